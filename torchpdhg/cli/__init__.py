@@ -1,0 +1,5 @@
+"""The `torchpdhg` command."""
+
+from torchpdhg.cli._main import main
+
+__all__ = ["main"]

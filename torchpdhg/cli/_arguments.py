@@ -1,0 +1,81 @@
+"""Argument types and parsing that the sub-commands share."""
+
+import argparse
+import math
+import os
+
+from torchpdhg.cli._console import UsageError
+
+
+def non_negative(text: str) -> float:
+    value = _number(text)
+    if value < 0:
+        raise argparse.ArgumentTypeError(f"{text} is negative; give 0 or more")
+    return value
+
+
+def positive(text: str) -> float:
+    value = _number(text)
+    if value <= 0:
+        raise argparse.ArgumentTypeError(f"{text} is not positive; give more than 0")
+    return value
+
+
+def count(text: str) -> int:
+    """A positive whole number, which may be written like 4e9."""
+    value = positive(text)
+    if not value.is_integer():
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number")
+    return int(value)
+
+
+def _number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError(f"{text} is not a finite number")
+    return value
+
+
+def add_device(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--device",
+        default="auto",
+        help="where to compute: cpu, cuda, cuda:1, ... (default: auto, a GPU when there is one)",
+    )
+
+
+def resolve_device(name: str) -> str:
+    """The torch device that `--device` means, once it is known to work. Imports torch."""
+    import torch
+
+    if name == "auto":
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        torch.zeros(1, device=name).cpu()
+    except Exception as error:  # its type depends on the device and on how torch was built
+        reason = str(error).strip().partition("\n")[0].partition(". ")[0]
+        raise UsageError(f"--device {name} cannot be used ({reason}); try --device cpu") from error
+    return name
+
+
+def parse_with_files(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:
+    """Parse flags and file names in any order, including names that start with a dash."""
+    flags = parser._option_string_actions
+    words: list[str] = []
+    after_separator = False
+    for word in argv:
+        if word == "--" and not after_separator:
+            after_separator = True
+            continue
+        if word.startswith("-"):
+            previous = flags.get(words[-1]) if words else None
+            if previous is not None and previous.nargs is None and word not in flags:
+                words[-1] += f"={word}"  # the value of the flag before it
+                continue
+            if after_separator or (word not in flags and os.path.lexists(word)):
+                word = f"{os.curdir}{os.sep}{word}"
+        words.append(word)
+    return parser.parse_intermixed_args(words)

@@ -1,0 +1,49 @@
+"""What every sub-command prints, and the exit statuses they share."""
+
+import json
+import math
+import sys
+from collections.abc import Mapping
+from typing import Any, TextIO
+
+SUCCEEDED, FAILED, REFUSED = 0, 1, 2
+
+
+class UsageError(ValueError):
+    """The arguments cannot be carried out, so no work was started."""
+
+
+def say(message: str) -> None:
+    """Print a note, a warning or an error on standard error."""
+    _print(f"torchpdhg: {message}", sys.stderr)
+
+
+def show(line: str) -> None:
+    """Print a result on standard output."""
+    _print(line, sys.stdout)
+
+
+def show_json(record: Mapping[str, Any]) -> None:
+    """Print one line of strict JSON, in which a number that is not finite is null."""
+    finite = {
+        key: None if isinstance(value, float) and not math.isfinite(value) else value
+        for key, value in record.items()
+    }
+    show(json.dumps(finite, allow_nan=False))
+
+
+def describe(error: BaseException) -> str:
+    """An exception as one line for a user."""
+    if isinstance(error, MemoryError):
+        return "out of memory; split the input, or use a machine with more"
+    if isinstance(error, OSError) and error.filename is not None and error.strerror:
+        return f"cannot open {error.filename}: {error.strerror}"
+    text = " ".join(str(error).splitlines())
+    expected = isinstance(error, OSError | ValueError | TypeError)
+    return text if expected else f"{type(error).__name__}: {text}"
+
+
+def _print(line: str, stream: TextIO) -> None:
+    # A file's name may hold characters that the terminal's encoding does not.
+    encoding = stream.encoding or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

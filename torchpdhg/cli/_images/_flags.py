@@ -1,0 +1,83 @@
+"""The flags of every image sub-command."""
+
+import argparse
+from pathlib import Path
+
+from torchpdhg.cli._arguments import add_device, count, non_negative, positive
+from torchpdhg.io._limits import MAX_PIXELS
+
+
+def add_image_arguments(parser: argparse.ArgumentParser, *, tag: str) -> None:
+    """Add the shared flags. The default output is `<stem>_<tag><suffix>`."""
+    parser.set_defaults(tag=tag)
+    parser.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="image files, folders of them, or the name of a sample such as cameraman.png",
+    )
+    _add_files(parser.add_argument_group("files"), tag)
+    _add_layout(parser.add_argument_group("channels, stacks and missing data"))
+    _add_solver(parser.add_argument_group("solver"))
+    reports = parser.add_argument_group("reports").add_mutually_exclusive_group()
+    reports.add_argument("--json", action="store_true", help="print one JSON object per image")
+    reports.add_argument(
+        "-q", "--quiet", action="store_true", help="print only warnings and errors"
+    )
+
+
+def _add_files(group: argparse._ArgumentGroup, tag: str) -> None:
+    destination = group.add_mutually_exclusive_group()
+    destination.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help=f"its suffix sets the format (default: NAME_{tag}.SUFFIX in the current folder)",
+    )
+    destination.add_argument(
+        "--output-dir", type=Path, metavar="DIR", help="write here, keeping each name and format"
+    )
+    group.add_argument(
+        "-r", "--recursive", action="store_true", help="enter sub-folders, and mirror them in DIR"
+    )
+    group.add_argument(
+        "--skip-existing", action="store_true", help="pass over inputs whose output exists"
+    )
+    group.add_argument(
+        "--max-pixels",
+        type=count,
+        default=MAX_PIXELS,
+        metavar="N",
+        help=f"refuse a file that claims more pixels (default: {MAX_PIXELS:,})",
+    )
+
+
+def _add_layout(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--joint-channels", action="store_true", help="let the channels share their edges"
+    )
+    group.add_argument(
+        "--spatial-dims",
+        type=int,
+        choices=[2, 3],
+        default=2,
+        help="2 takes a stack slice by slice, 3 as a volume (default: 2)",
+    )
+    group.add_argument(
+        "--spacing",
+        type=positive,
+        nargs=3,
+        metavar=("Z", "Y", "X"),
+        help="the proportions of a volume's voxel (default: the file's, or a cube)",
+    )
+    group.add_argument(
+        "--fill-nan", action="store_true", help="fill in NaN pixels instead of leaving them NaN"
+    )
+
+
+def _add_solver(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--tol", type=non_negative, default=1e-4, help="the relative gap to reach (default: 1e-4)"
+    )
+    group.add_argument("--max-iter", type=count, metavar="N", help="stop after N iterations")
+    add_device(group)

@@ -1,0 +1,176 @@
+"""Solving one file while the next is read and the last is written."""
+
+import argparse
+import contextlib
+import functools
+import logging
+import math
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+from torchpdhg.cli._arguments import resolve_device
+from torchpdhg.cli._console import UsageError
+from torchpdhg.cli._images._plan import Job, plan
+from torchpdhg.cli._images._planes import (
+    Operation,
+    Planes,
+    as_stored,
+    count_unchanged,
+    from_planes,
+    to_planes,
+)
+from torchpdhg.cli._images._report import Outcome, Report
+from torchpdhg.io._atomic import check_writable, make_writable_folder
+from torchpdhg.io._formats import Format, check_fits, format_named
+from torchpdhg.io._image_files import read_image, write_as
+from torchpdhg.io._picture import Picture, join_parts
+
+Prepare = Callable[[argparse.Namespace, dict[str, Any]], Operation]
+
+_SECONDS_TO_FINISH_A_WRITE = 0.5
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    parts: list[tuple[Picture, Planes]]
+    format: Format
+    note: str | None
+
+
+def run(args: argparse.Namespace, prepare: Prepare) -> int:
+    if args.spacing and args.spatial_dims != 3:
+        raise UsageError("--spacing describes a volume; add --spatial-dims 3")
+    planned = plan(args)
+    jobs = [job for job in planned if not (args.skip_existing and job.output.is_file())]
+    if args.output_dir is not None:
+        for folder in {job.output.parent for job in jobs if job.source.exists()}:
+            make_writable_folder(folder)
+    report = Report(args, len(jobs), skipped=len(planned) - len(jobs))
+
+    # Put off until a file has been read, so that a bad one is reported without waiting for torch.
+    @functools.cache
+    def get_operation() -> Operation:
+        options = {"device": resolve_device(args.device), "tol": args.tol}
+        options["progress"] = report.wants_solver_progress
+        if args.max_iter is not None:
+            options["max_iter"] = args.max_iter
+        return prepare(args, options)
+
+    with contextlib.closing(report), _codecs_silenced():
+        _process(jobs, args, get_operation, report)
+    return report.conclude()
+
+
+def _process(
+    jobs: list[Job],
+    args: argparse.Namespace,
+    get_operation: Callable[[], Operation],
+    report: Report,
+) -> None:
+    writes: list[tuple[Job, Future[Outcome]]] = []
+
+    def finish_write() -> None:
+        for job, write in writes:
+            try:
+                outcome = write.result()
+            except Exception as error:
+                report.failed(job, error)
+            else:
+                report.written(job, outcome)
+        writes.clear()
+
+    try:
+        for job, loading in _read_ahead(jobs, args):
+            if loading.exception() is None:
+                get_operation()  # a fault here is not this file's, and ends the run
+            try:
+                loaded = loading.result()
+                solved, outcome = _solve(loaded, get_operation(), args)
+            except Exception as error:
+                finish_write()
+                report.failed(job, error)
+                continue
+            finish_write()
+            writes.append((job, _in_background(_write, job, solved, loaded.format, outcome)))
+            del loaded, solved
+        finish_write()
+    finally:
+        wait([write for _, write in writes], _SECONDS_TO_FINISH_A_WRITE)
+
+
+def _read_ahead(jobs: list[Job], args: argparse.Namespace) -> Iterator[tuple[Job, Future[_Loaded]]]:
+    """Yield each job once it is loaded, with the next one under way and no more than that."""
+    upcoming = [_in_background(_load, job, args) for job in jobs[:1]]
+    for index, job in enumerate(jobs):
+        wait(upcoming)
+        current = upcoming.pop()
+        upcoming = [_in_background(_load, job, args) for job in jobs[index + 1 : index + 2]]
+        yield job, current
+
+
+def _load(job: Job, args: argparse.Namespace) -> _Loaded:
+    """Read a file, and find every reason why its result could not be written."""
+    job.source.stat()  # a missing input is the first thing to tell
+    check_writable(job.output)
+    picture = read_image(job.source, max_pixels=args.max_pixels)
+    target = job.format or format_named(picture.format)
+    note = check_fits(picture, target)
+    return _Loaded([(part, to_planes(part, args)) for part in picture.parts], target, note)
+
+
+def _solve(
+    loaded: _Loaded, operation: Operation, args: argparse.Namespace
+) -> tuple[Picture, Outcome]:
+    outcome = Outcome(warnings=[loaded.note] if loaded.note else [])
+    parts = []
+    for picture, planes in loaded.parts:
+        start = time.perf_counter()
+        solved, result = operation(planes)
+        outcome.add(result, time.perf_counter() - start)
+        if args.tol > 0 and not result.converged.all():
+            outcome.warnings.append(result.message.replace("max_iter", "--max-iter"))
+        del result  # it holds several float copies of the image
+        solved = as_stored(picture, planes, solved, args.fill_nan)
+        if solved.shape == planes.pixels.shape:
+            outcome.pixels += math.prod(solved.shape[:-1])
+            outcome.unchanged += count_unchanged(planes.pixels, solved)
+        outcome.spacing = outcome.spacing or planes.spacing
+        parts.append(from_planes(picture, planes, solved))
+    return join_parts(parts), outcome
+
+
+def _write(job: Job, picture: Picture, target: Format, outcome: Outcome) -> Outcome:
+    write_as(job.output, picture, target)
+    return outcome
+
+
+def _in_background(function: Callable[..., Any], *arguments: Any) -> Future:
+    """Call `function` on a thread that, unlike an executor's, Ctrl-C need not wait for."""
+    future: Future = Future()
+
+    def call() -> None:
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=call, daemon=True).start()
+    return future
+
+
+@contextlib.contextmanager
+def _codecs_silenced() -> Iterator[None]:
+    """The codecs remark on quirks that they cope with; what matters comes as an error of ours."""
+    loggers = [logging.getLogger(name) for name in ("tifffile", "imagecodecs", "netpbmfile")]
+    handler = logging.NullHandler()
+    with warnings.catch_warnings(), contextlib.ExitStack() as undo:
+        warnings.filterwarnings("ignore", module=r"PIL\.")
+        for logger in loggers:
+            logger.addHandler(handler)
+            undo.callback(logger.removeHandler, handler)
+        yield

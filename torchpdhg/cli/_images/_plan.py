@@ -1,0 +1,142 @@
+"""Deciding, before any work, which files are read and where each result goes."""
+
+import argparse
+import os
+import sys
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchpdhg.cli._console import UsageError, say
+from torchpdhg.io._formats import SUFFIXES, Format, format_of_content, format_of_suffix
+
+_PACKAGE = Path(__file__).resolve().parents[2]
+# A wheel carries the samples inside the package, and a checkout beside it.
+_SAMPLE_FOLDERS = (_PACKAGE / "images", _PACKAGE.parent / "images")
+
+
+@dataclass(frozen=True)
+class Job:
+    """One input and its output. Without a `format`, the output has that of the input's content."""
+
+    source: Path
+    output: Path
+    format: Format | None = None
+
+
+def plan(args: argparse.Namespace) -> list[Job]:
+    """List the jobs, or raise UsageError if they would harm an input or each other."""
+    if args.output is not None:
+        jobs = [_job_for_output(args)]
+    else:
+        jobs = [job for name in args.inputs for job in _jobs_for_input(name, args)]
+    _check_outputs(jobs)
+    return jobs
+
+
+def _job_for_output(args: argparse.Namespace) -> Job:
+    source, output = _locate(args.inputs[0], args), Path(args.output)
+    if len(args.inputs) > 1 or source.is_dir():
+        raise UsageError("-o names one file; for several inputs or a folder, use --output-dir")
+    if output.is_dir() or args.output.endswith(("/", os.sep)):
+        raise UsageError(f"-o names a file, and {output} is a folder; use --output-dir")
+    chosen = format_of_suffix(output)
+    if chosen is None and output.suffix.lower() != source.suffix.lower():
+        raise UsageError(f"cannot tell which format {output} should be; end it in {SUFFIXES}")
+    return Job(source, output, chosen)
+
+
+def _jobs_for_input(name: str, args: argparse.Namespace) -> list[Job]:
+    source, destination = _locate(name, args), args.output_dir
+    if not source.is_dir():
+        if destination is None:
+            return [Job(source, Path(_tagged(source, args.tag)))]
+        return [Job(source, destination / source.name)]
+    if destination is None:
+        raise UsageError(f"{source} is a folder; say where its results go with --output-dir")
+    files = sorted(_files_in(source, args.recursive, destination))
+    images = [path for path in files if _is_image(path)]
+    if not images:
+        hint = "" if args.recursive else "; --recursive also looks in its sub-folders"
+        raise UsageError(f"there is no image in {source}{hint}")
+    if others := sorted(set(files) - set(images)):
+        named = ", ".join(path.name for path in others[:3]) + (", ..." if others[3:] else "")
+        say(f"passing over {len(others)} in {source} of no known image format: {named}")
+    return [Job(path, destination / path.relative_to(source)) for path in images]
+
+
+def _locate(name: str, args: argparse.Namespace) -> Path:
+    path = Path(name)
+    if not name:
+        raise UsageError("the name of an input is empty")
+    if name == path.name and not os.path.lexists(path):
+        for folder in _SAMPLE_FOLDERS:
+            if (folder / name).is_file():
+                if not args.quiet:
+                    say(f"{name} is not in the current folder; using the sample {folder / name}")
+                return folder / name
+    return path
+
+
+def _tagged(source: Path, tag: str) -> str:
+    stem, suffix = source.stem, source.suffix
+    if stem.lower().endswith(".ome"):  # programs know OME-TIFF by the double suffix
+        stem, suffix = stem[:-4], stem[-4:] + suffix
+    return f"{stem}_{tag}{suffix}"
+
+
+def _files_in(folder: Path, recursive: bool, destination: Path) -> Iterator[Path]:
+    for path in folder.iterdir():
+        if path.name.startswith("."):
+            continue
+        if not path.is_dir():
+            yield path
+        elif recursive and not path.is_symlink() and _identity(path) != _identity(destination):
+            yield from _files_in(path, recursive, destination)
+
+
+def _is_image(path: Path) -> bool:
+    """A damaged file that is named as an image counts, so that it is reported."""
+    if not path.is_file():
+        return path.is_symlink() and format_of_suffix(path) is not None
+    if format_of_suffix(path):
+        return True
+    try:
+        with path.open("rb") as file:
+            return format_of_content(file) is not None
+    except OSError:
+        return False
+
+
+def _check_outputs(jobs: list[Job]) -> None:
+    sources = {_identity(job.source): job.source for job in jobs}
+    claimed: dict[str, Job] = {}
+    for job in jobs:
+        if source := sources.get(_identity(job.output)):
+            raise UsageError(
+                f"the output {job.output} would overwrite the input {source}; "
+                "choose another name or folder"
+            )
+        rival = claimed.setdefault(_canonical(job.output), job)
+        if rival is not job:
+            raise UsageError(
+                f"{rival.source} and {job.source} would both be written to {job.output}; "
+                "rename one, or run them separately into different folders"
+            )
+
+
+def _identity(path: Path) -> tuple[int, int] | str:
+    """Equal for two paths to the same file, through links of either kind."""
+    try:
+        status = path.stat()
+    except OSError:
+        return _canonical(path)
+    return (status.st_dev, status.st_ino) if status.st_ino else _canonical(path)
+
+
+def _canonical(path: Path) -> str:
+    name = os.path.realpath(path)
+    if sys.platform in ("darwin", "win32"):  # their disks ignore letter case
+        return unicodedata.normalize("NFC", name).casefold()
+    return name

@@ -1,0 +1,121 @@
+"""Between a file's axes and a solver's: alpha is set aside, and NaN becomes a mask."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchpdhg.io._picture import Picture, shrink, stretch
+
+_ROWS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Planes:
+    """One image as a solver takes it.
+
+    Attributes:
+        pixels: `(..., H, W, C)` or `(..., D, H, W, C)`, without alpha.
+        mask: False where a pixel is NaN, or None if none is.
+        spatial_dims: 2 or 3.
+        spacing: For a volume, `(z, y, x)` in units of the shorter side of a pixel.
+        order: For each axis of `pixels`, its place in the picture.
+    """
+
+    pixels: np.ndarray
+    mask: np.ndarray | None
+    spatial_dims: int
+    spacing: tuple[float, ...] | None
+    order: tuple[int, ...]
+
+
+# Returns new pixels, of the same dtype and axes but of any height and width, and the `Result`.
+Operation = Callable[[Planes], tuple[np.ndarray, Any]]
+
+
+def to_planes(picture: Picture, args: argparse.Namespace) -> Planes:
+    colors = _with_samples(picture)[..., : picture.samples - picture.alpha]
+    y = colors.ndim - 3
+    stack = {axis: picture.axes[axis] for axis in range(y)}
+    last = [y, y + 1, y + 2]
+    if args.joint_channels and colors.shape[-1] == 1 and "C" in picture.axes:
+        last[-1] = picture.axes.index("C")
+    depth = _depth_axis(stack) if args.spatial_dims == 3 else None
+    if depth is not None:
+        last.insert(0, depth)
+    order = (*(axis for axis in range(colors.ndim) if axis not in last), *last)
+    pixels = colors.transpose(order)
+    mask = ~np.isnan(pixels) if pixels.dtype.kind == "f" and np.isnan(pixels.min()) else None
+    spacing = None if depth is None else _spacing(picture, stack[depth], args.spacing)
+    return Planes(pixels, mask, len(last) - 1, spacing, order)
+
+
+def from_planes(picture: Picture, planes: Planes, solved: np.ndarray) -> Picture:
+    """Put `solved` in the place of `planes.pixels`."""
+    pixels = solved.transpose(np.argsort(planes.order))
+    if picture.alpha:
+        alpha = _resized(picture.pixels[..., -picture.alpha :], pixels.shape[-3:-1])
+        pixels = np.concatenate([pixels, alpha], axis=-1)
+    return picture.with_pixels(pixels if picture.axes[-1] == "S" else pixels[..., 0])
+
+
+def as_stored(picture: Picture, planes: Planes, solved: np.ndarray, fill_nan: bool) -> np.ndarray:
+    """What the file will hold of `solved`: only the levels of its depth, and its NaN as before."""
+    if picture.max_value:
+        return stretch(shrink(solved, picture.max_value), picture.max_value)
+    if planes.mask is not None and not fill_nan:
+        return np.where(_resized(planes.mask, solved.shape[-3:-1]), solved, np.nan)
+    return solved
+
+
+def count_unchanged(before: np.ndarray, after: np.ndarray) -> int:
+    """How many pixels keep all their channels; floats, to a millionth of their range."""
+    if before.dtype.kind != "f":
+        return int(np.count_nonzero((before == after).all(axis=-1)))
+    extent = float(np.fmax.reduce(before, axis=None)) - float(np.fmin.reduce(before, axis=None))
+    tolerance = 1e-6 * extent if np.isfinite(extent) else 0.0
+    unchanged = 0
+    for top in range(0, before.shape[-3], _ROWS_AT_ONCE):
+        rows = np.s_[..., top : top + _ROWS_AT_ONCE, :, :]
+        close = np.isclose(before[rows], after[rows], rtol=0, atol=tolerance, equal_nan=True)
+        unchanged += int(np.count_nonzero(close.all(axis=-1)))
+    return unchanged
+
+
+def _with_samples(picture: Picture) -> np.ndarray:
+    return picture.pixels if picture.axes[-1] == "S" else picture.pixels[..., None]
+
+
+def _depth_axis(stack: dict[int, str]) -> int | None:
+    """Z if there is one, or else the innermost axis that is not the channels."""
+    candidates = [axis for axis, letter in stack.items() if letter == "Z"] or [
+        axis for axis, letter in stack.items() if letter != "C"
+    ]
+    if stack and not candidates:
+        raise ValueError(
+            "its pages are channels, not slices, so it is no volume; drop --spatial-dims 3, "
+            "or save it with the axes ZYX"
+        )
+    return candidates[-1] if candidates else None
+
+
+def _spacing(picture: Picture, letter: str, given: list[float] | None) -> tuple[float, ...]:
+    """Only proportions are used, so that a weight means the same in nanometres as in pixels."""
+    if given:
+        z, y, x = given
+    else:
+        sizes = picture.spacing or {"Y": 1.0, "X": 1.0}
+        y, x = sizes["Y"], sizes["X"]
+        z = min(y, x) if letter == "T" else sizes.get("Z", min(y, x))
+    return tuple(size / min(y, x) for size in (z, y, x))
+
+
+def _resized(array: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """`(..., H, W, C)` at another height and width, by nearest neighbour."""
+    for axis, length in zip((-3, -2), size, strict=True):
+        if length != array.shape[axis]:
+            nearest = (2 * np.arange(length) + 1) * array.shape[axis] // (2 * length)
+            array = array.take(nearest, axis)
+    return array

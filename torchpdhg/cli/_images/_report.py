@@ -1,0 +1,119 @@
+"""Telling the user how each image went."""
+
+import argparse
+import contextlib
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchpdhg.cli._console import FAILED, SUCCEEDED, describe, say, show, show_json
+from torchpdhg.cli._images._plan import Job
+
+
+@dataclass
+class Outcome:
+    """The measures of one file. Over its slices, the objective is summed and the rest the worst."""
+
+    objective: float = 0.0
+    gap: float = 0.0
+    iterations: int = 0
+    converged: bool = True
+    seconds: float = 0.0
+    backend: str = ""
+    spacing: tuple[float, ...] | None = None
+    pixels: int = 0
+    unchanged: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, result: Any, seconds: float) -> None:
+        self.objective += float(result.objective.sum())
+        self.gap = max(float(result.gap.max()), self.gap)
+        self.iterations = max(int(result.iterations.max()), self.iterations)
+        self.converged &= bool(result.converged.all())
+        self.seconds += seconds
+        self.backend = result.backend
+
+    @property
+    def share_unchanged(self) -> float | None:
+        return self.unchanged / self.pixels if self.pixels else None
+
+
+class Report:
+    """Prints a line per file, under a progress bar if there are several and a terminal."""
+
+    def __init__(self, args: argparse.Namespace, total: int, skipped: int) -> None:
+        self._args, self._total, self._skipped = args, total, skipped
+        self._written = self._failed = 0
+        self._bar = None
+        watched = sys.stderr.isatty() and not args.quiet
+        self.wants_solver_progress = watched and total == 1
+        if watched and total > 1:
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=total, unit="image", leave=False)
+
+    def written(self, job: Job, outcome: Outcome) -> None:
+        self._written += 1
+        with self._step():
+            for warning in outcome.warnings:
+                say(f"warning: {job.source}: {warning}")
+            if self._args.json:
+                show_json(_record(job, outcome))
+            elif not self._args.quiet:
+                show(_sentence(job, outcome))
+
+    def failed(self, job: Job, error: Exception) -> None:
+        self._failed += 1
+        text = describe(error)
+        with self._step():
+            say(f"error: {text}" if f" {job.source}:" in text else f"error: {job.source}: {text}")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def conclude(self) -> int:
+        """Sum up a run over several files, and return the exit status."""
+        if (self._total > 1 or self._skipped) and not self._args.quiet:
+            skipped = f", {self._skipped} skipped as already there" if self._skipped else ""
+            say(f"{self._written} written, {self._failed} failed{skipped}")
+        return FAILED if self._failed else SUCCEEDED
+
+    @contextlib.contextmanager
+    def _step(self) -> Iterator[None]:
+        if self._bar is None:
+            yield
+            return
+        with self._bar.external_write_mode():
+            yield
+        self._bar.update()
+
+
+def _record(job: Job, outcome: Outcome) -> dict[str, Any]:
+    return {
+        "input": str(job.source),
+        "output": str(job.output),
+        "objective": outcome.objective,
+        "gap": outcome.gap,
+        "iterations": outcome.iterations,
+        "converged": outcome.converged,
+        "seconds": outcome.seconds,
+        "backend": outcome.backend,
+        "unchanged": outcome.share_unchanged,
+        "spacing": outcome.spacing,
+    }
+
+
+def _sentence(job: Job, outcome: Outcome) -> str:
+    measures = [
+        f"objective {outcome.objective:.8g}",
+        f"gap {outcome.gap:.2e}",
+        f"{outcome.iterations} iterations",
+        f"{outcome.seconds:.3f} s ({outcome.backend})",
+    ]
+    if outcome.share_unchanged is not None:
+        measures.append(f"{outcome.share_unchanged:.1%} of pixels unchanged")
+    if outcome.spacing:
+        measures.append("voxel " + ":".join(f"{size:.4g}" for size in outcome.spacing))
+    return f"{job.output}: {', '.join(measures)}"

@@ -1,0 +1,68 @@
+"""Choosing a sub-command, and turning whatever stops it into a message and an exit status."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from torchpdhg import __version__
+from torchpdhg.cli import _denoise
+from torchpdhg.cli._arguments import parse_with_files
+from torchpdhg.cli._console import FAILED, REFUSED, UsageError, describe, say
+
+# Each has SUMMARY, add_arguments(parser) and run(args) -> exit status. All are imported for
+# --help, so they import NumPy, torch and the codecs only inside run.
+COMMANDS = {
+    "denoise": _denoise,
+}
+
+_INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on `argv`, by default the process's arguments, and return its exit status.
+
+    Example:
+        >>> main(["--version"])  # doctest: +ELLIPSIS
+        torchpdhg ...
+        0
+    """
+    try:
+        status = _run(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        say("interrupted")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes both streams once more on its way out, and would complain then.
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(nowhere, stream.fileno())
+        return _PIPE_CLOSED
+    except Exception as error:
+        say(f"error: {describe(error)}")
+        return REFUSED if isinstance(error, UsageError) else FAILED
+    return status
+
+
+def _run(argv: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        prog="torchpdhg",
+        description="Certified, tuning-free primal-dual solvers.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"torchpdhg {__version__}")
+    choices = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    parsers = {
+        name: choices.add_parser(
+            name, help=command.SUMMARY, description=command.__doc__, allow_abbrev=False
+        )
+        for name, command in COMMANDS.items()
+    }
+    try:
+        name = argv[0] if argv and argv[0] in COMMANDS else parser.parse_args(argv).command
+        COMMANDS[name].add_arguments(parsers[name])
+        args = parse_with_files(parsers[name], argv[1:])
+    except SystemExit as stop:  # argparse has printed the help, the version or the mistake
+        return int(stop.code or 0)
+    return COMMANDS[name].run(args)

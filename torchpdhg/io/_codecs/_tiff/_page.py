@@ -1,0 +1,145 @@
+"""What the tags of a TIFF page say that its samples mean."""
+
+from typing import Any
+
+import numpy as np
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+
+from torchpdhg.io._codecs._tiff._storage import Storage, Tag
+from torchpdhg.io._limits import ImageFileError
+from torchpdhg.io._picture import Color, Picture, stretch
+
+_COLORS: dict[int, Color] = {
+    PHOTOMETRIC.MINISWHITE: "gray",
+    PHOTOMETRIC.MINISBLACK: "gray",
+    PHOTOMETRIC.MASK: "gray",
+    PHOTOMETRIC.PALETTE: "gray",
+    PHOTOMETRIC.RGB: "rgb",
+    PHOTOMETRIC.SEPARATED: "cmyk",
+}
+# Document and page name, make, model, date, artist, white point, primaries, copyright, IPTC,
+# GDAL's metadata and no-data value, and ImageJ's labels, look-up tables and regions.
+_CARRIED_TAGS = (269, 285, 271, 272, 306, 315, 318, 319, 33432, 33723, 42112, 42113, 50838, 50839)
+_GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737)
+_UNKEPT_TAGS = {34665: "the EXIF record", 34853: "the GPS record", 37724: "the Photoshop layers"}
+
+
+def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> Picture:
+    """Make a picture of the stored samples `(..., H, W, S)` of pages like `page`."""
+    color = _color_of(page, samples.shape[-1])
+    bits = page.bitspersample
+    max_value = lookup_table = None
+    min_is_white = page.photometric == PHOTOMETRIC.MINISWHITE
+    kinds = list(page.extrasamples)
+    alpha = next((len(kinds) - at for at, kind in enumerate(kinds) if kind), 0)
+    native_only = []
+
+    if page.photometric == PHOTOMETRIC.PALETTE:
+        if bits in (8, 16) and _is_lookup_table(page.colormap, dialect):
+            lookup_table = page.colormap
+            native_only.append("the look-up table")
+        else:
+            samples = _look_up(samples, page.colormap)
+            color = "rgb"
+    elif samples.dtype.kind in "bu" and isinstance(bits, int) and bits < 16 and bits != 8:
+        max_value = 2**bits - 1
+        samples = stretch(samples, max_value)
+    if min_is_white:
+        if samples.dtype.kind == "u":
+            shades = samples[..., : samples.shape[-1] - alpha]
+            np.invert(shades, out=shades)
+        else:  # floats and signed integers have no white to count down from
+            native_only.append("the mark that its minimum is white")
+
+    storage = Storage(
+        byteorder=page.parent.byteorder,
+        compression=page.compression,
+        predictor=page.predictor != 1,
+        planar=page.shaped[0] > 1,
+        min_is_white=min_is_white,
+        premultiplied=EXTRASAMPLE.ASSOCALPHA in kinds,
+        lookup_table=lookup_table,
+        tags=_copy_tags(page, _CARRIED_TAGS),
+        placed_tags=_copy_tags(page, _GEOTIFF_TAGS),
+        plane_shape=samples.shape[-3:-1],
+    )
+    if storage.placed_tags:
+        native_only.append("the georeferencing")
+    resolution, resolution_unit = resolution_of(page)
+    xmp = page.tags.valueof("XMP")
+    has_samples = samples.shape[-1] > 1
+    return Picture(
+        np.ascontiguousarray(samples if has_samples else samples[..., 0]),
+        stack_axes + ("YXS" if has_samples else "YX"),
+        color=color,
+        alpha=alpha,
+        max_value=max_value,
+        resolution=resolution,
+        resolution_unit=resolution_unit,
+        icc_profile=page.iccprofile,
+        xmp=xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp),
+        format="TIFF",
+        _native=storage,
+        _native_only=tuple(native_only),
+        _unkept=tuple(name for code, name in _UNKEPT_TAGS.items() if code in page.tags),
+    )
+
+
+def resolution_of(page: Any) -> tuple[tuple[float, float] | None, Any]:
+    """Pixels per unit along x and y, and the unit; None for what the page does not state."""
+    fractions = [page.tags.valueof(name, (0, 0)) for name in ("XResolution", "YResolution")]
+    if not all(isinstance(each, tuple) and len(each) == 2 and all(each) for each in fractions):
+        return None, None
+    across, down = (numerator / denominator for numerator, denominator in fractions)
+    unit = {2: "inch", 3: "cm"}.get(page.resolutionunit)
+    return (None, None) if unit is None and across == down == 1 else ((across, down), unit)
+
+
+def _color_of(page: Any, samples: int) -> Color:
+    if page.dtype.kind == "c":
+        raise ImageFileError("its pixels are complex; save their magnitude or their two parts")
+    decoded_to_rgb = page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
+    if page.photometric == PHOTOMETRIC.YCBCR and decoded_to_rgb and page.shaped[0] == 1:
+        return "rgb" if samples >= 3 else "gray"
+    if "PhotometricInterpretation" not in page.tags:
+        page.photometric = PHOTOMETRIC.RGB if samples >= 3 else PHOTOMETRIC.MINISBLACK
+    if page.photometric not in _COLORS:
+        name = getattr(page.photometric, "name", page.photometric)
+        raise ImageFileError(f"its colour space is {name}; convert it to grey, RGB or CMYK")
+    return _COLORS[page.photometric]
+
+
+def _is_lookup_table(colormap: np.ndarray, dialect: str) -> bool:
+    """Whether a palette only tints measurements, so that the indices are what to keep.
+
+    Microscopy software shows intensities through a smooth ramp. The palette of a photograph jumps
+    about, and smoothing its indices would be meaningless.
+    """
+    levels = colormap.astype(np.int32) >> 8
+    if (levels == np.linspace(0, 255, levels.shape[1]).round()).all():
+        return True
+    steps = np.abs(np.diff(levels)).max(axis=0)
+    jumps, moves = np.count_nonzero(steps > 16), np.count_nonzero(steps)
+    return dialect not in ("plain", "shaped") and bool(16 * jumps < moves)
+
+
+def _look_up(samples: np.ndarray, colormap: np.ndarray) -> np.ndarray:
+    colors = colormap.T
+    # Writers store an 8-bit palette as it is, or times 256, or times 257.
+    if colors.max() < 256:
+        colors = colors.astype(np.uint8)
+    elif not np.any(colors % 257) or not np.any(colors % 256):
+        colors = (colors >> 8).astype(np.uint8)
+    indices, extras = samples[..., 0], samples[..., 1:]
+    rgb = colors[indices.astype(np.uint8) if indices.dtype == bool else indices]
+    if extras.size == 0:
+        return rgb
+    if rgb.dtype != extras.dtype:  # one is 8 bits deep and the other 16
+        rgb, extras = (
+            each * np.uint16(257) if each.dtype == np.uint8 else each for each in (rgb, extras)
+        )
+    return np.concatenate([rgb, extras], axis=-1)
+
+
+def _copy_tags(page: Any, codes: tuple[int, ...]) -> tuple[Tag, ...]:
+    return tuple(page.tags[code].astuple() for code in codes if code in page.tags)

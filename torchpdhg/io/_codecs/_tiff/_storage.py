@@ -1,0 +1,46 @@
+"""What the TIFF reader leaves for the writer."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchpdhg.io._picture import Picture
+
+Tag = tuple[int, int, int | None, Any, bool]
+
+
+@dataclass(frozen=True)
+class Storage:
+    """How one image was stored, so that it can be stored the same way."""
+
+    byteorder: Any = None
+    compression: int = 1
+    predictor: bool = False
+    planar: bool = False
+    min_is_white: bool = False
+    premultiplied: bool = False
+    lookup_table: np.ndarray | None = None
+    tags: tuple[Tag, ...] = ()
+    # Tags that speak of pixel positions, and the height and width for which they hold.
+    placed_tags: tuple[Tag, ...] = ()
+    plane_shape: tuple[int, ...] = ()
+    # "imagej", "ome", "shaped" (tifffile's JSON) or "plain", and that dialect's description.
+    dialect: str | None = None
+    description: Any = None
+    # The description is written back only while the file's `layout` is still this.
+    layout: tuple = ()
+
+
+def layout(parts: list[Picture] | tuple[Picture, ...]) -> tuple:
+    """All that a description may state and that `Picture.with_pixels` leaves alone."""
+    return tuple(
+        (
+            part.axes,
+            part.shape[: part.axes.rindex("Y")],
+            part.samples,
+            part.dtype,
+            (part.spacing or {}).get("Z"),
+        )
+        for part in parts
+    )

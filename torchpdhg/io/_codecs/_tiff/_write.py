@@ -1,0 +1,111 @@
+"""Writing pictures as TIFF, stored as their source was."""
+
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION
+
+from torchpdhg.io._codecs._tiff._storage import Storage, layout
+from torchpdhg.io._codecs._tiff._voxels import new_ome_fields, update_ome
+from torchpdhg.io._picture import COLOR_SAMPLES, Picture, shrink
+
+# The lossless schemes that are kept; JPEG, fax and the rest become Deflate.
+_KEPT_COMPRESSIONS = (
+    COMPRESSION.NONE,
+    COMPRESSION.LZW,
+    COMPRESSION.PACKBITS,
+    COMPRESSION.ZSTD,
+    COMPRESSION.LZMA,
+)
+_PHOTOMETRICS = {"gray": "minisblack", "rgb": "rgb", "cmyk": "separated"}
+_XMP_TAG = 700
+_BIGTIFF_BYTES = 2**32 - 2**25
+
+
+def write(file: BinaryIO, picture: Picture) -> None:
+    parts = picture.parts
+    storage = picture._native or Storage()
+    dialect = storage.dialect if storage.layout == layout(parts) else None
+    if not (storage.description or dialect == "plain"):
+        dialect = None
+    new_ome = dialect is None and any(part.spacing for part in parts)
+    # Compression can make noise larger.
+    size = sum(part.pixels.nbytes for part in parts) * (1 if storage.compression == 1 else 1.5)
+    with tifffile.TiffWriter(
+        file, byteorder=storage.byteorder, bigtiff=size > _BIGTIFF_BYTES, ome=new_ome
+    ) as writer:
+        for index, part in enumerate(parts):
+            samples, axes, options = _encode(part, part._native or Storage())
+            if new_ome:
+                known = axes if "Z" in axes else axes.replace("I", "Z", 1).replace("Q", "Z", 1)
+                options["metadata"] = {"axes": known, **new_ome_fields(part)}
+            elif dialect == "shaped":
+                fields = storage.description[index].items()
+                options["metadata"] = {
+                    key: value
+                    for key, value in fields
+                    if key not in ("shape", "truncated")
+                    and (key != "axes" or len(value) == samples.ndim)
+                }
+            elif dialect is None and any(each.axes[0] != "Y" for each in parts):
+                options["metadata"] = {"axes": axes}
+            elif dialect is not None and index == 0 and storage.description:
+                text = storage.description
+                options["description"] = (
+                    update_ome(text, parts) if dialect == "ome" else text
+                ).encode()
+            writer.write(samples, **options)
+
+
+def _encode(picture: Picture, storage: Storage) -> tuple[np.ndarray, str, dict[str, Any]]:
+    """The samples to store, their axes, and tifffile's options for them."""
+    samples, axes = picture.pixels, picture.axes
+    options: dict[str, Any] = {
+        "photometric": _PHOTOMETRICS[picture.color],
+        "compression": storage.compression if storage.compression in _KEPT_COMPRESSIONS else "zlib",
+        "iccprofile": picture.icc_profile,
+        "extratags": list(storage.tags),
+        "software": False,
+        "metadata": None,
+    }
+    y = axes.rindex("Y")
+    if picture.shape[y : y + 2] == storage.plane_shape:
+        options["extratags"] += storage.placed_tags
+    if picture.xmp:
+        options["extratags"].append((_XMP_TAG, 1, len(picture.xmp), picture.xmp, True))
+    if picture.resolution:
+        options["resolution"] = picture.resolution
+        options["resolutionunit"] = {"inch": 2, "cm": 3, None: 1}[picture.resolution_unit]
+
+    table = storage.lookup_table
+    if table is not None and samples.dtype.kind == "u" and table.shape[1] == 256**samples.itemsize:
+        options.update(photometric="palette", colormap=table)
+    if storage.min_is_white:
+        options["photometric"] = "miniswhite"
+        if samples.dtype.kind == "u":
+            samples = samples.copy()
+            shades = samples[..., : -picture.alpha] if picture.alpha else samples
+            np.invert(shades, out=shades)
+
+    max_value = picture.max_value
+    if max_value == 1 and picture.samples == 1:
+        samples = shrink(samples, 1).astype(bool)
+    elif max_value and picture.format == "TIFF":  # few readers take such depths, so only keep them
+        samples = shrink(samples, max_value)
+        options.update(bitspersample=max_value.bit_length(), compression=None)
+    elif storage.predictor and options["compression"] not in (1, COMPRESSION.PACKBITS):
+        options["predictor"] = samples.dtype.kind == "f" or samples.itemsize <= 4
+
+    if picture.samples > 1:
+        bands = picture.samples - picture.alpha - COLOR_SAMPLES[picture.color]
+        alphas = ["assocalpha" if storage.premultiplied else "unassalpha"][: picture.alpha]
+        alphas += ["unspecified"] * (picture.alpha - 1)
+        options["extrasamples"] = ["unspecified"] * bands + alphas
+        options["planarconfig"] = "separate" if storage.planar else "contig"
+        if storage.planar:
+            samples, axes = np.moveaxis(samples, -1, -3), axes[:-3] + "SYX"
+    elif axes[-1] == "X" and samples.shape[-1] == 1 and samples.ndim > 2:
+        # tifffile would take a width of one for the axis of samples.
+        samples, axes = samples[..., None], axes + "S"
+    return samples, axes, options

@@ -1,0 +1,126 @@
+"""`read_image` and `write_image`."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchpdhg.io._atomic import PathLike, atomic_write
+from torchpdhg.io._formats import (
+    NAMES,
+    SUFFIXES,
+    Format,
+    check_fits,
+    format_of_content,
+    format_of_suffix,
+)
+from torchpdhg.io._limits import MAX_PIXELS, ImageFileError
+from torchpdhg.io._picture import Picture, from_array
+
+
+def read_image(path: PathLike, *, max_pixels: int | None = MAX_PIXELS) -> Picture:
+    """Read a PNG, JPEG, TIFF, WebP, BMP, PGM/PPM or .npy file, judged by its content.
+
+    Args:
+        path: The file.
+        max_pixels: Refuse, before decoding, a file that claims more pixels over all its pages.
+            None lifts the limit.
+
+    Returns:
+        The pixels at their full depth, upright and channel-last, with the file's metadata.
+        `np.asarray` turns it into an array.
+
+    Raises:
+        ImageFileError: The file is damaged, too large, or not of a supported kind.
+        OSError: The file cannot be opened.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_image(f"{folder}/deep.png", np.full((2, 5, 3), 40000, np.uint16))
+        ...     picture = read_image(f"{folder}/deep.png")
+        >>> picture
+        Picture(shape=(2, 5, 3), dtype=uint16, axes='YXS', color='rgb')
+        >>> int(np.asarray(picture).max())
+        40000
+    """
+    with Path(path).open("rb") as file:
+        if not file.seekable():
+            raise ImageFileError(f"cannot read {path}: it is a pipe; save it as a file first")
+        source = format_of_content(file)
+        if source is None:
+            reason = f"it is not a {NAMES} file" if file.read(1) else "the file is empty"
+            raise ImageFileError(f"cannot read {path}: {reason}")
+        codec = source.codec
+        try:
+            return codec.read(file, max_pixels)
+        except ImageFileError as error:
+            raise ImageFileError(f"cannot read {path}: {error}") from None
+        except MemoryError:
+            raise
+        except Exception as error:  # each library has its own errors for damaged data
+            raise ImageFileError(
+                f"cannot read {path}: the {source.name} data is truncated or damaged "
+                f"({error or type(error).__name__}); copy or export it again"
+            ) from error
+
+
+def write_image(path: PathLike, image: Any) -> None:
+    """Write an image in the format that the suffix of `path` names. It appears whole or not at all.
+
+    Pixels are never clipped, rescaled or cut to fewer bits: a format that cannot hold them is an
+    error. Metadata that the format cannot hold is named in a warning.
+
+    Args:
+        path: Ends in .png, .jpg, .tif, .webp, .bmp, .pgm, .ppm or .npy.
+        image: A `Picture`, a PIL image, an array `(H, W)` or `(..., H, W, C)`, or a tensor
+            `(H, W)` or `(..., C, H, W)`, where `C` is 3 for RGB and 4 for RGBA. Any other axes
+            are a stack. To name them yourself, pass `Picture(array, "ZYX")`.
+
+    Raises:
+        ValueError: The suffix is unknown, or its format cannot hold these pixels.
+        OSError: The file cannot be written.
+    """
+    target = format_of_suffix(Path(path))
+    if target is None:
+        raise ValueError(f"cannot tell which format {path} should be; end it in {SUFFIXES}")
+    picture = _as_picture(image, target)
+    if note := check_fits(picture, target):
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    write_as(path, picture, target)
+
+
+def write_as(path: PathLike, picture: Picture, target: Format) -> None:
+    """Write a picture that has passed `check_fits`, whatever the suffix of `path`."""
+    pixels = picture.pixels.astype(picture.dtype.newbyteorder("="), copy=False)
+    axes = picture.axes
+    if "stack" not in target.holds:
+        axes = "YXS" if picture.samples > 1 else "YX"
+        pixels = pixels.reshape(picture.shape[picture.axes.rindex("Y") :][: len(axes)])
+    native = picture._native if picture.format == target.name else None
+    with atomic_write(path) as file:
+        target.codec.write(file, replace(picture, pixels=pixels, axes=axes, _native=native))
+
+
+def _as_picture(image: Any, target: Format) -> Picture:
+    if isinstance(image, Picture):
+        return image
+    if hasattr(image, "getbands"):
+        from torchpdhg.io._codecs._pillow import from_pillow
+
+        return from_pillow(image)
+    is_tensor = hasattr(image, "detach")
+    if is_tensor:
+        image = image.detach().cpu()
+        image = image.float() if str(image.dtype) == "torch.bfloat16" else image
+    pixels = np.asarray(image)
+    if pixels.ndim < 3 or target.name == "NPY":
+        return from_array(pixels)
+    # Without stacks to confuse them with, grey and grey with alpha can have a channel axis too.
+    counts = (3, 4) if "stack" in target.holds else (1, 2, 3, 4)
+    first, last = pixels.shape[-3] in counts, pixels.shape[-1] in counts
+    if first and (is_tensor or (not last and "stack" not in target.holds)):
+        return from_array(np.moveaxis(pixels, -3, -1), has_samples=True)
+    return from_array(pixels, has_samples=last)
