@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 from torchpdhg.io._picture import COLOR_SAMPLES, Picture
 
-JPEG_SEGMENT_BYTES = 65_504
+_JPEG_SEGMENT_BYTES = 65_504
 _METADATA_NAMES = {
     "icc_profile": "the ICC profile",
     "resolution": "the resolution",
@@ -94,25 +94,30 @@ def check_fits(picture: Picture, target: Format) -> str | None:
         raise ValueError(f"{target.name} cannot hold {obstacle}; write a .tif instead")
     lost: list[str] = []
     for part in picture.parts:
-        lost += [
-            name
-            for attribute, name in _METADATA_NAMES.items()
-            if getattr(part, attribute) and not _keeps(target, attribute, part)
-        ]
+        lost += [_METADATA_NAMES[attribute] for attribute in unfit_metadata(part, target)]
         lost += part._unkept
         if part.format != target.name:
             lost += part._native_only
     return f"{target.name} output leaves out {', '.join(dict.fromkeys(lost))}" if lost else None
 
 
+def unfit_metadata(picture: Picture, target: Format) -> list[str]:
+    """The attributes of `picture` that are set and that `target` cannot store."""
+    return [
+        attribute
+        for attribute in _METADATA_NAMES
+        if getattr(picture, attribute) and not _keeps(target, attribute, picture)
+    ]
+
+
 def _keeps(target: Format, attribute: str, picture: Picture) -> bool:
     match attribute, target.name:
-        case "resolution", "JPEG" | "BMP" if picture.resolution and not picture.dpi:
-            return picture.resolution[0] == picture.resolution[1]
+        case "resolution", "JPEG" | "BMP":
+            return picture.dpi is not None and all(1 <= dpi < 2**16 for dpi in picture.dpi)
         case "icc_profile", "WebP":  # WebP stores grey as RGB, which a grey profile does not fit
             return picture.color == "rgb"
-        case "exif" | "xmp", "JPEG":  # each must fit one segment
-            return len(getattr(picture, attribute)) <= JPEG_SEGMENT_BYTES
+        case "exif" | "xmp", "JPEG":
+            return len(getattr(picture, attribute)) <= _JPEG_SEGMENT_BYTES
     return attribute in target.holds
 
 

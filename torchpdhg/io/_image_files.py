@@ -15,6 +15,7 @@ from torchpdhg.io._formats import (
     check_fits,
     format_of_content,
     format_of_suffix,
+    unfit_metadata,
 )
 from torchpdhg.io._limits import MAX_PIXELS, ImageFileError
 from torchpdhg.io._picture import Picture, from_array
@@ -100,8 +101,10 @@ def write_as(path: PathLike, picture: Picture, target: Format) -> None:
         axes = "YXS" if picture.samples > 1 else "YX"
         pixels = pixels.reshape(picture.shape[picture.axes.rindex("Y") :][: len(axes)])
     native = picture._native if picture.format == target.name else None
+    unfit: dict[str, Any] = dict.fromkeys(unfit_metadata(picture, target))
+    picture = replace(picture, pixels=pixels, axes=axes, _native=native, **unfit)
     with atomic_write(path) as file:
-        target.codec.write(file, replace(picture, pixels=pixels, axes=axes, _native=native))
+        target.codec.write(file, picture)
 
 
 def _as_picture(image: Any, target: Format) -> Picture:

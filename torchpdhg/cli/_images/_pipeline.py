@@ -39,7 +39,7 @@ _SECONDS_TO_FINISH_A_WRITE = 0.5
 class _Loaded:
     parts: list[tuple[Picture, Planes]]
     format: Format
-    note: str | None
+    warnings: list[str]
 
 
 def run(args: argparse.Namespace, prepare: Prepare) -> int:
@@ -119,14 +119,16 @@ def _load(job: Job, args: argparse.Namespace) -> _Loaded:
     check_writable(job.output)
     picture = read_image(job.source, max_pixels=args.max_pixels)
     target = job.format or format_named(picture.format)
-    note = check_fits(picture, target)
-    return _Loaded([(part, to_planes(part, args)) for part in picture.parts], target, note)
+    notes = [note] if (note := check_fits(picture, target)) else []
+    if target.name == "JPEG" != picture.format:
+        notes.append("JPEG only approximates the result; .png or .tif would hold it exactly")
+    return _Loaded([(part, to_planes(part, args)) for part in picture.parts], target, notes)
 
 
 def _solve(
     loaded: _Loaded, operation: Operation, args: argparse.Namespace
 ) -> tuple[Picture, Outcome]:
-    outcome = Outcome(warnings=[loaded.note] if loaded.note else [])
+    outcome = Outcome(warnings=list(loaded.warnings))
     parts = []
     for picture, planes in loaded.parts:
         start = time.perf_counter()

@@ -6,7 +6,6 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from torchpdhg.io._codecs._orientation import EXIF_PREFIX
 from torchpdhg.io._codecs._pillow import from_pillow, save, to_pillow
-from torchpdhg.io._formats import JPEG_SEGMENT_BYTES
 from torchpdhg.io._limits import ImageFileError, check_size
 from torchpdhg.io._picture import Picture
 
@@ -39,8 +38,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
     options: dict[str, Any] = {"icc_profile": picture.icc_profile, "comment": picture._native}
     if picture.dpi:
         options["dpi"] = picture.dpi
-    if picture.exif and len(picture.exif) <= JPEG_SEGMENT_BYTES:
+    if picture.exif:
         options["exif"] = EXIF_PREFIX + picture.exif
-    if picture.xmp and len(picture.xmp) <= JPEG_SEGMENT_BYTES:
+    if picture.xmp:
         options["xmp"] = picture.xmp
     save(to_pillow(picture), file, "JPEG", quality=_QUALITY, subsampling="4:4:4", **options)

@@ -1,7 +1,9 @@
 """Turning a picture upright, and making its metadata agree."""
 
 import re
+from collections.abc import MutableMapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -49,12 +51,14 @@ def upright_by_exif(picture: Picture) -> Picture:
     try:
         record[_ORIENTATION] = 1
         if orientation >= 5:
-            for tags, x, y in [
-                (record, _X_RESOLUTION, _Y_RESOLUTION),
-                (record.get_ifd(_EXIF_DIRECTORY), _PIXEL_WIDTH, _PIXEL_HEIGHT),
-            ]:
-                if x in tags and y in tags:
-                    tags[x], tags[y] = tags[y], tags[x]
+            _swap(record, _X_RESOLUTION, _Y_RESOLUTION)
+            if _EXIF_DIRECTORY in record:
+                _swap(record.get_ifd(_EXIF_DIRECTORY), _PIXEL_WIDTH, _PIXEL_HEIGHT)
         return replace(picture, exif=record.tobytes().removeprefix(EXIF_PREFIX))
     except Exception:  # cameras write tags that Pillow can read but not write
         return replace(picture, exif=None, _unkept=(*picture._unkept, "a malformed EXIF record"))
+
+
+def _swap(tags: MutableMapping[int, Any], x: int, y: int) -> None:
+    if x in tags and y in tags:
+        tags[x], tags[y] = tags[y], tags[x]

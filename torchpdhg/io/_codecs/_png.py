@@ -65,8 +65,12 @@ def _parse_metadata(chunks: Chunks) -> dict[str, Any]:
     for name, data in chunks:
         if name == b"iCCP":
             packed = data.partition(b"\0")[2][1:]
-            metadata["icc_profile"] = zlib.decompressobj().decompress(packed, _MAX_PROFILE_BYTES)
-        elif name == b"pHYs":
+            try:
+                profile = zlib.decompressobj().decompress(packed, _MAX_PROFILE_BYTES)
+                metadata["icc_profile"] = profile
+            except zlib.error:  # viewers show the picture all the same
+                metadata["_unkept"] = ("a damaged ICC profile",)
+        elif name == b"pHYs" and len(data) == 9:
             across, down, in_metres = struct.unpack(">IIB", data)
             if across and down:
                 metadata["resolution"] = (across / 100, down / 100) if in_metres else (across, down)

@@ -1,20 +1,38 @@
 """WebP, through Pillow. It is always written losslessly."""
 
+import threading
 from typing import BinaryIO
 
+from PIL import Image
 from PIL.WebPImagePlugin import WebPImageFile
 
 from torchpdhg.io._codecs._pillow import from_pillow, save, to_pillow
 from torchpdhg.io._limits import ImageFileError, check_size
 from torchpdhg.io._picture import Picture
 
+_LIMIT_LOCK = threading.Lock()
+
 
 def read(file: BinaryIO, max_pixels: int | None) -> Picture:
-    image = WebPImageFile(file)
+    image = _open(file)
     check_size(image.width * image.height, max_pixels)
     if image.n_frames > 1:
         raise ImageFileError("it is an animation; save its frames as a multi-page TIFF")
     return from_pillow(image, format="WebP")
+
+
+def _open(file: BinaryIO) -> WebPImageFile:
+    """This plug-in applies Pillow's size limit itself, so lift it for the rare file past it."""
+    try:
+        return WebPImageFile(file)
+    except Image.DecompressionBombError:
+        file.seek(0)
+    with _LIMIT_LOCK:
+        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        try:
+            return WebPImageFile(file)
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
 
 
 def write(file: BinaryIO, picture: Picture) -> None:
@@ -25,7 +43,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
         lossless=True,
         exact=True,  # keeps the colours under transparent pixels
         quality=25,  # for lossless files this is the effort
-        icc_profile=picture.icc_profile if picture.color == "rgb" else None,
+        icc_profile=picture.icc_profile,
         exif=picture.exif or b"",
         xmp=picture.xmp or b"",
     )

@@ -20,6 +20,7 @@ _COLORS: dict[int, Color] = {
 # Document and page name, make, model, date, artist, white point, primaries, copyright, IPTC,
 # GDAL's metadata and no-data value, and ImageJ's labels, look-up tables and regions.
 _CARRIED_TAGS = (269, 285, 271, 272, 306, 315, 318, 319, 33432, 33723, 42112, 42113, 50838, 50839)
+_COLORMAP_TAG = 320  # ImageJ also gives one to deep grey pages, as their look-up table
 _GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737)
 _UNKEPT_TAGS = {34665: "the EXIF record", 34853: "the GPS record", 37724: "the Photoshop layers"}
 
@@ -30,11 +31,12 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
     bits = page.bitspersample
     max_value = lookup_table = None
     min_is_white = page.photometric == PHOTOMETRIC.MINISWHITE
-    kinds = list(page.extrasamples)
+    kinds = list(page.extrasamples) if samples.shape[-1] > 1 else []
     alpha = next((len(kinds) - at for at, kind in enumerate(kinds) if kind), 0)
     native_only = []
 
-    if page.photometric == PHOTOMETRIC.PALETTE:
+    is_palette = page.photometric == PHOTOMETRIC.PALETTE
+    if is_palette:
         if bits in (8, 16) and _is_lookup_table(page.colormap, dialect):
             lookup_table = page.colormap
             native_only.append("the look-up table")
@@ -59,7 +61,7 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
         min_is_white=min_is_white,
         premultiplied=EXTRASAMPLE.ASSOCALPHA in kinds,
         lookup_table=lookup_table,
-        tags=_copy_tags(page, _CARRIED_TAGS),
+        tags=_copy_tags(page, _CARRIED_TAGS if is_palette else (*_CARRIED_TAGS, _COLORMAP_TAG)),
         placed_tags=_copy_tags(page, _GEOTIFF_TAGS),
         plane_shape=samples.shape[-3:-1],
     )
@@ -106,7 +108,7 @@ def _color_of(page: Any, samples: int) -> Color:
     if page.photometric not in _COLORS:
         name = getattr(page.photometric, "name", page.photometric)
         raise ImageFileError(f"its colour space is {name}; convert it to grey, RGB or CMYK")
-    return _COLORS[page.photometric]
+    return _COLORS[page.photometric] if samples > 1 else "gray"
 
 
 def _is_lookup_table(colormap: np.ndarray, dialect: str) -> bool:

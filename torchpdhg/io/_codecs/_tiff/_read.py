@@ -81,7 +81,8 @@ def _find_stacks(tiff: Any) -> tuple[str, list[_Stack]]:
     dialect = all_series[0].kind
     stacks = [_stack_of_series(series) for series in all_series]
     # A stack that was saved one slice at a time is many series of one page.
-    sliced = len(stacks) > 1 and all(stack and not stack.shape for stack in stacks)
+    kinds = {_likeness(stack.page) if stack and not stack.shape else None for stack in stacks}
+    sliced = len(stacks) > 1 and len(kinds) == 1 and None not in kinds
     if dialect in ("generic", "uniform") or None in stacks or (sliced and dialect == "shaped"):
         return "plain", _stacks_of_pages(tiff)
     return dialect, [stack for stack in stacks if stack]
@@ -92,9 +93,10 @@ def _stack_of_series(series: Any) -> _Stack | None:
     page = series.keyframe
     count = math.prod(series.shape) // max(page.size, 1)
     contiguous = series.dataoffset is not None
-    if not contiguous and count != len(series):
+    if not contiguous and series.kind != "ome" and count > len(page.parent.pages):
         return None
-    for length in reversed(range(len(series.shape) - len(page.shape) + 1)):
+    lone_sample = series.axes[-1] == "S" and series.shape[-1] == 1
+    for length in reversed(range(len(series.shape) - lone_sample - len(page.shape) + 1)):
         if math.prod(series.shape[:length]) == count:
             axes = "".join("Q" if axis in "YXS" else axis for axis in series.axes[:length])
             pages = [page] if contiguous else list(series)
@@ -110,10 +112,12 @@ def _stacks_of_pages(tiff: Any) -> list[_Stack]:
         raise ImageFileError("its pages are only previews, as in a camera raw file; develop it")
     first = pages[0]
     # ImageJ gives a very large stack one page, and lets the other slices follow its pixels.
-    planes_present = (tiff.filehandle.size - 2**16) // max(first.nbytes, 1)
-    planes_listed = (tiff.imagej_metadata or {}).get("images", 1)
-    if len(pages) == 1 and first.is_final and 1 < planes_present < planes_listed:
-        raise truncated(f"ImageJ saved {planes_listed} planes")
+    # An editor that saved one slice with the old description puts nothing after them.
+    planes = (tiff.imagej_metadata or {}).get("images", 1)
+    if planes > len(pages) == 1 and first.is_final and first.offset < first.dataoffsets[0]:
+        surplus = tiff.filehandle.size - first.dataoffsets[0] - first.nbytes
+        if surplus > 1:
+            raise truncated(f"ImageJ saved {planes} planes")
     groups = [list(group) for _, group in itertools.groupby(pages, _likeness)]
     return [
         _Stack(group[0], group, (len(group),), "I")
@@ -165,14 +169,45 @@ def _decode(stack: _Stack, dialect: str, voxel_size: dict[str, Any]) -> Picture:
         stored = np.empty((len(stack.pages), *page.shape), page.dtype)
         for plane, each in zip(stored, stack.pages, strict=True):
             plane[...] = each.asarray()
-    planar, depth, height, width, interleaved = page.shaped
+    if dialect == "shaped" and _overrules_pages(stack.series.axes, page):
+        picture = _as_described(stored, stack.series.axes, page)
+    else:
+        picture = _as_paged(stored, stack, dialect)
+    picture = replace(picture, **voxel_size)
+    if picture.spacing and not picture.resolution and dialect != "ome":
+        picture = replace(picture, resolution=(1.0, 1.0))  # it is where x and y are stored
+    return upright(picture, page.tags.valueof("Orientation", 1))
+
+
+def _as_paged(stored: np.ndarray, stack: _Stack, dialect: str) -> Picture:
+    planar, depth, height, width, interleaved = stack.page.shaped
     stored = stored.reshape(-1, planar, depth, height, width, interleaved)
     shape, axes = stack.shape, stack.axes
     if depth > 1:
         shape, axes = (*shape, depth), axes + "Z"
     samples = np.moveaxis(stored, 1, -1).reshape(*shape, height, width, planar * interleaved)
-    picture = replace(interpret(samples, axes, page, dialect), **voxel_size)
-    return upright(picture, page.tags.valueof("Orientation", 1))
+    return interpret(samples, axes, stack.page, dialect)
+
+
+def _overrules_pages(axes: str, page: Any) -> bool:
+    """Whether the axes that the author named say more than the pages do.
+
+    tifffile cuts any array into pages along its last two axes, and stores an axis of length 3 or 4
+    as RGB(A), even if it is called Z.
+    """
+    if "S" in axes or axes.count("Y") != 1 or axes.count("X") != 1:
+        return False
+    if page.samplesperpixel == 1:
+        return not axes.endswith("YX")
+    return not (axes.endswith("YXC") or (axes.endswith("CYX") and page.shaped[0] == 3))
+
+
+def _as_described(stored: np.ndarray, axes: str, page: Any) -> Picture:
+    stack_axes = axes.replace("Y", "").replace("X", "")
+    plane_at = (axes.index("Y"), axes.index("X"))
+    samples = np.moveaxis(stored, plane_at, (-2, -1))[..., None]
+    picture = interpret(samples, stack_axes, page, "shaped")
+    return replace(picture, _native=replace(picture._native, plane_at=plane_at))
 
 
 def _annotate(parts: list[Picture], tiff: Any, dialect: str, description: Any) -> Picture:
@@ -186,9 +221,11 @@ def _annotate(parts: list[Picture], tiff: Any, dialect: str, description: Any) -
         unkept.append("OME metadata that describes other files too")
     if dialect not in ("plain", "shaped", *names):
         unkept.append(f"the instrument's own metadata ({dialect})")
-    if tiff.pages.first.subifds or any(len(series.levels) > 1 for series in tiff.series):
-        unkept.append("the reduced-size copies")
-    elif dialect == "plain" and any(page.aspage().is_reduced for page in tiff.pages):
+    if dialect == "plain":
+        has_previews = any(page.aspage().is_reduced for page in tiff.pages)
+    else:
+        has_previews = any(len(series.levels) > 1 for series in tiff.series)
+    if has_previews or tiff.pages.first.subifds:
         unkept.append("the previews")
     storage = replace(first._native, dialect=dialect, description=description, layout=layout(parts))
     first = replace(first, _native=storage, _unkept=tuple(unkept), _native_only=tuple(native_only))

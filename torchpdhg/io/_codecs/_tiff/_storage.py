@@ -18,6 +18,8 @@ class Storage:
     compression: int = 1
     predictor: bool = False
     planar: bool = False
+    # Where Y and X stood in the stored array, if not last.
+    plane_at: tuple[int, int] | None = None
     min_is_white: bool = False
     premultiplied: bool = False
     lookup_table: np.ndarray | None = None

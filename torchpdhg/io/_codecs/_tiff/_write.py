@@ -41,13 +41,13 @@ def write(file: BinaryIO, picture: Picture) -> None:
                 known = axes if "Z" in axes else axes.replace("I", "Z", 1).replace("Q", "Z", 1)
                 options["metadata"] = {"axes": known, **new_ome_fields(part)}
             elif dialect == "shaped":
-                fields = storage.description[index].items()
-                options["metadata"] = {
-                    key: value
-                    for key, value in fields
-                    if key not in ("shape", "truncated")
-                    and (key != "axes" or len(value) == samples.ndim)
-                }
+                options["metadata"] = _shaped_fields(storage.description[index], axes)
+                if plane_at := part._native.plane_at:
+                    samples = np.moveaxis(samples, (-2, -1), plane_at)
+                    letters = list(axes[:-2])
+                    for at, letter in sorted(zip(plane_at, "YX", strict=True)):
+                        letters.insert(at, letter)
+                    options["metadata"]["axes"] = "".join(letters)
             elif dialect is None and any(each.axes[0] != "Y" for each in parts):
                 options["metadata"] = {"axes": axes}
             elif dialect is not None and index == 0 and storage.description:
@@ -56,6 +56,16 @@ def write(file: BinaryIO, picture: Picture) -> None:
                     update_ome(text, parts) if dialect == "ome" else text
                 ).encode()
             writer.write(samples, **options)
+
+
+def _shaped_fields(stated: dict[str, Any], axes: str) -> dict[str, Any]:
+    """What tifffile's JSON description said, less what it works out afresh."""
+    fields = {key: value for key, value in stated.items() if key not in ("shape", "truncated")}
+    if len(fields.get("axes", "")) != len(axes):
+        fields.pop("axes", None)
+        if "Z" in axes:
+            fields["axes"] = axes
+    return fields
 
 
 def _encode(picture: Picture, storage: Storage) -> tuple[np.ndarray, str, dict[str, Any]]:
@@ -105,7 +115,9 @@ def _encode(picture: Picture, storage: Storage) -> tuple[np.ndarray, str, dict[s
         options["planarconfig"] = "separate" if storage.planar else "contig"
         if storage.planar:
             samples, axes = np.moveaxis(samples, -1, -3), axes[:-3] + "SYX"
-    elif axes[-1] == "X" and samples.shape[-1] == 1 and samples.ndim > 2:
-        # tifffile would take a width of one for the axis of samples.
-        samples, axes = samples[..., None], axes + "S"
+    else:
+        # Said outright, or tifffile would take a width of one for the axis of samples.
+        options.update(planarconfig="contig", extrasamples=())
+        if axes[-1] == "S":
+            samples, axes = samples[..., 0], axes[:-1]
     return samples, axes, options
