@@ -1,0 +1,21 @@
+"""Checks of arguments that several doors share."""
+
+import torch
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def resolve_device(device: torch.device | str | None, default: torch.device) -> torch.device:
+    """Return a device that works; "auto" is a GPU if there is one."""
+    if device is None:
+        return default
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).strip().splitlines()[0].split(". ")[0]
+        raise ValueError(f"device {str(device)!r} cannot be used ({reason}); try 'cpu'") from error

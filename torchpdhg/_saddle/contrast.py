@@ -1,0 +1,47 @@
+"""Robust statistics of images, from a fixed sample of their pixels."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchpdhg._tensors import Shape, gather
+
+_SAMPLES = 2048
+_TAIL = 0.01
+
+
+class Contrast(NamedTuple):
+    """One value per image, none of which a few extreme pixels can move."""
+
+    median: np.ndarray
+    floor: np.ndarray  # the 1st percentile
+    ceiling: np.ndarray  # the 99th percentile
+    roughness: np.ndarray  # the mean length of the gradient, between those two
+
+
+def measure_contrast(images: Tensor, spatial_shape: Shape) -> Contrast:
+    """Describe each row of `images`, which holds the flattened channels of one image."""
+    pixels = gather(images, _stencils(images.shape[1], spatial_shape))
+    ordered = np.sort(pixels[:, 0], axis=1).astype(float)
+    tail = int(_TAIL * ordered.shape[1])
+    floor, ceiling = ordered[:, tail], ordered[:, -1 - tail]
+    bulk = np.clip(pixels, floor[:, None, None], ceiling[:, None, None])
+    lengths = np.sqrt(np.square(bulk[:, 1:] - bulk[:, :1]).sum(axis=1))
+    return Contrast(ordered[:, ordered.shape[1] // 2], floor, ceiling, lengths.mean(axis=1))
+
+
+@lru_cache(maxsize=16)
+def _stencils(size: int, spatial_shape: Shape) -> np.ndarray:
+    """Return the flat indices of sampled pixels, and below them of their forward neighbours."""
+    pixels = np.arange(min(size, _SAMPLES))
+    if size > _SAMPLES:
+        # Steps of the golden ratio spread evenly, and never fall in with a pattern in the image.
+        pixels = np.sort((pixels * (math.sqrt(5) - 1) / 2 % 1 * size).astype(np.int64))
+    rows = [pixels]
+    for axis, length in enumerate(spatial_shape):
+        stride = math.prod(spatial_shape[axis + 1 :])
+        rows.append(np.where(pixels // stride % length < length - 1, pixels + stride, pixels))
+    return np.stack(rows)

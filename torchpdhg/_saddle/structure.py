@@ -1,0 +1,92 @@
+"""What the solver knows about a problem beyond its parts."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._saddle import measures
+from torchpdhg._saddle.measures import Measures
+from torchpdhg._saddle.problem import Problem
+from torchpdhg._saddle.scaling import Scaling, choose_scaling
+from torchpdhg._saddle.state import Point, Steps
+from torchpdhg._tensors import zeros
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The choices that `solve` makes when the user leaves them open.
+
+    Attributes:
+        method: The method behind `method="auto"`.
+        relaxation: The over-relaxation that goes with it, if it is "pdhg".
+        ratio: The first ω = √(σ/τ), for all samples or for each.
+        slack_ratio: Balance ω so that f's share of the duality gap is this many times g's.
+            None balances the distances that x and y travel.
+        scaling: A diagonal preconditioner.
+    """
+
+    method: str = "halpern"
+    relaxation: float = 1.0
+    ratio: float | np.ndarray = 1.0
+    slack_ratio: float | np.ndarray | None = None
+    scaling: Scaling | None = None
+
+
+class Recentred(NamedTuple):
+    """The same problem in the variable x − origin."""
+
+    structure: "Structure"
+    origin: Tensor
+
+
+class Structure:
+    """A problem's start, step scale and certificate. This class assumes nothing about it.
+
+    A certificate comes in two halves, so that a fused kernel can replace the first and the host
+    waits for the device only once: `sums` reduces a point to a few numbers, and `conclude` turns
+    them into measures.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.batch = problem._batch
+
+    def start(self) -> Point:
+        """Return a new starting point, which the solver will overwrite."""
+        p = self.problem
+        return Point(
+            zeros(p.primal_shape, p.dtype, p.device), zeros(p.dual_shape, p.dtype, p.device)
+        )
+
+    def tuning(self, precondition: bool) -> Tuning:
+        preconditioner = choose_scaling(self.problem) if precondition else None
+        if preconditioner is not None:
+            return Tuning(scaling=preconditioner)
+        return Tuning(ratio=optimal_ratio(self.problem) or 1.0)
+
+    def recentred(self) -> Recentred | None:
+        """Offer a variable in which the iteration loses less to rounding."""
+        return None
+
+    def resolution(self) -> float | np.ndarray:
+        """Return the relative accuracy to which a solution can be stored."""
+        return torch.finfo(self.problem.dtype).eps
+
+    def sums(self, point: Point, steps: Steps) -> Tensor:
+        """Return a table with one row per sample, on the problem's device."""
+        return torch.stack(measures.general_sums(self.problem, point, steps), dim=1)
+
+    def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
+        objective, bound, slack, *residual_sums = table.T
+        return Measures(objective, bound, measures.kkt_error(steps, *residual_sums), slack)
+
+
+def optimal_ratio(problem: Problem) -> float | None:
+    """Return ω = √(μ_f/μ_g*), the best step ratio if the Lagrangian is strongly convex-concave."""
+    primal = sum(h.strong_convexity for h in (problem.f, problem.f2) if h is not None)
+    dual = sum(1 / h.lipschitz for h in (problem.g, problem.g2) if h is not None and h.lipschitz)
+    return math.sqrt(primal / dual) if primal > 0 and dual > 0 else None

@@ -1,0 +1,153 @@
+"""Tensor helpers shared by every layer.
+
+Whole-image work on the CPU goes through NumPy. torch's OpenMP threads hang in a process that was
+forked after using them, and they spin on the cores that the fused kernels need next.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+Parameter = float | Tensor
+
+NUMPY_DTYPES: dict[torch.dtype, Any] = {torch.float32: np.float32, torch.float64: np.float64}
+_ALIGNMENT = 64
+
+
+def as_shape(shape: int | Sequence[int]) -> Shape:
+    sizes = (int(shape),) if isinstance(shape, int | np.integer) else tuple(map(int, shape))
+    if any(size < 0 for size in sizes):
+        raise ValueError(f"a shape cannot have a negative size, but got {sizes}")
+    return sizes
+
+
+def as_real_tensor(values: Any, name: str) -> Tensor:
+    """Convert to a tensor of real numbers, sharing memory where that is possible."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must hold numbers, but is a {type(values).__name__}")
+        values = from_numpy(array)
+    if values.is_complex():
+        raise TypeError(f"{name} is complex; pass its real part or its magnitude")
+    return values
+
+
+def from_numpy(array: np.ndarray) -> Tensor:
+    """Wrap an array, copying only the layouts that torch cannot share."""
+    shareable = array.dtype.isnative and all(
+        stride >= 0 and stride % array.itemsize == 0 for stride in array.strides
+    )
+    if not (shareable and array.flags.writeable):
+        array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array)
+
+
+def as_parameter(
+    value: Any, name: str, *, nonnegative: bool = False, finite: bool = True
+) -> Parameter:
+    """Check a number or an array of numbers; a plain number stays a float."""
+    parameter: Parameter
+    if isinstance(value, int | float | np.integer | np.floating):
+        parameter = float(value)
+    else:
+        parameter = as_real_tensor(value, name)
+    lowest, highest = value_range(parameter)
+    if math.isnan(lowest) or (finite and (lowest == -math.inf or highest == math.inf)):
+        raise ValueError(f"{name} holds NaN or infinite values; replace them with finite ones")
+    if nonnegative and lowest < 0:
+        raise ValueError(f"{name} must not be negative, but holds {lowest:g}")
+    return parameter
+
+
+def value_range(values: Parameter) -> tuple[float, float]:
+    """Return the least and the greatest entry: NaN if any is NaN, zeros if there is none."""
+    if not isinstance(values, Tensor):
+        return values, values
+    if values.numel() == 0:
+        return 0.0, 0.0
+    array = computable(values)
+    return float(array.min()), float(array.max())
+
+
+def computable(tensor: Tensor) -> Any:
+    """Return a NumPy view of a CPU tensor, and any other tensor as it is."""
+    if tensor.device.type == "cpu" and tensor.dtype != torch.bfloat16:
+        return tensor.detach().resolve_neg().numpy()
+    return tensor.detach()
+
+
+def like(parameter: Parameter, x: Tensor) -> Any:
+    """Bring a parameter to the precision of `x`."""
+    return parameter.to(x.dtype) if isinstance(parameter, Tensor) else parameter
+
+
+def tensor_like(parameter: Parameter, x: Tensor) -> Tensor:
+    return like(parameter, x) if isinstance(parameter, Tensor) else x.new_full((), parameter)
+
+
+def tensors_among(values: Iterable[Any]) -> list[Tensor]:
+    return [value for value in values if isinstance(value, Tensor)]
+
+
+def zeros(shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if device.type != "cpu" or not math.prod(shape):
+        return torch.zeros(shape, dtype=dtype, device=device)
+    return torch.from_numpy(aligned_zeros(shape, NUMPY_DTYPES[dtype]))
+
+
+def aligned_zeros(shape: Shape, dtype: Any) -> np.ndarray:
+    """Allocate an array that starts on a cache line."""
+    size = math.prod(shape)
+    buffer = np.zeros(size + _ALIGNMENT, dtype)
+    start = -buffer.__array_interface__["data"][0] % _ALIGNMENT // buffer.itemsize
+    return buffer[start : start + size].reshape(shape)
+
+
+def copy(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Make a detached, contiguous copy in float32 or float64."""
+    result = zeros(tuple(tensor.shape), dtype or tensor.dtype, tensor.device)
+    source = computable(tensor)
+    target = result if isinstance(source, Tensor) else result.numpy()
+    target[...] = source
+    return result
+
+
+def contiguous(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Like `copy`, but share the memory of a tensor that is already in that form."""
+    ready = tensor.dtype == dtype and tensor.is_contiguous()
+    return tensor.detach() if ready else copy(tensor, dtype)
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def split_blocks(flat: Tensor, shapes: Sequence[Shape]) -> list[Tensor]:
+    """View the last axis as consecutive blocks of the given shapes."""
+    pieces = flat.split([math.prod(shape) for shape in shapes], dim=-1)
+    return [p.reshape(flat.shape[:-1] + shape) for p, shape in zip(pieces, shapes, strict=True)]
+
+
+def join_blocks(blocks: Sequence[Tensor], leading: Sequence[int]) -> Tensor:
+    """Undo `split_blocks`."""
+    flat = [block.reshape(*leading, math.prod(block.shape[len(leading) :])) for block in blocks]
+    return torch.cat(flat, dim=-1)
+
+
+def to_host(values: Any) -> np.ndarray:
+    """Turn what `computable` returns, or a result computed from it, into a NumPy array."""
+    return values.cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
+
+
+def gather(tensor: Tensor, indices: np.ndarray) -> np.ndarray:
+    """Fetch `tensor[..., indices]` to the host."""
+    values = computable(tensor)
+    if isinstance(values, np.ndarray):
+        return values.take(indices, axis=-1)
+    return to_host(values[..., torch.as_tensor(indices, device=tensor.device)])

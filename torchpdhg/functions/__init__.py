@@ -1,0 +1,28 @@
+"""Convex functions with their proximal operators and conjugates."""
+
+from torchpdhg.functions._base import Function, Termwise
+from torchpdhg.functions._box import Box, Equality
+from torchpdhg.functions._calculus import Conjugate
+from torchpdhg.functions._custom import Custom
+from torchpdhg.functions._hinge import Hinge
+from torchpdhg.functions._l1 import L1
+from torchpdhg.functions._l21 import L21
+from torchpdhg.functions._linear import Linear, Zero
+from torchpdhg.functions._separable_sum import SeparableSum
+from torchpdhg.functions._squared_l2 import SquaredL2
+
+__all__ = [
+    "L1",
+    "L21",
+    "Box",
+    "Conjugate",
+    "Custom",
+    "Equality",
+    "Function",
+    "Hinge",
+    "Linear",
+    "SeparableSum",
+    "SquaredL2",
+    "Termwise",
+    "Zero",
+]

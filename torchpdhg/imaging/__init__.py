@@ -1,0 +1,5 @@
+"""The doors for images: a tensor, array or PIL image goes in, and one like it comes out."""
+
+from torchpdhg.imaging._denoise import denoise, denoise_with_result
+
+__all__ = ["denoise", "denoise_with_result"]

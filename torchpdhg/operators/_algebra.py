@@ -1,0 +1,136 @@
+"""Operators made of other operators."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchpdhg._tensors import join_blocks, split_blocks
+from torchpdhg.operators._base import LinearOperator
+
+
+class Identity(LinearOperator):
+    """x ↦ x, on tensors of `shape`.
+
+    Example:
+        >>> (10 * Identity((2,))).norm()
+        10.0
+    """
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        super().__init__(shape, shape)
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return x
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+    def _norm(self) -> float:
+        return 1.0
+
+
+class Transposed(LinearOperator):
+    def __init__(self, inner: LinearOperator) -> None:
+        super().__init__(inner.out_shape, inner.in_shape)
+        self.inner = inner
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.inner.adjoint(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.apply(y)
+
+    def _norm(self) -> float:
+        return self.inner.norm()
+
+
+class Scaled(LinearOperator):
+    def __init__(self, inner: LinearOperator, factor: float) -> None:
+        super().__init__(inner.in_shape, inner.out_shape)
+        self.inner, self.factor = inner, float(factor)
+        if not math.isfinite(self.factor):
+            raise ValueError(f"an operator's factor must be finite, but is {factor}")
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.factor * self.inner.apply(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.factor * self.inner.adjoint(y)
+
+    def _norm(self) -> float:
+        return abs(self.factor) * self.inner.norm()
+
+
+class Product(LinearOperator):
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        extra = len(inner.out_shape) - len(outer.in_shape)
+        if extra < 0 or inner.out_shape[extra:] != outer.in_shape:
+            raise ValueError(f"{outer!r} cannot follow {inner!r}: their shapes do not meet")
+        super().__init__(inner.in_shape, inner.out_shape[:extra] + outer.out_shape)
+        self.outer, self.inner = outer, inner
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.outer.apply(self.inner.apply(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def _norm(self) -> float:
+        return self.outer.norm() * self.inner.norm()
+
+
+class Sum(LinearOperator):
+    def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
+        if (left.in_shape, left.out_shape) != (right.in_shape, right.out_shape):
+            raise ValueError(f"{left!r} and {right!r} cannot be added: their shapes differ")
+        super().__init__(left.in_shape, left.out_shape)
+        self.left, self.right = left, right
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.left.apply(x) + self.right.apply(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.left.adjoint(y) + self.right.adjoint(y)
+
+    def _norm(self) -> float:
+        return self.left.norm() + self.right.norm()
+
+
+class Stack(LinearOperator):
+    """x ↦ (A₁x, A₂x, …), flattened and put end to end along one axis.
+
+    Its norm is bounded by (Σ‖Aᵢ‖²)^½. Pair it with a `SeparableSum` over `block_shapes`.
+
+    Example:
+        >>> A = Stack([Identity((2,)), 3 * Identity((2,))])
+        >>> A.split(A(torch.tensor([1.0, 2.0])))
+        [tensor([1., 2.]), tensor([3., 6.])]
+    """
+
+    def __init__(self, operators: Sequence[LinearOperator]) -> None:
+        if len({operator.in_shape for operator in operators}) != 1:
+            raise ValueError(f"Stack needs operators of one input shape, but got {list(operators)}")
+        self.operators = tuple(operators)
+        self.block_shapes = tuple(operator.out_shape for operator in operators)
+        super().__init__(operators[0].in_shape, sum(map(math.prod, self.block_shapes)))
+
+    def split(self, y: Tensor) -> list[Tensor]:
+        """View a stacked tensor as its blocks."""
+        return split_blocks(y, self.block_shapes)
+
+    def tensors(self) -> list[Tensor]:
+        return [tensor for operator in self.operators for tensor in operator.tensors()]
+
+    def _apply(self, x: Tensor) -> Tensor:
+        blocks = [operator.apply(x) for operator in self.operators]
+        return join_blocks(blocks, x.shape[: x.ndim - len(self.in_shape)])
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        pairs = zip(self.operators, self.split(y), strict=True)
+        return reduce(torch.add, (operator.adjoint(block) for operator, block in pairs))
+
+    def _norm(self) -> float:
+        return math.hypot(*(operator.norm() for operator in self.operators))

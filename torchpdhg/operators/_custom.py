@@ -1,0 +1,114 @@
+"""An operator made of a user's callables."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchpdhg._tensors import Shape, as_shape
+from torchpdhg.operators._base import LinearOperator, placement
+
+
+class Custom(LinearOperator):
+    """A linear map given by a callable or an `nn.Module`. Check it with `dot_test`.
+
+    Args:
+        forward: x ↦ Ax for one tensor of `in_shape`; a batch is passed one sample at a time.
+        in_shape: The shape of x. The output's shape is found by one call.
+        adjoint: y ↦ Aᵀy. By default it comes from autograd.
+        norm: An upper bound on ‖A‖₂. By default it is estimated.
+        dtype: The precision that the callables work in. By default it is that of a module's
+            parameters, or else whichever of float32 and float64 they accept.
+        device: Where the callables work. By default where a module's parameters are, or the CPU.
+
+    Example:
+        >>> running_sum = Custom(lambda x: x.cumsum(0), (3,))
+        >>> running_sum.adjoint(torch.ones(3))
+        tensor([3., 2., 1.])
+    """
+
+    def __init__(
+        self,
+        forward: Callable[[Tensor], Tensor],
+        in_shape: int | Sequence[int],
+        adjoint: Callable[[Tensor], Tensor] | None = None,
+        *,
+        norm: float | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        if norm is not None and not 0 <= norm < math.inf:
+            raise ValueError(f"norm must be finite and not negative, but is {norm}")
+        if isinstance(forward, torch.nn.Module):
+            found_dtype, found_device = placement([*forward.parameters(), *forward.buffers()])
+            dtype, device = dtype or found_dtype, device or found_device
+        wanted = [dtype] if dtype else [torch.float32, torch.float64]
+        origins = [torch.zeros(as_shape(in_shape), dtype=d, device=device) for d in wanted]
+        out_shape, accepted = _probe(forward, origins)
+        super().__init__(in_shape, out_shape)
+        self._forward, self._backward, self._given_norm = forward, adjoint, norm
+        self._dtype = accepted[0] if len(accepted) == 1 else None
+        # Tells a problem the device, and the precision if only one works.
+        self._placement = origins[0].new_empty(0, dtype=self._dtype or torch.bool)
+        self._tapes: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return _each(self._forward, x.to(dtype=self._dtype), self.in_shape, self.out_shape).to(
+            x.dtype
+        )
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        backward = self._backward or self._backpropagate
+        return _each(backward, y.to(dtype=self._dtype), self.out_shape, self.in_shape).to(y.dtype)
+
+    def _norm(self) -> float:
+        return super()._norm() if self._given_norm is None else self._given_norm
+
+    def _backpropagate(self, y: Tensor) -> Tensor:
+        # A linear map has one Jacobian, so one recorded call serves every adjoint.
+        key, differentiable = (y.dtype, y.device), y.requires_grad and torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            if key not in self._tapes:
+                x = torch.zeros(self.in_shape, dtype=y.dtype, device=y.device, requires_grad=True)
+                self._tapes[key] = x, self._forward(x)
+            x, image = self._tapes[key]
+            if not image.requires_grad:
+                raise ValueError("autograd cannot follow the operator; pass its adjoint as well")
+            cotangent = y.to(image.dtype, copy=y.is_inference())
+            return torch.autograd.grad(
+                image, x, cotangent, retain_graph=True, create_graph=differentiable
+            )[0]
+
+
+@torch.no_grad()
+def _probe(
+    forward: Callable[[Tensor], Tensor], origins: list[Tensor]
+) -> tuple[Shape, list[torch.dtype]]:
+    """Find the output's shape, and the precisions among those of `origins` that work."""
+    images, errors = {}, []
+    for origin in origins:
+        try:
+            images[origin.dtype] = forward(origin)
+        except RuntimeError as error:
+            errors.append(error)
+    if not images:
+        raise errors[0]
+    image = next(iter(images.values()))
+    if not isinstance(image, Tensor) or image.is_complex():
+        raise TypeError("the operator must return a real tensor; see torch.view_as_real")
+    if image.any():
+        raise ValueError("the operator is not linear: it maps zero to non-zero; remove its bias")
+    return tuple(image.shape), list(images)
+
+
+def _each(
+    function: Callable[[Tensor], Tensor], batch: Tensor, shape: Shape, result: Shape
+) -> Tensor:
+    leading = batch.shape[: batch.ndim - len(shape)]
+    images = [function(sample) for sample in batch.reshape(math.prod(leading), *shape)]
+    if images[0].shape != result:
+        raise ValueError(
+            f"the operator's callable returned shape {tuple(images[0].shape)} in place of {result}"
+        )
+    return torch.stack(images).reshape(*leading, *result)

@@ -1,0 +1,125 @@
+"""Dense and sparse matrices."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._tensors import as_parameter, as_real_tensor, from_numpy, widest_dtype
+from torchpdhg.operators._base import LinearOperator
+
+_SVD_UP_TO = 2**27  # multiplications
+
+
+class Matrix(LinearOperator):
+    """x ↦ Mx for an (m, n) matrix: a tensor of any layout, a NumPy array or a SciPy sparse matrix.
+
+    A sparse matrix is kept twice, as the CSR forms of M and of Mᵀ with 32-bit indices where they
+    fit, because a product with a transposed CSR matrix is tens of times slower.
+
+    Attributes:
+        matrix: M, strided or CSR, in float32 or float64.
+        transpose: Mᵀ in the same layout.
+
+    Example:
+        >>> A = Matrix(torch.tensor([[3.0, 0.0], [0.0, 4.0]]).to_sparse())
+        >>> A(torch.ones(2)), round(A.norm(), 4)
+        (tensor([3., 4.]), 4.0)
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        if not hasattr(matrix, "tocsr"):
+            matrix = as_real_tensor(matrix, "the matrix")
+        if len(matrix.shape) != 2:
+            raise ValueError(f"a matrix has two axes, but this one has shape {tuple(matrix.shape)}")
+        super().__init__(matrix.shape[1], matrix.shape[0])
+        if isinstance(matrix, Tensor) and matrix.layout == torch.strided:
+            self.matrix = _floating(matrix)
+            self.transpose = self.matrix.T
+        else:
+            self.matrix, self.transpose = _csr_pair(matrix)
+        as_parameter(self.matrix.values() if self.is_sparse else self.matrix, "the matrix")
+        self._converted: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.matrix.layout != torch.strided
+
+    def in_precision(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Return M and Mᵀ in `dtype`, converted once."""
+        if dtype == self.matrix.dtype:
+            return self.matrix, self.transpose
+        if dtype not in self._converted:
+            self._converted[dtype] = self.matrix.to(dtype), self.transpose.to(dtype)
+        return self._converted[dtype]
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return _multiply(self.in_precision(x.dtype)[0], x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return _multiply(self.in_precision(y.dtype)[1], y)
+
+    def _norm(self) -> float:
+        m, n = self.matrix.shape
+        if self.is_sparse or not 0 < m * n * min(m, n) <= _SVD_UP_TO:
+            return super()._norm()
+        wide = self.matrix.detach().to(widest_dtype(self.matrix.device))
+        return float(torch.linalg.matrix_norm(wide, 2)) * (1 + 16 * torch.finfo(wide.dtype).eps)
+
+
+def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
+    if matrix.layout == torch.strided:
+        return x @ matrix.T
+    if 0 in matrix.shape:
+        return x.new_zeros((*x.shape[:-1], matrix.shape[0]))
+    if x.ndim == 1:
+        return matrix @ x.contiguous()
+    columns = x.reshape(math.prod(x.shape[:-1]), x.shape[-1]).T.contiguous()
+    return (matrix @ columns).T.reshape(*x.shape[:-1], matrix.shape[0])
+
+
+def _floating(tensor: Tensor) -> Tensor:
+    if tensor.dtype in (torch.float32, torch.float64):
+        return tensor
+    return tensor.to(torch.float32 if tensor.is_floating_point() else widest_dtype(tensor.device))
+
+
+def _csr_pair(matrix: Any) -> tuple[Tensor, Tensor]:
+    device = torch.device("cpu")
+    if isinstance(matrix, Tensor):
+        device, matrix = matrix.device, to_scipy(matrix)
+    rows = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return csr_tensor(rows.tocsr()).to(device), csr_tensor(rows.T.tocsr()).to(device)
+
+
+def to_scipy(matrix: Tensor) -> Any:
+    """View a sparse tensor as a SciPy matrix; a CSR tensor on the CPU is not copied."""
+    from scipy import sparse
+
+    matrix = _floating(matrix.detach().cpu())
+    if matrix.layout == torch.sparse_csr:
+        parts = matrix.values(), matrix.col_indices(), matrix.crow_indices()
+        return sparse.csr_array(tuple(part.numpy() for part in parts), shape=matrix.shape)
+    entries = matrix.to_sparse_coo().coalesce()
+    positions = tuple(entries.indices().numpy())
+    return sparse.coo_array((entries.values().numpy(), positions), shape=matrix.shape)
+
+
+def csr_tensor(matrix: Any) -> Tensor:
+    """View a SciPy CSR matrix as a tensor."""
+    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            from_numpy(matrix.indptr.astype(index, copy=False)),
+            from_numpy(matrix.indices.astype(index, copy=False)),
+            _floating(as_real_tensor(matrix.data, "the matrix")),
+            size=matrix.shape,
+            check_invariants=False,
+        )

@@ -1,0 +1,80 @@
+"""Checks users' weights and masks, and shapes them for an image."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._tensors import (
+    Parameter,
+    as_parameter,
+    as_real_tensor,
+    computable,
+    contiguous,
+    copy,
+    to_host,
+    value_range,
+)
+from torchpdhg.problems._layout import Layout
+from torchpdhg.problems._pil import colour_planes, is_pil
+
+_FILL_SAMPLES = 4096
+
+
+def image_weight(value: Any, name: str, layout: Layout, pixels: Tensor, data: Tensor) -> Parameter:
+    """Accept one number, one per sample or channel, or a map over the pixels."""
+    weight = as_parameter(value, name, nonnegative=True)
+    if not isinstance(weight, Tensor):
+        return weight
+    _check_device(value, name, pixels)
+    if weight.numel() == 1 or weight.shape == layout.leading_shape[: weight.ndim]:
+        leading = () if weight.numel() == 1 else tuple(weight.shape)
+        weight = weight.reshape(leading + (1,) * (len(layout.shape) - len(leading)))
+    else:
+        weight = layout.align(weight, name)
+    return contiguous(weight, data.dtype).to(data.device)
+
+
+def mask_weight(mask: Any, layout: Layout, pixels: Tensor, data: Tensor) -> Tensor:
+    """Turn a boolean mask, or per-pixel fidelity weights, into floats that broadcast."""
+    _check_device(mask, "mask", pixels)
+    values = as_real_tensor(colour_planes(mask) if is_pil(mask) else mask, "mask")
+    weights = copy(layout.align(values, "mask"), data.dtype)
+    as_parameter(weights, "mask", nonnegative=True)
+    if values.dtype == torch.uint8 and value_range(weights)[1] > 1:
+        computable(weights)[...] /= 255
+    return weights.to(data.device)
+
+
+def fill_untrusted(data: Tensor, mask: Tensor, layout: Layout) -> Tensor:
+    """Copy `data` with each channel's median in place of the pixels that do not count.
+
+    Whatever they held, NaN included, then has no effect on the solve.
+    """
+    filled = copy(data)
+    planes, weights = computable(filled), computable(mask.expand(layout.shape))
+    for index in np.ndindex(layout.leading_shape):
+        trusted = weights[index] > 0
+        values = planes[index][trusted]
+        if not len(values):
+            where = f" of the image at index {index}" if index else ""
+            raise ValueError(f"the mask trusts no pixel{where}; it must be true for those to keep")
+        sample = to_host(values[:: len(values) // _FILL_SAMPLES + 1])
+        planes[index][~trusted] = float(np.sort(sample)[len(sample) // 2])
+    return filled
+
+
+def check_finite(data: Tensor) -> None:
+    if not all(map(math.isfinite, value_range(data))):
+        raise ValueError(
+            "the image holds NaN or infinite pixels; to fill them, pass a mask that is false there"
+        )
+
+
+def _check_device(value: Any, name: str, pixels: Tensor) -> None:
+    if isinstance(value, Tensor) and value.ndim and value.device != pixels.device:
+        raise ValueError(
+            f"{name} is on {value.device}, but the image is on {pixels.device}; move one of them"
+        )

@@ -1,0 +1,97 @@
+"""Rules that adapt the ratio ω = √(σ/τ) during a solve.
+
+Each change is limited, and the limits have a finite sum, so ω settles and convergence is kept.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._saddle.measures import Measures
+from torchpdhg._saddle.state import Point, Steps
+
+
+class Check(NamedTuple):
+    """What is known after a block of iterations."""
+
+    point: Point
+    steps: Steps
+    measures: Measures
+    statistics: np.ndarray
+    restarting: np.ndarray
+
+
+class Balance:
+    """Leaves the steps as they are."""
+
+    def statistics(self, point: Point, steps: Steps) -> list[Tensor]:
+        """Return the numbers per sample that `factor` needs from the device."""
+        return []
+
+    def factor(self, check: Check) -> np.ndarray | None:
+        """Return what to multiply each ω by, or None to keep the steps."""
+        return None
+
+
+class SlackBalance(Balance):
+    """Keeps f's and g's shares of the duality gap in a given proportion.
+
+    A primal step that is too short leaves the gap in f's share, and too long a one in g's. The
+    proportion has no units, so this follows any scale and contrast of the data.
+    """
+
+    _GAIN, _LIMIT, _PATIENCE = 0.3, math.log(2), 30
+
+    def __init__(self, target: float | np.ndarray) -> None:
+        self._target = target
+        self._updates = 0
+
+    def factor(self, check: Check) -> np.ndarray:
+        objective, bound, _, dual_slack = check.measures
+        with np.errstate(all="ignore"):
+            floor = 1e-6 * (objective - bound)
+            primal_slack = np.maximum(objective - bound - dual_slack, floor)
+            error = np.log(self._target * np.maximum(dual_slack, floor) / primal_slack)
+        limit = self._LIMIT * _fading(self._updates, self._PATIENCE)
+        self._updates += 1
+        return np.exp(np.where(np.isfinite(error), self._GAIN * error, 0.0).clip(-limit, limit))
+
+
+class DistanceBalance(Balance):
+    """At each restart, moves ω towards the distance that y travelled over that of x."""
+
+    _GAIN, _LIMIT, _PATIENCE = 0.5, math.log(100), 30
+
+    def __init__(self, start: Point, samples: int) -> None:
+        self._last = start.copy()
+        self._updates = np.zeros(samples)
+
+    def statistics(self, point: Point, steps: Steps) -> list[Tensor]:
+        move = Point(point.x - self._last.x, point.y - self._last.y)
+        return steps.squared_lengths(move) + steps.squared_lengths(point)
+
+    def factor(self, check: Check) -> np.ndarray | None:
+        due, steps = check.restarting, check.steps
+        if not due.any():
+            return None
+        for last, now in zip(self._last, check.point, strict=True):
+            steps.batch.assign(last, now, due)
+        x_move, y_move, x_size, y_size = np.sqrt(check.statistics)
+        # A move no larger than rounding says nothing about the distance left.
+        rounding = 10 * torch.finfo(check.point.x.dtype).eps
+        x_moved, y_moved = x_move > rounding * x_size, y_move > rounding * y_size
+        with np.errstate(all="ignore"):
+            error = np.log(y_move / x_move / steps.ratio)
+        # If only one variable moves, it is the one that needs longer steps.
+        nudge = math.log(4) * (y_moved.astype(float) - x_moved)
+        change = np.where(x_moved & y_moved, self._GAIN * error, nudge)
+        limit = self._LIMIT * _fading(self._updates, self._PATIENCE)
+        self._updates += due
+        return np.exp(np.where(due, change.clip(-limit, limit), 0.0))
+
+
+def _fading(updates: float | np.ndarray, patience: int) -> float | np.ndarray:
+    return 1 / (1 + (updates / patience) ** 2)

@@ -1,0 +1,140 @@
+"""The only loop: advance a block, measure, stop or restart, balance."""
+
+import math
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._saddle.problem import Problem, as_variable
+from torchpdhg._saddle.recognise import structure_of
+from torchpdhg._saddle.smoothed_gap import stopping_gap
+from torchpdhg._saddle.state import Point
+from torchpdhg._tensors import computable, copy, to_host
+from torchpdhg.backends import select_backend
+from torchpdhg.solver._balance import Check
+from torchpdhg.solver._monitor import Monitor
+from torchpdhg.solver._options import Options
+from torchpdhg.solver._plan import Plan
+from torchpdhg.solver._result import Result
+
+
+class Loop:
+    """One solve. Iterating over it runs the solve, and yields the iteration count at each check."""
+
+    def __init__(self, problem: Problem, options: Options, x0: Any = None, y0: Any = None) -> None:
+        self._problem, self._options = problem, options
+        self._structure = structure = structure_of(problem)
+        self.monitor = Monitor(structure, options)
+        self._plan = Plan(structure, options)
+        self._steps = self._plan.steps
+
+        start = structure.start()
+        if x0 is not None:
+            start = start._replace(x=as_variable(problem, x0, "x0", problem.primal_shape))
+        if y0 is not None:
+            start = start._replace(y=as_variable(problem, y0, "y0", problem.dual_shape))
+        self._point = start
+
+        # Points are always measured on the problem as given, even if another one is iterated on.
+        self._judge = engine = select_backend(structure, options.backend)
+        self._origin = None
+        if (recentred := structure.recentred()) is not None:
+            engine, self._origin = (
+                select_backend(recentred.structure, options.backend),
+                recentred.origin,
+            )
+            start = Point(_translate(start.x, -self._origin), start.y)
+        self._method = self._plan.method(engine, start)
+        self._balance = self._plan.balance(start)
+
+    def __iter__(self) -> Iterator[int]:
+        method, balance, monitor = self._method, self._balance, self.monitor
+        iterations = 0
+        self._measure(iterations)
+        if monitor.active.any():
+            method.begin(self._steps, monitor.active)
+        while monitor.active.any():
+            count = self._block_length(iterations)
+            iterations += count
+            point = method.advance(count, self._steps, monitor.active)
+            self._point = (
+                point if self._origin is None else Point(_translate(point.x, self._origin), point.y)
+            )
+            measures, for_restart, for_balance = self._measure(
+                iterations, method.statistics(self._steps), balance.statistics(point, self._steps)
+            )
+            yield iterations
+
+            active = monitor.active
+            if active.any():
+                restarting = active & method.wants_restart(for_restart, self._steps, iterations)
+                factor = balance.factor(
+                    Check(point, self._steps, measures, for_balance, restarting)
+                )
+                if factor is not None:
+                    self._steps = self._plan.rule.rebalanced(
+                        self._steps, np.where(active, factor, 1.0)
+                    )
+                method.resume(restarting, self._steps, active)
+
+    def result(self) -> Result:
+        """Report the last point that was measured; while the solve runs, a copy of it."""
+        monitor, shape = self.monitor, self._problem.batch_shape
+        x, y = self._point.copy() if monitor.active.any() else self._point
+        history = monitor.history()
+        return Result(
+            x=x,
+            y=y,
+            objective=history.objective[-1],
+            gap=history.gap[-1],
+            residual=history.residual[-1],
+            status=monitor.status,
+            converged=monitor.converged(),
+            iterations=monitor.iterations(),
+            method=self._plan.name,
+            backend=self._judge.name,
+            tau=torch.from_numpy(self._steps.tau.reshape(shape).copy()),
+            sigma=torch.from_numpy(self._steps.sigma.reshape(shape).copy()),
+            history=history,
+        )
+
+    def _block_length(self, iterations: int) -> int:
+        """Space the checks so that their cost equals the iterations wasted after convergence.
+
+        It depends on the count alone, so a sample stops where it would stop outside its batch.
+        """
+        length = self._options.check_every or 10 * max(1, round(math.sqrt(iterations) / 5))
+        return min(length, self._options.max_iter - iterations)
+
+    def _measure(self, iterations: int, *statistics: list[Tensor]) -> tuple[Any, ...]:
+        """Measure and record the current point, fetching the given statistics on the same trip."""
+        point, steps = self._point, self._steps
+        smoothed = self._options.stop == "smoothed_gap"
+        extra = [stopping_gap(self._problem, point, steps)] if smoothed else []
+        table = self._judge.sums(point, steps, self.monitor.active)
+        sums, gap, *fetched = _fetch(table, extra, *statistics)
+        measures = self._structure.conclude(sums, point, steps)
+        if smoothed:
+            measures = measures._replace(
+                residual=gap[0] / np.maximum(np.abs(measures.objective), 1)
+            )
+        self.monitor.record(iterations, measures)
+        return measures, *fetched
+
+
+def _fetch(table: Tensor, *groups: list[Tensor]) -> list[np.ndarray]:
+    """Bring a table and groups of columns to the host at once; a group comes back as rows."""
+    columns = [column for group in groups for column in group]
+    host = to_host(torch.column_stack([table, *columns]) if columns else table).astype(float)
+    ends = list(accumulate(map(len, groups), initial=table.shape[1]))
+    return [host[:, : ends[0]], *(host[:, start:stop].T for start, stop in pairwise(ends))]
+
+
+def _translate(x: Tensor, offset: Tensor) -> Tensor:
+    moved = copy(x)
+    computable(moved)[...] += computable(offset)
+    return moved

@@ -1,0 +1,1 @@
+"""The methods: how iterates are combined, which point is reported, and when to restart."""

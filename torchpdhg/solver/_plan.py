@@ -1,0 +1,55 @@
+"""Fills in what the user left open: the method, the steps and how they are balanced."""
+
+from torchpdhg._saddle.state import Point
+from torchpdhg._saddle.structure import Structure, Tuning
+from torchpdhg.backends import Backend
+from torchpdhg.solver._balance import Balance, DistanceBalance, SlackBalance
+from torchpdhg.solver._methods.averaged import AdaptiveRAPDHG, AveragedPDHG
+from torchpdhg.solver._methods.base import Method
+from torchpdhg.solver._methods.halpern import Halpern
+from torchpdhg.solver._methods.pdhg import PDHG, RelaxedPDHG
+from torchpdhg.solver._options import Options
+from torchpdhg.solver._steps import StepRule
+
+
+class Plan:
+    """Steps given by the user are never scaled, and are balanced only on request."""
+
+    def __init__(self, structure: Structure, options: Options) -> None:
+        self._options = options
+        automatic = not options.has_steps
+        precondition = automatic if options.precondition is None else options.precondition
+        self._tuning: Tuning = structure.tuning(precondition)
+        self.name = options.method
+        if self.name == "auto":
+            self.name = "rapdhg" if options.restart_every else self._tuning.method
+        self._balanced = automatic if options.balance is None else options.balance
+        self.rule = StepRule(structure.problem, self._tuning.scaling)
+        if automatic:
+            self.steps = self.rule.from_ratio(self._tuning.ratio)
+        else:
+            self.steps = self.rule.from_user(options.tau, options.sigma)
+
+    def method(self, backend: Backend, start: Point) -> Method:
+        options = self._options
+        largest = self.rule.largest_relaxation(None if self._balanced else self.steps)
+        if self.name == "halpern":
+            return Halpern(backend, start, largest)
+        if self.name == "apdhg" or options.restart_every:
+            return AveragedPDHG(backend, start, options.restart_every)
+        if self.name == "rapdhg":
+            return AdaptiveRAPDHG(backend, start)
+        if options.method == "auto":
+            return RelaxedPDHG(backend, start, min(self._tuning.relaxation, 0.95 * largest))
+        if options.relaxation in (None, 1):
+            return PDHG(backend, start)
+        if options.relaxation >= largest:
+            raise ValueError(f"relaxation must be below {largest:g}, but is {options.relaxation}")
+        return RelaxedPDHG(backend, start, options.relaxation)
+
+    def balance(self, start: Point) -> Balance:
+        if not self._balanced:
+            return Balance()
+        if self.name == "pdhg" and self._tuning.slack_ratio is not None:
+            return SlackBalance(self._tuning.slack_ratio)
+        return DistanceBalance(start, self.steps.batch.size)

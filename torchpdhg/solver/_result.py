@@ -1,0 +1,84 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from torch import Tensor
+
+
+class Status(StrEnum):
+    """Why a solve ended. A batch reports the last of these that any of its samples has."""
+
+    CONVERGED = "converged"
+    RUNNING = "running"
+    STOPPED = "stopped"
+    MAX_ITER = "max_iter"
+    STALLED = "stalled"
+    DIVERGED = "diverged"
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The tolerance was reached.",
+    Status.RUNNING: "The solve is still running.",
+    Status.STOPPED: "The callback stopped the solve.",
+    Status.MAX_ITER: "max_iter was reached before the tolerance; raise max_iter or tol.",
+    Status.STALLED: "Rounding stops all progress short of the tolerance; use float64 or raise tol.",
+    Status.DIVERGED: (
+        "The iterates became NaN or infinite; check the operator with dot_test, its norm, and "
+        "that the problem has a solution."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class History:
+    """The measures at each check. The first axis counts the checks, and the others the samples."""
+
+    iterations: Tensor
+    seconds: Tensor
+    objective: Tensor
+    gap: Tensor
+    residual: Tensor
+
+    def __len__(self) -> int:
+        return len(self.iterations)
+
+
+@dataclass(frozen=True)
+class Result:
+    """A solution and the proof of its quality. The measures are CPU tensors, one per sample.
+
+    Attributes:
+        x: The primal solution, in the domain of f.
+        y: The dual solution, in the domain of g*.
+        objective: The objective at x. If Ax violates a constraint in g, g is taken at the
+            nearest point that does not.
+        gap: (objective − lower bound)/|objective|, with a proven bound; infinite without one.
+        residual: The relative KKT error, or the smoothed gap if that is the stopping rule.
+        status: Why the solve ended; `message` says what to change.
+        converged: Whether the tolerance was reached.
+        iterations: How many iterations were run.
+        method: The method that ran.
+        backend: The back end that ran.
+        tau: The last primal step of each independent problem, before preconditioning.
+        sigma: The last dual step, likewise.
+        history: The measures at each check.
+    """
+
+    x: Tensor = field(repr=False)
+    y: Tensor = field(repr=False)
+    objective: Tensor
+    gap: Tensor
+    residual: Tensor
+    status: Status
+    converged: Tensor
+    iterations: Tensor
+    method: str
+    backend: str
+    tau: Tensor = field(repr=False)
+    sigma: Tensor = field(repr=False)
+    history: History = field(repr=False)
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self.status]
