@@ -49,6 +49,15 @@ def test_any_array_round_trips(pixels, suffix):
     np.testing.assert_array_equal(picture, pixels)
 
 
+@pytest.mark.parametrize("suffix", ["png", "tif", "bmp", "pnm", "npy"])
+@pytest.mark.parametrize("shape", [(1, 1, 3), (5, 1, 4), (1, 5, 3), (5, 1), (2, 5)])
+def test_thin_transposed_arrays(noise, suffix, shape):
+    pixels = noise(shape[::-1]).T
+    pixels = pixels[..., :3] if suffix == "pnm" and pixels.ndim == 3 else pixels
+    write_image(f"out.{suffix}", pixels)
+    np.testing.assert_array_equal(read_image(f"out.{suffix}"), pixels, strict=True)
+
+
 @pytest.mark.parametrize("suffix", ["png", "tif", "bmp", "pbm", "npy"])
 def test_bilevel_stays_bilevel(noise, suffix):
     bits = noise((5, 11)) > 127

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 from collections.abc import Mapping
 from typing import Any, TextIO
@@ -30,6 +31,11 @@ def show_json(record: Mapping[str, Any]) -> None:
         for key, value in record.items()
     }
     show(json.dumps(finite, allow_nan=False))
+
+
+def with_flag_names(message: str) -> str:
+    """A solver's advice, with its keywords spelt as the command's flags."""
+    return re.sub(r"\b(max_iter|tol)\b", lambda match: "--" + match[0].replace("_", "-"), message)
 
 
 def describe(error: BaseException) -> str:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchpdhg.cli._arguments import resolve_device
-from torchpdhg.cli._console import UsageError
+from torchpdhg.cli._console import UsageError, with_flag_names
 from torchpdhg.cli._images._plan import Job, plan
 from torchpdhg.cli._images._planes import (
     Operation,
@@ -135,12 +135,12 @@ def _solve(
         solved, result = operation(planes)
         outcome.add(result, time.perf_counter() - start)
         if args.tol > 0 and not result.converged.all():
-            outcome.warnings.append(result.message.replace("max_iter", "--max-iter"))
+            outcome.warnings.append(with_flag_names(result.message))
         del result  # it holds several float copies of the image
         solved = as_stored(picture, planes, solved, args.fill_nan)
         if solved.shape == planes.pixels.shape:
             outcome.pixels += math.prod(solved.shape[:-1])
-            outcome.unchanged += count_unchanged(planes.pixels, solved)
+            outcome.unchanged += count_unchanged(planes.original, solved)
         outcome.spacing = outcome.spacing or planes.spacing
         parts.append(from_planes(picture, planes, solved))
     return join_parts(parts), outcome

@@ -18,9 +18,10 @@ class Planes:
 
     Attributes:
         pixels: `(..., H, W, C)` or `(..., D, H, W, C)`, without alpha.
-        mask: False where a pixel is NaN, or None if none is.
+        mask: False where `pixels` is NaN, or None if the image has no NaN.
         spatial_dims: 2 or 3.
         spacing: For a volume, `(z, y, x)` in units of the shorter side of a pixel.
+        original: `pixels`, but for planes that are all NaN, which a solver gets as zeros.
         order: For each axis of `pixels`, its place in the picture.
     """
 
@@ -28,6 +29,7 @@ class Planes:
     mask: np.ndarray | None
     spatial_dims: int
     spacing: tuple[float, ...] | None
+    original: np.ndarray
     order: tuple[int, ...]
 
 
@@ -46,10 +48,15 @@ def to_planes(picture: Picture, args: argparse.Namespace) -> Planes:
     if depth is not None:
         last.insert(0, depth)
     order = (*(axis for axis in range(colors.ndim) if axis not in last), *last)
-    pixels = colors.transpose(order)
-    mask = ~np.isnan(pixels) if pixels.dtype.kind == "f" and np.isnan(pixels.min()) else None
+    spatial_dims = len(last) - 1
+    pixels = original = colors.transpose(order)
+    mask = None
+    if pixels.dtype.kind == "f" and np.isnan(pixels.min()):
+        blank = _blank_planes(pixels, spatial_dims)
+        pixels = np.where(blank, 0, pixels) if blank.any() else pixels
+        mask = ~np.isnan(pixels)
     spacing = None if depth is None else _spacing(picture, stack[depth], args.spacing)
-    return Planes(pixels, mask, len(last) - 1, spacing, order)
+    return Planes(pixels, mask, spatial_dims, spacing, original, order)
 
 
 def from_planes(picture: Picture, planes: Planes, solved: np.ndarray) -> Picture:
@@ -65,9 +72,11 @@ def as_stored(picture: Picture, planes: Planes, solved: np.ndarray, fill_nan: bo
     """What the file will hold of `solved`: only the levels of its depth, and its NaN as before."""
     if picture.max_value:
         return stretch(shrink(solved, picture.max_value), picture.max_value)
-    if planes.mask is not None and not fill_nan:
-        return np.where(_resized(planes.mask, solved.shape[-3:-1]), solved, np.nan)
-    return solved
+    if planes.mask is None:
+        return solved
+    if fill_nan:
+        return np.where(_blank_planes(planes.original, planes.spatial_dims), np.nan, solved)
+    return np.where(_resized(np.isnan(planes.original), solved.shape[-3:-1]), np.nan, solved)
 
 
 def count_unchanged(before: np.ndarray, after: np.ndarray) -> int:
@@ -82,6 +91,11 @@ def count_unchanged(before: np.ndarray, after: np.ndarray) -> int:
         close = np.isclose(before[rows], after[rows], rtol=0, atol=tolerance, equal_nan=True)
         unchanged += int(np.count_nonzero(close.all(axis=-1)))
     return unchanged
+
+
+def _blank_planes(pixels: np.ndarray, spatial_dims: int) -> np.ndarray:
+    """Which channels of which images hold no data at all, and so nothing to fill in from."""
+    return np.isnan(pixels).all(axis=tuple(range(-1 - spatial_dims, -1)), keepdims=True)
 
 
 def _with_samples(picture: Picture) -> np.ndarray:

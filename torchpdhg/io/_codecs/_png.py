@@ -98,7 +98,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
         bits = picture.max_value.bit_length()
         planes = np.unpackbits(shrink(pixels, picture.max_value)[..., None], axis=-1)
         pixels = np.packbits(planes[..., -bits:].reshape(height, -1), axis=-1)
-    encoded = memoryview(png_encode(np.ascontiguousarray(pixels), level=_COMPRESSION_LEVEL))
+    # The encoder checks the strides even of axes of length one, which only a copy puts in order.
+    encoded = memoryview(png_encode(pixels.copy(), level=_COMPRESSION_LEVEL))
     header = struct.pack(">IIB", width, height, bits) + encoded[25:29]
     file.write(encoded[:_SIGNATURE_END])
     for name, data in [(b"IHDR", header), *_metadata_chunks(picture)]:

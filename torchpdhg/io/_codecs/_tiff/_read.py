@@ -169,6 +169,7 @@ def _decode(stack: _Stack, dialect: str, voxel_size: dict[str, Any]) -> Picture:
         stored = np.empty((len(stack.pages), *page.shape), page.dtype)
         for plane, each in zip(stored, stack.pages, strict=True):
             plane[...] = each.asarray()
+    stored = stored.view(stored.dtype.str)  # tifffile's uint64 is an alias that torch rejects
     if dialect == "shaped" and _overrules_pages(stack.series.axes, page):
         picture = _as_described(stored, stack.series.axes, page)
     else:
