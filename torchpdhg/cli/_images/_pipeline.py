@@ -5,16 +5,15 @@ import contextlib
 import functools
 import logging
 import math
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Any
 
 from torchpdhg.cli._arguments import resolve_device
 from torchpdhg.cli._console import UsageError, with_flag_names
+from torchpdhg.cli._images._background import Background
 from torchpdhg.cli._images._plan import Job, plan
 from torchpdhg.cli._images._planes import (
     Operation,
@@ -72,7 +71,7 @@ def _process(
     get_operation: Callable[[], Operation],
     report: Report,
 ) -> None:
-    writes: list[tuple[Job, Future[Outcome]]] = []
+    writes: list[tuple[Job, Background[Outcome]]] = []
 
     def finish_write() -> None:
         for job, write in writes:
@@ -86,7 +85,7 @@ def _process(
 
     try:
         for job, loading in _read_ahead(jobs, args):
-            if loading.exception() is None:
+            if loading.succeeded():
                 get_operation()  # a fault here is not this file's, and ends the run
             try:
                 loaded = loading.result()
@@ -96,20 +95,23 @@ def _process(
                 report.failed(job, error)
                 continue
             finish_write()
-            writes.append((job, _in_background(_write, job, solved, loaded.format, outcome)))
+            writes.append((job, Background(_write, job, solved, loaded.format, outcome)))
             del loaded, solved
         finish_write()
     finally:
-        wait([write for _, write in writes], _SECONDS_TO_FINISH_A_WRITE)
+        for _, write in writes:
+            write.wait(_SECONDS_TO_FINISH_A_WRITE)
 
 
-def _read_ahead(jobs: list[Job], args: argparse.Namespace) -> Iterator[tuple[Job, Future[_Loaded]]]:
+def _read_ahead(
+    jobs: list[Job], args: argparse.Namespace
+) -> Iterator[tuple[Job, Background[_Loaded]]]:
     """Yield each job once it is loaded, with the next one under way and no more than that."""
-    upcoming = [_in_background(_load, job, args) for job in jobs[:1]]
+    upcoming = [Background(_load, job, args) for job in jobs[:1]]
     for index, job in enumerate(jobs):
-        wait(upcoming)
         current = upcoming.pop()
-        upcoming = [_in_background(_load, job, args) for job in jobs[index + 1 : index + 2]]
+        current.wait()
+        upcoming = [Background(_load, job, args) for job in jobs[index + 1 : index + 2]]
         yield job, current
 
 
@@ -137,7 +139,8 @@ def _solve(
         if args.tol > 0 and not result.converged.all():
             outcome.warnings.append(with_flag_names(result.message))
         del result  # it holds several float copies of the image
-        solved = as_stored(picture, planes, solved, args.fill_nan)
+        # The copy takes the pixels out of torch's hands, as Background asks.
+        solved = as_stored(picture, planes, solved.copy(), args.fill_nan)
         if solved.shape == planes.pixels.shape:
             outcome.pixels += math.prod(solved.shape[:-1])
             outcome.unchanged += count_unchanged(planes.original, solved)
@@ -149,20 +152,6 @@ def _solve(
 def _write(job: Job, picture: Picture, target: Format, outcome: Outcome) -> Outcome:
     write_as(job.output, picture, target)
     return outcome
-
-
-def _in_background(function: Callable[..., Any], *arguments: Any) -> Future:
-    """Call `function` on a thread that, unlike an executor's, Ctrl-C need not wait for."""
-    future: Future = Future()
-
-    def call() -> None:
-        try:
-            future.set_result(function(*arguments))
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=call, daemon=True).start()
-    return future
 
 
 @contextlib.contextmanager
