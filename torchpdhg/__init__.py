@@ -3,16 +3,26 @@
 Names load on first use, so importing the package does not wait for torch.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torchpdhg._errors import ConvergenceWarning
+from torchpdhg._lazy import lazy_members
 
 if TYPE_CHECKING:
-    from torchpdhg import functions, imaging, io, operators, problems
+    from torchpdhg import functions as functions
+    from torchpdhg import imaging as imaging
+    from torchpdhg import io as io
+    from torchpdhg import linear_model as linear_model
+    from torchpdhg import lp as lp
+    from torchpdhg import nn as nn
+    from torchpdhg import operators as operators
+    from torchpdhg import problems as problems
+    from torchpdhg import theory as theory
+    from torchpdhg import transforms as transforms
     from torchpdhg._saddle.problem import Problem
     from torchpdhg._saddle.smoothed_gap import smoothed_gap
-    from torchpdhg.imaging import denoise
+    from torchpdhg.imaging import denoise, restore
+    from torchpdhg.lp import linprog
     from torchpdhg.solver import History, Result, Status, solve
 
 __version__ = "0.1.0"
@@ -23,33 +33,35 @@ __all__ = [
     "Result",
     "Status",
     "denoise",
-    "functions",
-    "imaging",
-    "io",
-    "operators",
-    "problems",
+    "linprog",
+    "restore",
     "smoothed_gap",
     "solve",
 ]
 
-# Every other name in `__all__` is a sub-package.
 _HOMES = {
     "History": "solver",
     "Problem": "_saddle.problem",
     "Result": "solver",
     "Status": "solver",
     "denoise": "imaging",
+    "functions": "",
+    "imaging": "",
+    "io": "",
+    "linear_model": "",
+    "linprog": "lp",
+    "lp": "",
+    "nn": "",
+    "operators": "",
+    "problems": "",
+    "restore": "imaging",
     "smoothed_gap": "_saddle.smoothed_gap",
     "solve": "solver",
+    "theory": "",
+    "transforms": "",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = import_module(f"{__name__}.{_HOMES.get(name, name)}")
-    return getattr(module, name) if name in _HOMES else module
+__getattr__ = lazy_members(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return sorted({*__all__, *_HOMES})

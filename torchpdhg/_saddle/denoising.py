@@ -1,7 +1,7 @@
 """The structure of total-variation denoising: min_x Σ w·φ(x − data) + Σ r·|Dx|."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchpdhg._saddle import measures
 from torchpdhg._saddle.contrast import Contrast, measure_contrast
+from torchpdhg._saddle.factor import as_factor
+from torchpdhg._saddle.flat import flat_solution
 from torchpdhg._saddle.measures import Measures
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.spikes import Grid, Spikes
@@ -17,7 +19,6 @@ from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._saddle.structure import Recentred, Structure, Tuning
 from torchpdhg._tensors import (
     NUMPY_DTYPES,
-    Parameter,
     Shape,
     computable,
     contiguous,
@@ -32,9 +33,11 @@ from torchpdhg.functions import L1, L21, SquaredL2
 from torchpdhg.functions._base import ratio
 from torchpdhg.operators import Gradient
 
-_RELAXATION = 1.8
-# f's share of the gap over g's, at the best steps. With ℓ2 it is quadratic in the error, and small.
-_L1_SLACK_RATIO, _L2_SLACK_RATIO = 12.0, 0.04
+# f's share of the gap over g's, at the best steps. With ℓ2 it is quadratic in the error, and so
+# small, except in holes: the two values are for none, and for a share of `_MANY_HOLES` or more.
+_L1_SLACK_RATIO, _L2_SLACK_RATIOS, _MANY_HOLES = 12.0, (0.04, 2.0), 0.04
+_FLATTENING = 2.0  # A radius of this many times the fidelity's slope may flatten an image.
+_NEARLY_FLAT = 1.5  # How far the constant solution's y may overshoot, and still be the start.
 # In widths of the bulk: how far out spikes begin, and how far the farthest must be to matter.
 _SPIKE_FENCE, _SPIKE_REACH = 0.5, 3.0
 _COARSEST_ROUNDING = 1e-6  # of the bulk's width; beyond it the iteration runs on centred data
@@ -56,18 +59,6 @@ class Sums(NamedTuple):
     reach: Any  # max |y|²/r², the one column that is not a sum
 
 
-class Factor(NamedTuple):
-    """A weight as one number per sample, times a map with one entry per pixel if it needs one."""
-
-    scale: np.ndarray
-    map: Tensor | None
-
-    def typical(self) -> np.ndarray:
-        if self.map is None:
-            return self.scale
-        return to_host(computable(self.map).reshape(len(self.scale), -1).mean(1)).astype(float)
-
-
 class Denoising(Structure):
     """TV-L1 or ROF, where each sample is one channel or a set of coupled channels.
 
@@ -85,9 +76,9 @@ class Denoising(Structure):
         self.spatial_shape: Shape = A.in_shape[-A.spatial_dims :]
         self.channels = math.prod(A.in_shape[: -A.spatial_dims])
         self.data = contiguous(f.offset.expand(problem.primal_shape), problem.dtype)
-        self.weight = self._factor(f.weight, problem.primal_shape)
+        self.weight = as_factor(f.weight, problem.primal_shape, problem)
         groups = (1,) * len(g.dim) + self.spatial_shape
-        self.radius = self._factor(g.weight, problem.batch_shape + groups)
+        self.radius = as_factor(g.weight, problem.batch_shape + groups, problem)
 
     @staticmethod
     def matches(problem: Problem) -> bool:
@@ -117,17 +108,22 @@ class Denoising(Structure):
             # At the bulk's step size they would take thousands of iterations to come down.
             doomed = spikes.doomed(self.radius.typical()[spikes.sample])
             computable(self._rows(x))[spikes.sample][doomed] = spikes.level
-        return Point(x, zeros(problem.dual_shape, problem.dtype, problem.device))
+        start = Point(x, zeros(problem.dual_shape, problem.dtype, problem.device))
+        reach = self.weight.typical() * (self._width if self.quadratic else 1.0) * min(self.spacing)
+        for sample in np.flatnonzero(self.radius.typical() > _FLATTENING * reach).tolist():
+            self._try_flat(start, sample)
+        return start
 
     def tuning(self, precondition: bool) -> Tuning:
         norm = self.problem.A.norm() or 1.0
         if self.quadratic:
-            ratio, slack_ratio = 4 * self.weight.typical() / norm, _L2_SLACK_RATIO
+            ratio = 4 * self.weight.typical() / norm
+            slack_ratio = np.interp(self.weight.holes(), (0, _MANY_HOLES), _L2_SLACK_RATIOS)
         else:
             # y is about as long as the radius, and x moves about as far as neighbours differ.
             distance = np.maximum(self._contrast.roughness, 0.01 * self._width)
-            ratio, slack_ratio = self.radius.typical() / distance, _L1_SLACK_RATIO
-        return Tuning("pdhg", _RELAXATION, np.where(ratio > 0, ratio, 1.0), slack_ratio)
+            ratio, slack_ratio = self.radius.typical() / distance, np.asarray(_L1_SLACK_RATIO)
+        return Tuning("pdhg", ratio=np.where(ratio > 0, ratio, 1.0), slack_ratio=slack_ratio)
 
     def recentred(self) -> Recentred | None:
         far = self.resolution() > _COARSEST_ROUNDING
@@ -222,6 +218,21 @@ class Denoising(Structure):
                     )
         return found
 
+    def _try_flat(self, start: Point, sample: int) -> None:
+        """Start one sample at the constant solution, if that is optimal or nearly so."""
+        shape = (self.channels, *self.spatial_shape)
+        data = to_host(self._rows(self.data)[sample]).reshape(shape).astype(float)
+        weights = np.broadcast_to(self.weight.of(sample, shape), shape)
+        if not all(channel.any() for channel in weights):
+            return
+        flat = partial(flat_solution, quadratic=self.quadratic, spacing=self.spacing)
+        levels, y = map(np.array, zip(*map(flat, data, weights), strict=True))
+        radius = self.radius.of(sample, self.spatial_shape)
+        if (np.linalg.norm(y, axis=(0, 1)) <= _NEARLY_FLAT * radius).all():
+            x = np.repeat(levels, data[0].size)
+            for target, values in zip(start, (x, y.ravel()), strict=True):
+                computable(self._rows(target))[sample] = computable(target.new_tensor(values))
+
     def _grid(self, sample: int) -> Grid:
         scale, weights = self.weight
         weight_map = None if weights is None else self._rows(weights)[sample]
@@ -229,14 +240,3 @@ class Denoising(Structure):
 
     def _rows(self, tensor: Tensor) -> Tensor:
         return tensor.reshape(self.batch.size, -1)
-
-    def _factor(self, weight: Parameter, shape: Shape) -> Factor:
-        if not isinstance(weight, Tensor):
-            return Factor(np.full(self.batch.size, weight), None)
-        sample_dims = len(shape) - len(self.batch.shape)
-        if math.prod(weight.shape[-sample_dims:]) > 1:
-            return Factor(
-                np.ones(self.batch.size), contiguous(weight.expand(shape), self.problem.dtype)
-            )
-        scale = weight.expand(self.batch.shape + (1,) * sample_dims)
-        return Factor(to_host(scale.detach().cpu().double()).ravel(), None)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpdhg._saddle.problem import Problem
 from torchpdhg.functions import SeparableSum
-from torchpdhg.operators import Matrix, Stack
+from torchpdhg.operators import LinearOperator, Matrix, Stack
 from torchpdhg.operators._equilibrate import equilibrate
 
 
@@ -20,13 +20,26 @@ class Scaling(NamedTuple):
     norm: float
 
 
+class _Rescaled(LinearOperator):
+    def __init__(self, inner: LinearOperator, primal: Tensor, dual: Tensor) -> None:
+        super().__init__(inner.in_shape, inner.out_shape)
+        self.inner, self.columns, self.rows = inner, primal.sqrt(), dual.sqrt()
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.rows * self.inner.apply(self.columns * x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.columns * self.inner.adjoint(self.rows * y)
+
+
 def choose_scaling(problem: Problem) -> Scaling | None:
     """Choose a scaling that the problem's proxes accept, if there is one."""
     A, g = problem.A, problem.g
     if problem.f2 is not None or problem.g2 is not None:
         return None  # One Lipschitz constant for all entries would waste most of a scaled step.
     if isinstance(A, Matrix) and problem.f.elementwise and g.elementwise:
-        return Scaling(*equilibrate(A), norm=1.0)
+        primal, dual = equilibrate(A)
+        return Scaling(primal, dual, min(_Rescaled(A, primal, dual).norm(), 1.0))
     if isinstance(A, Stack) and isinstance(g, SeparableSum) and g.shapes == A.block_shapes:
         blocks = [
             torch.full(

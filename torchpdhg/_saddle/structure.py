@@ -30,7 +30,7 @@ class Tuning:
     """
 
     method: str = "halpern"
-    relaxation: float = 1.0
+    relaxation: float = 1.8
     ratio: float | np.ndarray = 1.0
     slack_ratio: float | np.ndarray | None = None
     scaling: Scaling | None = None
@@ -63,10 +63,13 @@ class Structure:
         )
 
     def tuning(self, precondition: bool) -> Tuning:
-        preconditioner = choose_scaling(self.problem) if precondition else None
-        if preconditioner is not None:
-            return Tuning(scaling=preconditioner)
-        return Tuning(ratio=optimal_ratio(self.problem) or 1.0)
+        scaling = choose_scaling(self.problem) if precondition else None
+        primal, dual = curvatures(self.problem)
+        # Optimal for a strongly convex-concave Lagrangian.
+        ratio = math.sqrt(primal / dual) if primal and dual and scaling is None else 1.0
+        # Without curvature the iterates circle the solution, and only restarts cut that short.
+        method = "pdhg" if primal or dual else "halpern"
+        return Tuning(method, ratio=ratio, scaling=scaling)
 
     def recentred(self) -> Recentred | None:
         """Offer a variable in which the iteration loses less to rounding."""
@@ -85,8 +88,8 @@ class Structure:
         return Measures(objective, bound, measures.kkt_error(steps, *residual_sums), slack)
 
 
-def optimal_ratio(problem: Problem) -> float | None:
-    """Return ω = √(μ_f/μ_g*), the best step ratio if the Lagrangian is strongly convex-concave."""
+def curvatures(problem: Problem) -> tuple[float, float]:
+    """Return how strongly convex the Lagrangian is in x, and how strongly concave in y."""
     primal = sum(h.strong_convexity for h in (problem.f, problem.f2) if h is not None)
     dual = sum(1 / h.lipschitz for h in (problem.g, problem.g2) if h is not None and h.lipschitz)
-    return math.sqrt(primal / dual) if primal > 0 and dual > 0 else None
+    return primal, dual

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import computable
+from torchpdhg.imaging import _differentiable
 from torchpdhg.imaging._precision import solve_precisely, warn_if_short
 from torchpdhg.problems import denoising
 from torchpdhg.problems._layout import from_working, read_layout
@@ -33,6 +34,7 @@ def denoise(
     device: torch.device | str | None = None,
     backend: str = "auto",
     progress: bool = False,
+    unroll: int | None = None,
 ) -> Any:
     """Return argmin_x fidelity(x) + weight·TV(x), with TV(x) = Σ‖Dx‖₂ over the pixels.
 
@@ -58,6 +60,8 @@ def denoise(
         device: Where to compute. By default where the image is.
         backend: As in `solve`.
         progress: Show a progress bar on standard error.
+        unroll: Run exactly this many iterations and differentiate through them. Without it the
+            result is still differentiable in the image and the weight, in constant memory.
 
     Returns:
         An image of the same kind, shape, dtype and device. Integers are rounded.
@@ -71,9 +75,7 @@ def denoise(
         >>> int(denoise(image).max())
         0
     """
-    denoised, result = denoise_with_result(
-        image,
-        weight,
+    arguments: dict[str, Any] = dict(
         lam=lam,
         fidelity=fidelity,
         regularizer=regularizer,
@@ -89,6 +91,9 @@ def denoise(
         backend=backend,
         progress=progress,
     )
+    if _differentiable.applies(image, weight, lam, unroll=unroll):
+        return _differentiable.denoise(image, weight, unroll=unroll, **arguments)
+    denoised, result = denoise_with_result(image, weight, **arguments)
     warn_if_short(result, tol)
     return denoised
 

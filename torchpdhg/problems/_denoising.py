@@ -11,8 +11,8 @@ from torchpdhg._saddle.problem import Problem
 from torchpdhg._tensors import Parameter, computable, value_range
 from torchpdhg.functions import L1, L21, SquaredL2
 from torchpdhg.operators import Gradient
-from torchpdhg.problems._layout import read_layout, to_working
-from torchpdhg.problems._weights import check_finite, fill_untrusted, image_weight, mask_weight
+from torchpdhg.problems._layout import read_layout
+from torchpdhg.problems._observation import image_weight, observe
 
 _FIDELITIES = {"l1": L1, "l2": SquaredL2}
 _DEFAULT_LAM_L1, _DEFAULT_WEIGHT_L2 = 1.9, 0.1
@@ -53,15 +53,13 @@ def denoising(
         weight, lam = (None, _DEFAULT_LAM_L1) if fidelity == "l1" else (_DEFAULT_WEIGHT_L2, None)
 
     pixels, layout = read_layout(image, channel_axis, spatial_dims)
-    data = to_working(pixels, dtype, resolve_device(device, pixels.device))
+    data, weights = observe(pixels, layout, mask, dtype, resolve_device(device, pixels.device))
     trust = 1.0 if lam is None else image_weight(lam, "lam", layout, pixels, data)
     radius = 1.0 if weight is None else image_weight(weight, "weight", layout, pixels, data)
     if value_range(trust)[0] == 0:
         raise ValueError("lam must be positive, since zero ignores the image; a mask hides pixels")
-    if mask is not None:
-        weights = mask_weight(mask, layout, pixels, data)
-        data, trust = fill_untrusted(data, weights, layout), _product(weights, trust)
-    check_finite(data)
+    if weights is not None:
+        trust = _product(weights, trust)
 
     # Separate channels are solved as separate problems, each with its own steps and stop.
     coupled = joint_channels and bool(layout.leading_shape)

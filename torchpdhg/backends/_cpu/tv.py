@@ -27,6 +27,10 @@ _CACHE_BYTES = 600_000  # What the iterations in flight may occupy: most of a le
 _MIN_DEPTH, _MAX_DEPTH = 4, 10
 
 
+def accelerate(structure: Denoising) -> Backend:
+    return FusedDenoising(structure)
+
+
 class FusedDenoising(Backend):
     """Gives the same bits on any number of threads."""
 

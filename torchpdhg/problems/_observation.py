@@ -1,4 +1,4 @@
-"""Checks users' weights and masks, and shapes them for an image."""
+"""Checks an image's values, mask and weights, and shapes them for a problem."""
 
 import math
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg._saddle.contrast import measure_contrast
 from torchpdhg._tensors import (
     Parameter,
     as_parameter,
@@ -16,11 +17,13 @@ from torchpdhg._tensors import (
     copy,
     to_host,
     value_range,
+    widest_dtype,
 )
-from torchpdhg.problems._layout import Layout
+from torchpdhg.problems._layout import Layout, to_working
 from torchpdhg.problems._pil import colour_planes, is_pil
 
 _FILL_SAMPLES = 4096
+_FAINTEST = 300  # offset over contrast, in float32
 
 
 def image_weight(value: Any, name: str, layout: Layout, pixels: Tensor, data: Tensor) -> Parameter:
@@ -37,7 +40,29 @@ def image_weight(value: Any, name: str, layout: Layout, pixels: Tensor, data: Te
     return contiguous(weight, data.dtype).to(data.device)
 
 
-def mask_weight(mask: Any, layout: Layout, pixels: Tensor, data: Tensor) -> Tensor:
+def observe(
+    pixels: Tensor, layout: Layout, mask: Any, dtype: torch.dtype | None, device: torch.device
+) -> tuple[Tensor, Tensor | None]:
+    """Return the image as finite floats, and its mask as weights that broadcast against it.
+
+    Without a `dtype`, an image that is very faint beside its offset gets float64: rounding its
+    solution to float32 would cost more than the usual tolerance.
+    """
+    data, weights = to_working(pixels, dtype, device), None
+    if mask is not None:
+        weights = _mask_weight(mask, layout, pixels, data)
+        data = _fill_untrusted(data, weights, layout)
+    _check_finite(data)
+    if dtype is None and data.dtype != widest_dtype(device):
+        spatial_shape = layout.shape[-layout.spatial_dims :]
+        contrast = measure_contrast(data.reshape(-1, math.prod(spatial_shape)), spatial_shape)
+        width = contrast.ceiling - contrast.floor
+        if ((width > 0) & (np.abs(contrast.median) > _FAINTEST * width)).any():
+            return observe(pixels, layout, mask, torch.float64, device)
+    return data, weights
+
+
+def _mask_weight(mask: Any, layout: Layout, pixels: Tensor, data: Tensor) -> Tensor:
     """Turn a boolean mask, or per-pixel fidelity weights, into floats that broadcast."""
     _check_device(mask, "mask", pixels)
     values = as_real_tensor(colour_planes(mask) if is_pil(mask) else mask, "mask")
@@ -48,7 +73,7 @@ def mask_weight(mask: Any, layout: Layout, pixels: Tensor, data: Tensor) -> Tens
     return weights.to(data.device)
 
 
-def fill_untrusted(data: Tensor, mask: Tensor, layout: Layout) -> Tensor:
+def _fill_untrusted(data: Tensor, mask: Tensor, layout: Layout) -> Tensor:
     """Copy `data` with each channel's median in place of the pixels that do not count.
 
     Whatever they held, NaN included, then has no effect on the solve.
@@ -66,7 +91,7 @@ def fill_untrusted(data: Tensor, mask: Tensor, layout: Layout) -> Tensor:
     return filled
 
 
-def check_finite(data: Tensor) -> None:
+def _check_finite(data: Tensor) -> None:
     if not all(map(math.isfinite, value_range(data))):
         raise ValueError(
             "the image holds NaN or infinite pixels; to fill them, pass a mask that is false there"
