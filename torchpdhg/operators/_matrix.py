@@ -30,6 +30,9 @@ class Matrix(LinearOperator):
         (tensor([3., 4.]), 4.0)
     """
 
+    # A row that is added to every row of M, which centres its columns and keeps it sparse.
+    _shift: Tensor | None = None
+
     def __init__(self, matrix: Any) -> None:
         if not hasattr(matrix, "tocsr"):
             matrix = as_real_tensor(matrix, "the matrix")
@@ -43,6 +46,7 @@ class Matrix(LinearOperator):
             self.matrix, self.transpose = _csr_pair(matrix)
         as_parameter(self.matrix.values() if self.is_sparse else self.matrix, "the matrix")
         self._converted: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
+        self._fused: dict[torch.dtype, Any] = {}  # what a fused back end keeps between solves
 
     @property
     def is_sparse(self) -> bool:
@@ -57,10 +61,12 @@ class Matrix(LinearOperator):
         return self._converted[dtype]
 
     def _apply(self, x: Tensor) -> Tensor:
-        return _multiply(self.in_precision(x.dtype)[0], x)
+        image = _multiply(self.in_precision(x.dtype)[0], x)
+        return image if self._shift is None else image + (x @ self._shift.to(x.dtype))[..., None]
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return _multiply(self.in_precision(y.dtype)[1], y)
+        pull = _multiply(self.in_precision(y.dtype)[1], y)
+        return pull if self._shift is None else pull + y.sum(-1, True) * self._shift.to(y.dtype)
 
     def _norm(self) -> float:
         m, n = self.matrix.shape
