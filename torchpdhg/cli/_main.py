@@ -1,6 +1,8 @@
 """Choosing a sub-command, and turning whatever stops it into a message and an exit status."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -27,6 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         torchpdhg ...
         0
     """
+    # Otherwise Python spends its last half second searching torch's objects for garbage.
+    atexit.register(gc.freeze)
     try:
         status = _run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import functools
+import gc
 import logging
 import math
 import time
@@ -54,11 +55,11 @@ def run(args: argparse.Namespace, prepare: Prepare) -> int:
     # Put off until a file has been read, so that a bad one is reported without waiting for torch.
     @functools.cache
     def get_operation() -> Operation:
-        options = {"device": resolve_device(args.device), "tol": args.tol}
-        options["progress"] = report.wants_solver_progress
+        options = {"tol": args.tol, "progress": report.wants_solver_progress}
         if args.max_iter is not None:
             options["max_iter"] = args.max_iter
-        return prepare(args, options)
+        with _collector_paused():
+            return prepare(args, {"device": resolve_device(args.device), **options})
 
     with contextlib.closing(report), _codecs_silenced():
         _process(jobs, args, get_operation, report)
@@ -152,6 +153,18 @@ def _solve(
 def _write(job: Job, picture: Picture, target: Format, outcome: Outcome) -> Outcome:
     write_as(job.output, picture, target)
     return outcome
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Importing torch makes many objects and no garbage; searching them only slows the start."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @contextlib.contextmanager
