@@ -69,8 +69,9 @@ class FusedDenoising(Backend):
         query = Query(x, y, steps.tau, steps.sigma, *self._denoising.value_range)
         # One entry per slice, added in a fixed order, keeps the sums independent of the threads.
         table = np.zeros((self.batch.size, len(Sums._fields), self._volume_shape[0]))
-        shares = self._share_out(active, iterations=4)
-        run_together([partial(certify, self._model, query, bands, table) for bands in shares])
+        if active.any():
+            shares = self._share_out(active, iterations=4)
+            run_together([partial(certify, self._model, query, bands, table) for bands in shares])
         columns = table.sum(axis=2)
         columns[:, -1] = table[:, -1].max(axis=1)
         return torch.from_numpy(columns)

@@ -128,7 +128,8 @@ def _add_chunk(sums: Any, row: _Row, s: _Sample, j: int, n: int, inner: int) -> 
         if s.has_weight_map:
             weight = weight * _read(row.weight_map + offset, n)
         error, threshold = x - data, s.tau * weight
-        slope += v * v
+        entering, leaving = maximum(zero - v - weight, zero), maximum(v - weight, zero)
+        slope, inflow, outflow = slope + v * v, inflow + entering, outflow + leaving
         if s.quadratic:
             best = data - v * (1.0 / maximum(weight, _TINY))
             # Lanes past the row's end hold zeros, which must stay in their range.
@@ -137,9 +138,6 @@ def _add_chunk(sums: Any, row: _Row, s: _Sample, j: int, n: int, inner: int) -> 
             bound += 0.5 * weight * (best - data) * (best - data) + v * best
             move = (s.tau * v + threshold * error) * (1.0 / (threshold + 1.0))
         else:
-            entering, leaving = maximum(zero - v - weight, zero), maximum(v - weight, zero)
-            inflow += entering
-            outflow += leaving
             fidelity += weight * maximum(error, zero - error)
             bound += v * data - leaving * (data - s.lowest) - entering * (s.highest - data)
             move = minimum(maximum(error, s.tau * v - threshold), s.tau * v + threshold)

@@ -1,0 +1,42 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from torchpdhg import functions as F
+
+
+@pytest.mark.parametrize(
+    ("build", "error", "words"),
+    [
+        (lambda: F.L1(-1), ValueError, "weight must not be negative"),
+        (lambda: F.L21(torch.tensor([1.0, math.nan])), ValueError, "weight holds NaN"),
+        (lambda: F.SquaredL2(offset=np.array([math.inf])), ValueError, "offset holds NaN"),
+        (lambda: F.L1(offset=np.array([1j])), TypeError, "complex"),
+        (lambda: F.Linear("one"), TypeError, "must hold numbers"),
+        (lambda: F.Hinge(labels=[0, 1]), ValueError, "-1 or 1"),
+        (lambda: F.Box(1, 0), ValueError, "box is empty"),
+        (lambda: F.Box(lower=math.inf), ValueError, "box is empty"),
+        (lambda: -1 * F.L1(), ValueError, "must be positive"),
+        (lambda: F.L1() + F.L21(), TypeError, "has no prox"),
+        (lambda: F.SeparableSum([F.L1()], [2, 3]), ValueError, "one shape for each"),
+        (lambda: F.L21(torch.ones(2, 3)).check_shape((2, 3)), ValueError, "one weight per group"),
+        (lambda: F.L21(dim=2).check_shape((2, 3)), ValueError, "dim="),
+    ],
+)
+def test_bad_parameters_are_named(build, error, words):
+    with pytest.raises(error, match=words):
+        build()
+
+
+def test_values_outside_the_domain_are_infinite():
+    assert F.Box(0, 1)(torch.tensor([0.5, 1.001])) == math.inf
+    assert F.L1(2.0).conjugate(torch.tensor([2.001])) == math.inf
+    assert F.Hinge().conjugate(torch.tensor([0.001])) == math.inf
+    assert F.Box(lower=0).conjugate(torch.tensor([1e-9])) == math.inf
+
+
+def test_a_far_offset_costs_the_l1_prox_no_precision():
+    x = torch.tensor([0.1234567])
+    assert F.L1(offset=1e6).prox(x, 0.25) == x + 0.25
