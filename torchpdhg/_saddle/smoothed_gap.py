@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,8 @@ def smoothed_gap(
     point, and with finite β, it is non-negative and zero only at saddle points.
 
     The value is exact if f2 and g2 are absent or are quadratics with one weight. Otherwise they
-    are replaced by their strong-convexity bounds at z, which gives an upper bound on G_β.
+    are replaced by their strong-convexity bounds at z, which gives an upper bound on G_β. For a
+    positive, finite β it stays accurate far below the rounding error of the objective.
 
     Args:
         problem: Its g must have a conjugate, and so must its f for β_x = 0.
@@ -52,19 +54,25 @@ def smoothed_gap(
         >>> smoothed_gap(toy, [2.0], [-2.0], beta=1.0), smoothed_gap(toy, [1.0], [-1.0], beta=1.0)
         (tensor(0., dtype=torch.float64), tensor(0.5000, dtype=torch.float64))
     """
-    betas = np.broadcast_to(np.asarray(beta, dtype=float), 2).tolist()
-    if not (min(betas) >= 0 and sum(betas) >= 0 and 0 < tau < math.inf and 0 < sigma < math.inf):
-        raise ValueError(
-            f"beta must be at least 0 and the steps positive: {beta=}, {tau=}, {sigma=}"
-        )
-    if not problem.g.has_conjugate:
-        raise TypeError("the smoothed gap needs the conjugate of g; define `conjugate`")
-    point = _as_point(problem, x, y)
-    middle = point if center is None else _as_point(problem, *center)
+    beta_x, beta_y = as_beta(beta)
+    if not (0 < tau < math.inf and 0 < sigma < math.inf):
+        raise ValueError(f"the steps must be positive and finite, but {tau=} and {sigma=}")
+    _require_conjugate(problem)
+    point = as_point(problem, x, y)
+    middle = point if center is None else as_point(problem, *center)
     primal, dual = _sides(problem, point)
-    gap = primal.gap(betas[0] / tau, middle.x) + dual.gap(betas[1] / sigma, middle.y)
+    gap = primal.gap(beta_x / float(tau), middle.x) + dual.gap(beta_y / float(sigma), middle.y)
     samples = problem._sample_shape
     return gap.reshape(math.prod(samples), -1).sum(1).reshape(samples)
+
+
+def as_beta(beta: Any) -> tuple[float, float]:
+    """Check a smoothing parameter, and return it as (β_x, β_y)."""
+    values = np.asarray(beta, dtype=float)
+    if values.shape not in ((), (2,)) or not (values >= 0).all():
+        raise ValueError(f"beta must be a number or a pair of numbers in [0, inf], not {beta!r}")
+    beta_x, beta_y = np.broadcast_to(values, 2).tolist()
+    return beta_x, beta_y
 
 
 def self_centred_gap(problem: Problem, point: Point, steps: Steps, beta: np.ndarray) -> Tensor:
@@ -80,12 +88,21 @@ def stopping_gap(problem: Problem, point: Point, steps: Steps) -> Tensor:
     """Return G_β(z; z) with each side smoothed by the infeasibility that makes it infinite.
 
     So β_x is the distance from −Aᵀy to the domain of f*, and β_y that from Ax to the domain of g.
+    The paper writes β = (0, δ), but with β_x = 0 any dual infeasibility δ makes G_β infinite.
     """
+    _require_conjugate(problem)
     primal, dual = _sides(problem, point)
     return primal.least_smoothed(steps.primal(point.x)) + dual.least_smoothed(steps.dual(point.y))
 
 
-def _as_point(problem: Problem, x: Any, y: Any) -> Point:
+def _require_conjugate(problem: Problem) -> None:
+    if not problem.g.has_conjugate:
+        raise TypeError(
+            "the smoothed gap needs the conjugate of g; define `conjugate`, or use the KKT error"
+        )
+
+
+def as_point(problem: Problem, x: Any, y: Any) -> Point:
     return Point(
         as_variable(problem, x, "x", problem.primal_shape),
         as_variable(problem, y, "y", problem.dual_shape),
@@ -103,7 +120,7 @@ class _Side:
     pull: Tensor
     has_value: bool = True
 
-    @property
+    @cached_property
     def slope(self) -> Tensor:
         return self.pull if self.smooth is None else self.pull + self.smooth.gradient(self.z)
 
@@ -112,38 +129,67 @@ class _Side:
         return 0.0 if self.smooth is None else self.smooth.strong_convexity
 
     def gap(self, kappa: float, centre: Tensor) -> Tensor:
-        total = self.batch.sum
         if kappa == math.inf:
-            parts = [h for h in (self.h, self.smooth) if h is not None]
-            linear = total(self.pull * (self.z - centre))
-            return sum((total(h.terms(self.z) - h.terms(centre)) for h in parts), linear)
-        if kappa + self.curvature > 0:
-            return self.proximal_gap(kappa, centre)
-        slope = self.slope
-        return (
-            total(self.h.terms(self.z))
-            + total(self.h.conjugate_terms(-slope))
-            + total(slope * self.z)
+            return self._decrease(centre)
+        if kappa + self.curvature == 0:
+            return self._unsmoothed()
+        z, total = self.z, self.batch.sum
+        # The sum over the move cancels terms of the first size, and φ's values of the second.
+        far = total(kappa * (centre * (z - centre)).abs()) > (
+            total(self.h.terms(z).abs()) + total((self.slope * z).abs())
         )
+        best = self._maximiser(kappa, centre)[0]
+        quadratic = self.curvature * (best - z).square() + kappa * (best - centre).square()
+        direct = total(self.h.terms(z) - self.h.terms(best)) + total(
+            self.slope * (z - best) - quadratic / 2
+        )
+        return torch.where(far, direct, self.proximal_gap(kappa, centre))
 
     def proximal_gap(self, kappa: Parameter, centre: Tensor) -> Tensor:
         """Sum the gap from the move to the maximiser; a difference of Lagrangians drowns it."""
-        z, mu, total = self.z, self.curvature, self.batch.sum
-        stiffness = kappa + mu
-        target = z + (kappa * (centre - z) - self.slope) / stiffness
-        best = self.h.prox(target, 1 / stiffness)
+        z, total = self.z, self.batch.sum
+        best, subgradient = self._maximiser(kappa, centre)
+        stiffness = kappa + self.curvature
         gap = total(stiffness / 2 * (z - best).square() - kappa / 2 * (z - centre).square())
         if not self.has_value:
             return gap  # A lower bound that is still zero only at saddle points.
-        return gap + total(self.h.bregman(z, best, stiffness * (target - best)))
+        return gap + total(self.h.bregman(z, best, subgradient))
 
     def least_smoothed(self, step: Parameter) -> Tensor:
+        if self.curvature:
+            return self.proximal_gap(0.0, self.z)
         wanted = -self.slope
         nearest = self.h.conjugate_prox(wanted, vanishing_step(wanted))
         beta = self.batch.sum((wanted - nearest).square()).sqrt()
-        plain = self.gap(0.0, self.z)
         smoothing = self.batch.spread(beta.clamp(min=torch.finfo(self.z.dtype).eps), self.z)
-        return torch.where(plain < math.inf, plain, self.proximal_gap(smoothing / step, self.z))
+        smoothed = self.proximal_gap(smoothing / step, self.z)
+        if not self.h.has_conjugate:
+            return smoothed
+        plain = self._unsmoothed()
+        return torch.where(plain < math.inf, plain, smoothed)
+
+    def _maximiser(self, kappa: Parameter, centre: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the u that attains the supremum, and a subgradient of h there."""
+        stiffness = kappa + self.curvature
+        target = self.z + (kappa * (centre - self.z) - self.slope) / stiffness
+        best = self.h.prox(target, 1 / stiffness)
+        return best, stiffness * (target - best)
+
+    def _unsmoothed(self) -> Tensor:
+        """Return the gap of Fenchel and Young, which only rounding could make negative."""
+        h, z, slope = self.h, self.z, self.slope
+        parts = h.terms(z), h.conjugate_terms(-slope), slope * z
+        return torch.stack([self.batch.sum(part) for part in parts]).sum(0).clamp(min=0)
+
+    def _decrease(self, u: Tensor) -> Tensor:
+        """Return φ(z) − φ(u), which is infinite if φ(z) is."""
+        total = self.batch.sum
+        decrease = total(self.pull * (self.z - u))
+        for h in self.h, self.smooth:
+            if h is not None:
+                here = h.terms(self.z)
+                decrease += total(torch.where(here == math.inf, here, here - h.terms(u)))
+        return decrease
 
 
 def _sides(problem: Problem, point: Point) -> tuple[_Side, _Side]:
