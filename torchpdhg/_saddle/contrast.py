@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchpdhg._tensors import Shape, gather
 
-_SAMPLES = 2048
+SAMPLES = 2048
+FAINTEST = 300  # The largest offset over contrast at which float32 can hold a solution.
 _TAIL = 0.01
 
 
@@ -24,7 +25,11 @@ class Contrast(NamedTuple):
 
 def measure_contrast(images: Tensor, spatial_shape: Shape) -> Contrast:
     """Describe each row of `images`, which holds the flattened channels of one image."""
-    pixels = gather(images, _stencils(images.shape[1], spatial_shape))
+    return contrast_of(gather(images, stencils(images.shape[1], spatial_shape)))
+
+
+def contrast_of(pixels: np.ndarray) -> Contrast:
+    """Describe images by their values at `stencils`, one image along the first axis."""
     ordered = np.sort(pixels[:, 0], axis=1).astype(float)
     tail = int(_TAIL * ordered.shape[1])
     floor, ceiling = ordered[:, tail], ordered[:, -1 - tail]
@@ -34,10 +39,10 @@ def measure_contrast(images: Tensor, spatial_shape: Shape) -> Contrast:
 
 
 @lru_cache(maxsize=16)
-def _stencils(size: int, spatial_shape: Shape) -> np.ndarray:
+def stencils(size: int, spatial_shape: Shape, count: int = SAMPLES) -> np.ndarray:
     """Return the flat indices of sampled pixels, and below them of their forward neighbours."""
-    pixels = np.arange(min(size, _SAMPLES))
-    if size > _SAMPLES:
+    pixels = np.arange(min(size, count))
+    if size > count:
         # Steps of the golden ratio spread evenly, and never fall in with a pattern in the image.
         pixels = np.sort((pixels * (math.sqrt(5) - 1) / 2 % 1 * size).astype(np.int64))
     rows = [pixels]

@@ -11,15 +11,17 @@ layer is charged only for what could not be absorbed, and the rest of the charge
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from torchpdhg._tensors import Shape, gather
+from torchpdhg._tensors import Shape
 
 _MAX_ROUNDS = 24
+
+Lookup = Callable[[np.ndarray], np.ndarray]  # from flat indices to the entries there
 
 
 class _Edges(NamedTuple):
@@ -36,14 +38,7 @@ class Grid:
 
     shape: Shape  # spatial only
     spacing: tuple[float, ...]
-    weight: float
-    weight_map: Tensor | None
-
-    def capacity(self, pixels: np.ndarray) -> np.ndarray:
-        factors = (
-            np.ones(len(pixels)) if self.weight_map is None else gather(self.weight_map, pixels)
-        )
-        return self.weight * factors.astype(float)
+    capacity: Lookup
 
     def edges(self, pixels: np.ndarray) -> _Edges:
         size, dims = math.prod(self.shape), len(self.shape)
@@ -63,18 +58,17 @@ class Grid:
 class Spikes:
     """The pixels of one sample that lie beyond `level`, on the side that `sign` gives."""
 
-    grid: Grid
     sample: int
     sign: int
     pixels: np.ndarray  # sorted
     level: float
     extreme: float
 
-    def doomed(self, radius: float) -> np.ndarray:
+    def doomed(self, grid: Grid, radius: float) -> np.ndarray:
         """Return the pixels of those clusters whose outline costs more than removing them."""
         from scipy.sparse import coo_array, csgraph
 
-        pixels, edges = self.pixels, self.grid.edges(self.pixels)
+        pixels, edges = self.pixels, grid.edges(self.pixels)
         inner = np.isin(edges.neighbour, pixels)
         links = np.nonzero(inner)[0], np.searchsorted(pixels, edges.neighbour[inner])
         graph = coo_array((np.ones(len(links[0])), links), shape=(len(pixels),) * 2)
@@ -82,28 +76,30 @@ class Spikes:
         # The cut edges ahead of a pixel share one Euclidean norm; those behind it do not.
         ahead, behind = np.hsplit(np.where(inner, 0.0, edges.outwards), 2)
         outline = np.linalg.norm(ahead, axis=1) + behind.sum(axis=1)
-        gain = np.bincount(cluster, radius * outline - self.grid.capacity(pixels))
+        gain = np.bincount(cluster, radius * outline - grid.capacity(pixels))
         return pixels[gain[cluster] > 0]
 
-    def refund(self, y: Tensor, overflow: float) -> float:
-        """Return how far the bound may be raised, given the sample's flat y.
+    def refund(self, grid: Grid, y: Lookup, overflow: float) -> float:
+        """Return how far the bound may be raised, given access to the sample's y.
 
         `overflow` is Σ (inflow − weight)₊ over all pixels, on which the bound was charged.
         """
-        flows, neighbours = self._outflows(y, self.pixels)
-        own = np.maximum(-flows.sum(axis=1) - self.grid.capacity(self.pixels), 0).sum()
-        saved = overflow - own - self._unabsorbed(y, np.maximum(flows, 0), neighbours)
+        flows, neighbours = self._outflows(grid, y, self.pixels)
+        own = np.maximum(-flows.sum(axis=1) - grid.capacity(self.pixels), 0).sum()
+        saved = overflow - own - self._unabsorbed(grid, y, np.maximum(flows, 0), neighbours)
         return max(saved, 0.0) * abs(self.extreme - self.level)
 
-    def _outflows(self, y: Tensor, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        edges = self.grid.edges(pixels)
-        return self.sign * edges.outwards * gather(y, edges.component), edges.neighbour
+    def _outflows(self, grid: Grid, y: Lookup, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        edges = grid.edges(pixels)
+        return self.sign * edges.outwards * y(edges.component), edges.neighbour
 
-    def _unabsorbed(self, y: Tensor, emitted: np.ndarray, receivers: np.ndarray) -> float:
+    def _unabsorbed(
+        self, grid: Grid, y: Lookup, emitted: np.ndarray, receivers: np.ndarray
+    ) -> float:
         carriers, passed, onward = self.pixels[:0], emitted[:0], receivers[:0]
         for _ in range(_MAX_ROUNDS):
             reached, slots = np.unique(np.append(receivers, onward), return_inverse=True)
-            excess = np.bincount(slots, np.append(emitted, passed)) - self.grid.capacity(reached)
+            excess = np.bincount(slots, np.append(emitted, passed)) - grid.capacity(reached)
             full = (excess > 0) & ~np.isin(reached, self.pixels)
             # What arrives only grows from round to round, so earlier carriers are still full.
             before = np.zeros(len(reached))
@@ -111,7 +107,7 @@ class Spikes:
             unabsorbed = np.maximum(excess - before, 0)[full].sum()
 
             carriers = reached[full]
-            flows, onward = self._outflows(y, carriers)
+            flows, onward = self._outflows(grid, y, carriers)
             flows = np.maximum(flows, 0)
             room = flows.sum(axis=1)
             sent = np.minimum(excess[full], room)

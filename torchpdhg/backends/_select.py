@@ -1,10 +1,13 @@
 """Chooses the fastest back end that can run a problem."""
 
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 
 from torchpdhg._saddle.denoising import Denoising
+from torchpdhg._saddle.slabs.structure import SlabDenoising
 from torchpdhg._saddle.structure import Structure
+from torchpdhg.backends._slabs import Slabs
 from torchpdhg.backends._torch import Backend
 from torchpdhg.operators import Matrix
 
@@ -14,6 +17,8 @@ _BY_DEVICE = {"cpu": "numba", "cuda": "triton"}
 
 def select_backend(structure: Structure, name: str) -> Backend:
     """Return the named back end; "auto" is a fused one if any fits, and else plain torch."""
+    if isinstance(structure, SlabDenoising):
+        return Slabs(structure, partial(select_backend, name=name))
     problem = structure.problem
     module = _kernels(structure, _BY_DEVICE.get(problem.device.type) if name == "auto" else name)
     # Compilers are slow to import, so a module is loaded only for the problems it may take.

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._saddle.denoising import Denoising, Sums
+from torchpdhg._saddle.denoising import Denoising
+from torchpdhg._saddle.denoising_rules import Sums
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._tensors import NUMPY_DTYPES, aligned_zeros
 from torchpdhg.backends._cpu.simd import LANES
@@ -24,7 +25,7 @@ _WORK_PER_CALL = 2**28  # Python sees Ctrl-C only between calls.
 _MIN_BAND = 8  # slices
 _GHOST_SHARE = 8  # A band is at least this many times as thick as the ghost slices beside it.
 _CACHE_BYTES = 600_000  # What the iterations in flight may occupy: most of a level-2 cache.
-_MIN_DEPTH, _MAX_DEPTH = 4, 10
+_MIN_DEPTH, _MAX_DEPTH = 5, 10
 
 
 def accelerate(structure: Denoising) -> Backend:

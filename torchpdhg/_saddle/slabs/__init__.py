@@ -1,0 +1,1 @@
+"""Denoising of an image that is cut into slabs along its first spatial axis."""
