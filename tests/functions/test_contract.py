@@ -9,15 +9,21 @@ from hypothesis import strategies as st
 
 from tests.reference import minimum
 from torchpdhg import functions as F
+from torchpdhg.functions._bounded import Bounded
 
 SHAPE = (2, 3)
 rng = np.random.default_rng(0)
 W, B = rng.uniform(0.5, 2, SHAPE), rng.normal(size=SHAPE)
 SIGNS, HOLES = np.sign(B), W * (B > 0)
+BOX = F.Box(0.1, 1.2)
 
 
 def weighted(weights, terms):
     return cp.sum(cp.multiply(weights, terms))
+
+
+def within_box(x):
+    return [x >= BOX.lower, x <= BOX.upper]
 
 
 # name: (the function, x ↦ its value for CVXPY, or that and its constraints)
@@ -28,6 +34,33 @@ CASES = {
     "l21 weighted": (F.L21(W[:, :1], B, dim=-1), lambda x: W[:, 0] @ cp.norm(x - B, 2, axis=1)),
     "squared": (F.SquaredL2(W, B), lambda x: weighted(W / 2, cp.square(x - B))),
     "squared with holes": (F.SquaredL2(HOLES), lambda x: weighted(HOLES / 2, cp.square(x))),
+    "huber": (F.Huber(HOLES, B, 0.7), lambda x: weighted(HOLES / 1.4, cp.huber(x - B, 0.7))),
+    "huber of groups": (
+        F.Huber(0.8, B, 2.0, dim=-1),
+        lambda x: 0.2 * cp.sum(cp.huber(cp.norm(x - B, 2, axis=1), 2.0)),
+    ),
+    "poisson": (F.Poisson(2.0, W), lambda x: 2 * cp.sum(cp.kl_div(W, x))),
+    "poisson of no counts": (F.Poisson(W, 0.0), lambda x: (weighted(W, x), [x >= 0])),
+    "poisson with holes": (
+        F.Poisson(HOLES, W),
+        lambda x: weighted(W[B > 0], cp.kl_div(W[B > 0], x[B > 0])),
+    ),
+    "bounded l1": (
+        Bounded(F.L1(HOLES, B), BOX),
+        lambda x: (weighted(HOLES, cp.abs(x - B)), within_box(x)),
+    ),
+    "bounded squared": (
+        Bounded(F.SquaredL2(HOLES, B), BOX),
+        lambda x: (weighted(HOLES / 2, cp.square(x - B)), within_box(x)),
+    ),
+    "bounded huber": (
+        Bounded(F.Huber(HOLES, B), BOX),
+        lambda x: (weighted(HOLES / 2, cp.huber(x - B)), within_box(x)),
+    ),
+    "bounded poisson": (
+        Bounded(F.Poisson(HOLES, W), BOX),
+        lambda x: (weighted(HOLES, cp.kl_div(W, x)), within_box(x)),
+    ),
     "hinge": (F.Hinge(W, SIGNS), lambda x: weighted(W, cp.pos(1 - cp.multiply(SIGNS, x)))),
     "box": (F.Box(B, B + W), lambda x: (0 * cp.sum(x), [x >= B, x <= B + W])),
     "half line": (F.Box(lower=0), lambda x: (0 * cp.sum(x), [x >= 0])),

@@ -1,18 +1,24 @@
 """What every operator promises. A new operator is one row of `CASES`."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
+from tests import imaging_reference as known
 from tests.reference import difference_matrices
 from torchpdhg import operators as ops
+from torchpdhg.operators._second_order import SecondOrder
 
 rng = np.random.default_rng(0)
 M, N = rng.normal(size=(5, 7)), rng.normal(size=(7, 7))
 S = sparse.random_array((90, 70), density=0.05, rng=rng)
+COILS = rng.normal(size=(3, 5, 7)) + 1j * rng.normal(size=(3, 5, 7))
+ANGLES = [0.0, 17.0, 45.0, 90.0, 160.0]
 
 
 def gradient_matrix(shape, spacing=None):
@@ -54,6 +60,45 @@ CASES = {
         M,
         1,
     ),
+    "scipy operator": (lambda: ops.Custom(aslinearoperator(S), (7, 10)), S.toarray(), 1.021),
+    "mask": (lambda: ops.Mask(M > 0, (2, 5, 7)), np.diag(np.tile(M.ravel() > 0, 2) * 1.0), 1),
+    "area": (lambda: ops.Downsample((6, 4), (3, 2), "area"), known.area((6, 4), (3, 2)), 1.001),
+    "bicubic": (lambda: ops.Downsample((8, 6), 2), known.bicubic((8, 6), 2), 1.001),
+    "bicubic by 3": (lambda: ops.Downsample((3, 12), 3), known.bicubic((3, 12), 3), 1.001),
+    "fourier": (lambda: ops.Fourier(M > -1), known.fourier(M > -1), 1),
+    "fourier of coils": (
+        lambda: ops.Fourier(M > -1, COILS, centered=False, complex_image=True),
+        known.fourier(M > -1, COILS, centered=False, complex_image=True),
+        1.2,
+    ),
+    "radon": (lambda: ops.Radon((8, 8), ANGLES), known.radon((8, 8), ANGLES), 1.01),
+    "radon cropped": (lambda: ops.Radon((6, 9), ANGLES), known.radon((6, 9), ANGLES), 1.01),
+    "radon padded": (
+        lambda: ops.Radon((7, 4), ANGLES, circle=False),
+        known.radon((7, 4), ANGLES, circle=False),
+        1.01,
+    ),
+    "second order": (
+        lambda: SecondOrder(ops.Gradient((3, 4, 2), (2, 1, 0.5)), 2.0),
+        sparse.vstack(sum(known.second_order((3, 4, 2), (2, 1, 0.5), 2.0), [])).toarray(),
+        1.2,
+    ),
+}
+KERNELS = {
+    "signed": (rng.normal(size=(4, 3)), (6, 7), 1.3),
+    "positive": (rng.random((3, 6)), (5, 6), 1.5),
+    "gaussian": (ops.gaussian_kernel([0.5, 0.8]).numpy(), (8, 9), 1.25),
+    "volume": (rng.random((2, 3, 3)), (3, 4, 5), 1.6),
+}
+CASES |= {
+    f"{name} convolution, {boundary}, {method}": (
+        partial(ops.Convolution, kernel, shape, boundary, method=method),
+        known.convolution(kernel, shape, boundary),
+        excess if boundary == "zeros" else 1.05,
+    )
+    for name, (kernel, shape, excess) in KERNELS.items()
+    for boundary in ("reflect", "replicate", "circular", "zeros")
+    for method in ("direct", "fft")
 }
 every_operator = pytest.mark.parametrize("name", CASES)
 
@@ -88,3 +133,13 @@ def test_norm_is_safe_and_tight(name):
 @every_operator
 def test_dot_test_passes(name):
     assert ops.dot_test(CASES[name][0]()) < 1e-5
+
+
+@every_operator
+def test_autograd_gives_the_adjoint(name):
+    A, generator = CASES[name][0](), torch.Generator().manual_seed(0)
+    x, y = (
+        torch.randn(s, dtype=torch.float64, generator=generator) for s in (A.in_shape, A.out_shape)
+    )
+    torch.testing.assert_close(torch.autograd.functional.vjp(A.apply, x, y)[1], A.adjoint(y))
+    torch.testing.assert_close(torch.autograd.functional.vjp(A.adjoint, y, x)[1], A.apply(x))

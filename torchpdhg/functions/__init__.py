@@ -5,9 +5,11 @@ from torchpdhg.functions._box import Box, Equality
 from torchpdhg.functions._calculus import Conjugate
 from torchpdhg.functions._custom import Custom
 from torchpdhg.functions._hinge import Hinge
+from torchpdhg.functions._huber import Huber
 from torchpdhg.functions._l1 import L1
 from torchpdhg.functions._l21 import L21
 from torchpdhg.functions._linear import Linear, Zero
+from torchpdhg.functions._poisson import Poisson
 from torchpdhg.functions._separable_sum import SeparableSum
 from torchpdhg.functions._squared_l2 import SquaredL2
 
@@ -20,7 +22,9 @@ __all__ = [
     "Equality",
     "Function",
     "Hinge",
+    "Huber",
     "Linear",
+    "Poisson",
     "SeparableSum",
     "SquaredL2",
     "Termwise",

@@ -1,5 +1,6 @@
 """The doors for images: a tensor, array or PIL image goes in, and one like it comes out."""
 
 from torchpdhg.imaging._denoise import denoise, denoise_with_result
+from torchpdhg.imaging._restore import restore, restore_with_result
 
-__all__ = ["denoise", "denoise_with_result"]
+__all__ = ["denoise", "denoise_with_result", "restore", "restore_with_result"]

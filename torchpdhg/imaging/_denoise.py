@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg._saddle.restoration import image_of
 from torchpdhg._tensors import computable
 from torchpdhg.imaging import _differentiable
 from torchpdhg.imaging._precision import solve_precisely, warn_if_short
 from torchpdhg.problems import denoising
 from torchpdhg.problems._layout import from_working, read_layout
+from torchpdhg.problems._model import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
 from torchpdhg.solver import Result
 from torchpdhg.solver._options import DEFAULT_MAX_ITER
 
@@ -23,11 +25,15 @@ def denoise(
     lam: Any = None,
     fidelity: str = "l1",
     regularizer: str = "tv",
+    bounds: tuple[float | None, float | None] | None = None,
     mask: Any = None,
     channel_axis: int | None = None,
     joint_channels: bool = False,
     spatial_dims: int = 2,
     spacing: float | Sequence[float] | None = None,
+    fidelity_delta: float = FIDELITY_DELTA,
+    regularizer_delta: float = REGULARIZER_DELTA,
+    tgv_ratio: float = TGV_RATIO,
     tol: float = 1e-4,
     max_iter: int = DEFAULT_MAX_ITER,
     dtype: torch.dtype | None = None,
@@ -79,11 +85,15 @@ def denoise(
         lam=lam,
         fidelity=fidelity,
         regularizer=regularizer,
+        bounds=bounds,
         mask=mask,
         channel_axis=channel_axis,
         joint_channels=joint_channels,
         spatial_dims=spatial_dims,
         spacing=spacing,
+        fidelity_delta=fidelity_delta,
+        regularizer_delta=regularizer_delta,
+        tgv_ratio=tgv_ratio,
         tol=tol,
         max_iter=max_iter,
         dtype=dtype,
@@ -128,9 +138,13 @@ def denoise_with_result(
         backend=backend,
         progress=progress,
     )
-    _clip_to_range(result.x, vars(problem.f)["offset"], spatial_dims)
+    x = result.x
+    if problem._structure is None:
+        _clip_to_range(x, vars(problem.f)["offset"], spatial_dims)
+    else:
+        x = image_of(problem, x).contiguous()
     del problem  # Its copy of the image need not outlive the conversion.
-    return from_working(result.x, image, layout), result
+    return from_working(x, image, layout), result
 
 
 def _clip_to_range(x: Tensor, data: Tensor, spatial_dims: int) -> None:

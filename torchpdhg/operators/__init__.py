@@ -2,9 +2,30 @@
 
 from torchpdhg.operators._algebra import Identity, Stack
 from torchpdhg.operators._base import LinearOperator
+from torchpdhg.operators._convolution import Convolution
 from torchpdhg.operators._custom import Custom
 from torchpdhg.operators._dot_test import dot_test
+from torchpdhg.operators._downsample import Downsample
+from torchpdhg.operators._fourier import Fourier
 from torchpdhg.operators._gradient import Gradient
+from torchpdhg.operators._kernels import gaussian_kernel, motion_kernel
+from torchpdhg.operators._mask import Mask
 from torchpdhg.operators._matrix import Matrix
+from torchpdhg.operators._radon import Radon
 
-__all__ = ["Custom", "Gradient", "Identity", "LinearOperator", "Matrix", "Stack", "dot_test"]
+__all__ = [
+    "Convolution",
+    "Custom",
+    "Downsample",
+    "Fourier",
+    "Gradient",
+    "Identity",
+    "LinearOperator",
+    "Mask",
+    "Matrix",
+    "Radon",
+    "Stack",
+    "dot_test",
+    "gaussian_kernel",
+    "motion_kernel",
+]

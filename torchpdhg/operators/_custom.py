@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Shape, as_shape
 from torchpdhg.operators._base import LinearOperator, placement
+from torchpdhg.operators._foreign import as_callables, is_foreign
 
 
 class Custom(LinearOperator):
-    """A linear map given by a callable or an `nn.Module`. Check it with `dot_test`.
+    """A linear map given by a callable, an `nn.Module`, or a SciPy or PyLops operator.
 
     Args:
         forward: x ↦ Ax for one tensor of `in_shape`; a batch is passed one sample at a time.
-        in_shape: The shape of x. The output's shape is found by one call.
-        adjoint: y ↦ Aᵀy. By default it comes from autograd.
+            A SciPy or PyLops operator, or a SciPy or NumPy matrix, acts on the flattened x.
+        in_shape: The shape of x, which a PyLops operator knows itself. The output's shape is found
+            by one call; a square matrix keeps that of x.
+        adjoint: y ↦ Aᵀy. By default it comes from autograd. Check your own with `dot_test`.
         norm: An upper bound on ‖A‖₂. By default it is estimated.
         dtype: The precision that the callables work in. By default it is that of a module's
             parameters, or else whichever of float32 and float64 they accept.
@@ -30,8 +34,8 @@ class Custom(LinearOperator):
 
     def __init__(
         self,
-        forward: Callable[[Tensor], Tensor],
-        in_shape: int | Sequence[int],
+        forward: Any,
+        in_shape: int | Sequence[int] | None = None,
         adjoint: Callable[[Tensor], Tensor] | None = None,
         *,
         norm: float | None = None,
@@ -40,6 +44,11 @@ class Custom(LinearOperator):
     ) -> None:
         if norm is not None and not 0 <= norm < math.inf:
             raise ValueError(f"norm must be finite and not negative, but is {norm}")
+        in_shape = getattr(forward, "dims", None) if in_shape is None else in_shape
+        if in_shape is None:
+            raise TypeError("Custom needs in_shape, the shape of what the operator is applied to")
+        if is_foreign(forward):
+            forward, adjoint = as_callables(forward, as_shape(in_shape))
         if isinstance(forward, torch.nn.Module):
             found_dtype, found_device = placement([*forward.parameters(), *forward.buffers()])
             dtype, device = dtype or found_dtype, device or found_device

@@ -6,16 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import check_choice, resolve_device
+from torchpdhg._checks import resolve_device
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._tensors import Parameter, computable, value_range
-from torchpdhg.functions import L1, L21, SquaredL2
-from torchpdhg.operators import Gradient
 from torchpdhg.problems._layout import read_layout
+from torchpdhg.problems._model import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, Model
 from torchpdhg.problems._observation import image_weight, observe
 
-_FIDELITIES = {"l1": L1, "l2": SquaredL2}
-_DEFAULT_LAM_L1, _DEFAULT_WEIGHT_L2 = 1.9, 0.1
+_DEFAULT_LAM = 1.9
+_DEFAULT_WEIGHTS = {"l2": 0.1, "poisson": 0.2}
 
 
 def denoising(
@@ -25,11 +24,15 @@ def denoising(
     lam: Any = None,
     fidelity: str = "l1",
     regularizer: str = "tv",
+    bounds: tuple[float | None, float | None] | None = None,
     mask: Any = None,
     channel_axis: int | None = None,
     joint_channels: bool = False,
     spatial_dims: int = 2,
     spacing: float | Sequence[float] | None = None,
+    fidelity_delta: float = FIDELITY_DELTA,
+    regularizer_delta: float = REGULARIZER_DELTA,
+    tgv_ratio: float = TGV_RATIO,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
 ) -> Problem:
@@ -37,7 +40,8 @@ def denoising(
 
     The arguments are those of `torchpdhg.denoise`. x has the image's shape, with the channels
     moved before the spatial axes, and y has an axis of directions after the channels. For uint8
-    and uint16 images x is in [0, 1].
+    and uint16 images x is in [0, 1]. With "tgv", x has such an axis too, and the image is its
+    first entry.
 
     Example:
         >>> from torchpdhg import solve
@@ -45,12 +49,21 @@ def denoising(
         >>> round(float(solve(denoising(spike, lam=1.9)).objective), 2)
         1.9
     """
-    check_choice("fidelity", fidelity, tuple(_FIDELITIES))
-    check_choice("regularizer", regularizer, ("tv",))
+    model = Model(
+        fidelity=fidelity,
+        regularizer=regularizer,
+        bounds=bounds,
+        fidelity_delta=fidelity_delta,
+        regularizer_delta=regularizer_delta,
+        tgv_ratio=tgv_ratio,
+        joint_channels=joint_channels,
+        spacing=spacing,
+    )
     if weight is not None and lam is not None:
         raise ValueError("give either weight or lam, not both: weight is 1/lam")
     if weight is None and lam is None:
-        weight, lam = (None, _DEFAULT_LAM_L1) if fidelity == "l1" else (_DEFAULT_WEIGHT_L2, None)
+        weight = _DEFAULT_WEIGHTS.get(fidelity)
+        lam = _DEFAULT_LAM if weight is None else None
 
     pixels, layout = read_layout(image, channel_axis, spatial_dims)
     data, weights = observe(pixels, layout, mask, dtype, resolve_device(device, pixels.device))
@@ -60,23 +73,9 @@ def denoising(
         raise ValueError("lam must be positive, since zero ignores the image; a mask hides pixels")
     if weights is not None:
         trust = _product(weights, trust)
-
     # Separate channels are solved as separate problems, each with its own steps and stop.
-    coupled = joint_channels and bool(layout.leading_shape)
-    batch_shape = layout.sample_shape if coupled else layout.leading_shape
-    direction = -spatial_dims - 1
-    if isinstance(radius, Tensor):
-        if coupled and radius.ndim > spatial_dims and radius.shape[direction] > 1:
-            raise ValueError("with joint_channels, all channels share one weight; give it once")
-        radius = radius.unsqueeze(direction)
-    problem = Problem(
-        _FIDELITIES[fidelity](trust, offset=data),
-        L21(radius, dim=(direction - 1, direction) if coupled else direction),
-        Gradient(layout.shape[len(batch_shape) :], spacing, spatial_dims=spatial_dims),
-        batch_shape=batch_shape,
-    )
-    problem._sample_shape = layout.sample_shape
-    return problem
+    batch_shape = layout.sample_shape if joint_channels else layout.leading_shape
+    return model.assemble(data, trust, None, radius, layout, batch_shape)
 
 
 def _product(weights: Tensor, factor: Parameter) -> Tensor:

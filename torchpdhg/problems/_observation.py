@@ -19,10 +19,10 @@ from torchpdhg._tensors import (
     value_range,
     widest_dtype,
 )
+from torchpdhg.problems._fill import interpolate
 from torchpdhg.problems._layout import Layout, to_working
 from torchpdhg.problems._pil import colour_planes, is_pil
 
-_FILL_SAMPLES = 4096
 _FAINTEST = 300  # offset over contrast, in float32
 
 
@@ -52,7 +52,7 @@ def observe(
     if mask is not None:
         weights = _mask_weight(mask, layout, pixels, data)
         data = _fill_untrusted(data, weights, layout)
-    _check_finite(data)
+    check_finite(data)
     if dtype is None and data.dtype != widest_dtype(device):
         spatial_shape = layout.shape[-layout.spatial_dims :]
         contrast = measure_contrast(data.reshape(-1, math.prod(spatial_shape)), spatial_shape)
@@ -74,24 +74,21 @@ def _mask_weight(mask: Any, layout: Layout, pixels: Tensor, data: Tensor) -> Ten
 
 
 def _fill_untrusted(data: Tensor, mask: Tensor, layout: Layout) -> Tensor:
-    """Copy `data` with each channel's median in place of the pixels that do not count.
+    """Copy `data` with an interpolation in place of the pixels that do not count.
 
     Whatever they held, NaN included, then has no effect on the solve.
     """
-    filled = copy(data)
-    planes, weights = computable(filled), computable(mask.expand(layout.shape))
-    for index in np.ndindex(layout.leading_shape):
-        trusted = weights[index] > 0
-        values = planes[index][trusted]
-        if not len(values):
-            where = f" of the image at index {index}" if index else ""
-            raise ValueError(f"the mask trusts no pixel{where}; it must be true for those to keep")
-        sample = to_host(values[:: len(values) // _FILL_SAMPLES + 1])
-        planes[index][~trusted] = float(np.sort(sample)[len(sample) // 2])
-    return filled
+    trusted = computable(mask.expand(layout.shape)) > 0
+    has_data = to_host(trusted.reshape(*layout.leading_shape, -1).any(-1))
+    if not has_data.all():
+        index = tuple(np.argwhere(~has_data)[0].tolist())
+        where = f" of the image at index {index}" if index else ""
+        raise ValueError(f"the mask trusts no pixel{where}; it must be true for those to keep")
+    with np.errstate(invalid="ignore", over="ignore"):  # An infinite pixel gets its own error.
+        return copy(torch.as_tensor(interpolate(computable(data), trusted, layout.spatial_dims)))
 
 
-def _check_finite(data: Tensor) -> None:
+def check_finite(data: Tensor) -> None:
     if not all(map(math.isfinite, value_range(data))):
         raise ValueError(
             "the image holds NaN or infinite pixels; to fill them, pass a mask that is false there"

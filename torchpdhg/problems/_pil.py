@@ -21,16 +21,18 @@ def colour_planes(image: Any) -> np.ndarray:
 
 
 def with_colour_planes(image: Any, planes: np.ndarray) -> Any:
-    """Return a new image like `image` with other colour planes."""
+    """Return a new image like `image` with other colour planes, of any size."""
     from PIL import Image
 
     image = _without_palette(image)
+    size = planes.shape[1], planes.shape[0]
     if _has_alpha(image):
-        planes = np.concatenate([planes, np.asarray(image)[..., -1:]], axis=-1)
+        alpha = Image.fromarray(np.asarray(image)[..., -1]).resize(size)
+        planes = np.dstack([planes, np.asarray(alpha)])
     if image.mode == "1":
         result = Image.fromarray(planes)
     else:
-        result = Image.frombytes(image.mode, image.size, planes.tobytes())
+        result = Image.frombytes(image.mode, size, planes.tobytes())
     result.info = dict(image.info)
     return result
 

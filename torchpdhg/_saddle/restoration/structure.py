@@ -1,0 +1,158 @@
+"""The start, the steps and the certificate of a restoration problem."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._saddle import measures
+from torchpdhg._saddle.measures import Measures
+from torchpdhg._saddle.problem import Problem
+from torchpdhg._saddle.restoration.parts import Block, Parts
+from torchpdhg._saddle.restoration.start import Guess, first_guess
+from torchpdhg._saddle.restoration.steps import BlockScales, block_scales, choose_tuning
+from torchpdhg._saddle.state import Point, Steps
+from torchpdhg._saddle.structure import Structure, Tuning
+from torchpdhg._tensors import Parameter, copy, like, value_range, zeros
+from torchpdhg.functions import Poisson
+from torchpdhg.functions._base import rounding
+from torchpdhg.operators._second_order import with_zero_field
+
+
+class BlockSums(NamedTuple):
+    """What a certificate needs of one term h(Ax): Aᵀy, and sums per sample."""
+
+    pull: Tensor
+    value: Tensor
+    conjugate: Tensor  # infinite if Ax or y is outside its domain
+    coupling: Tensor  # ⟨y, Ax⟩
+    residual: Tensor  # This and the next are as in `measures.kkt_sums`.
+    drive: Tensor
+
+
+class Restoration(Structure):
+    """Proves a gap where x is confined to a box, and otherwise measures the KKT error.
+
+    That error is relative to the pulls of the data and of the regulariser, which cancel at the
+    solution, and to Kx − data and Dx. So it depends on neither the image's scale nor its offset.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.parts = parts = Parts(problem)
+        self.has_gap = (
+            parts.box is not None
+            and parts.second_order is None
+            and all(
+                math.isfinite(limit)
+                for bound in (parts.box.lower, parts.box.upper)
+                for limit in value_range(bound)
+            )
+        )
+
+    def start(self) -> Point:
+        p, parts, image = self.problem, self.parts, self._guess.image
+        if parts.box is not None:
+            image = parts.box.prox(image, 1.0)
+        if parts.second_order:
+            image = with_zero_field(image, parts.gradient.spatial_dims)
+        return Point(copy(image), zeros(p.dual_shape, p.dtype, p.device))
+
+    def tuning(self, precondition: bool) -> Tuning:
+        scales = self._scales if precondition else None
+        return choose_tuning(self.problem, self.parts, self._guess.image, scales, self.has_gap)
+
+    def scales(self, steps: Steps) -> BlockScales:
+        """Return the factors of τ and of each block's σ that `steps` has."""
+        unscaled = steps.dual_scale is None
+        return BlockScales(1.0, [1.0] * len(self.parts.blocks), 0.0) if unscaled else self._scales
+
+    def sums(
+        self,
+        point: Point,
+        steps: Steps,
+        regulariser_sums: Callable[[Block, Point, Steps, Parameter], BlockSums] | None = None,
+    ) -> Tensor:
+        """A fused back end passes its own `block_sums` for the regulariser."""
+        f, total, x = self.problem.f, self.batch.sum, point.x
+        primal_scale, dual_scales, _ = self.scales(steps)
+        summers = [self.block_sums] * self.parts.is_split + [regulariser_sums or self.block_sums]
+        terms = zip(summers, self.parts.blocks, self.parts.duals(point.y), dual_scales, strict=True)
+        sums = [summer(block, Point(x, y), steps, scale) for summer, block, y, scale in terms]
+        pull, value, conjugate, coupling, residual, drive = (
+            sum(column[1:], column[0]) for column in zip(*sums, strict=True)
+        )
+        tau = steps.primal(x)
+        move = (x - f.prox(x - tau * pull, tau)) / tau
+        bound = torch.full_like(value, -math.inf)
+        if self.has_gap:
+            bound = -total(f.conjugate_terms(-pull)) - conjugate
+        columns = (
+            total(f.terms(x)) + value,
+            bound,
+            value + conjugate - coupling,
+            self._squared(move, primal_scale),
+            residual,
+            torch.stack([self._squared(block.pull, primal_scale) for block in sums]).amax(0),
+            drive,
+        )
+        return torch.stack(columns, dim=1)
+
+    def block_sums(self, block: Block, point: Point, steps: Steps, scale: Parameter) -> BlockSums:
+        (h, A), (x, y), total = block, point, self.batch.sum
+        image, sigma = A.apply(x), self.batch.spread(steps.sigma, y) * like(scale, y)
+        move = (y - h.conjugate_prox(y + sigma * image, sigma)) / sigma
+        conjugate = total(h.conjugate_terms(y))
+        feasible = image
+        if isinstance(h, Poisson):  # Kx is positive only in the limit, or up to rounding.
+            feasible = image.clamp(min=torch.finfo(image.dtype).tiny)
+            shortfall = self.batch.flatten((feasible - image) * (like(h.weight, y) > 0)).amax(1)
+            outside = shortfall > rounding(image) * self.batch.flatten(image).amax(1)
+            conjugate = conjugate.masked_fill(outside, math.inf)
+        offset = getattr(h, "offset", None)
+        if isinstance(offset, Tensor):
+            misfit = (
+                (image - offset) * (h.weight > 0)
+                if isinstance(h.weight, Tensor)
+                else image - offset
+            )
+        else:
+            misfit = image
+        return BlockSums(
+            A.adjoint(y),
+            total(h.terms(feasible)),
+            conjugate,
+            total(y * image),
+            self._squared(move, scale),
+            self._squared(misfit, scale),
+        )
+
+    def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
+        objective, bound, slack, *residual_sums = table.T
+        residual = measures.kkt_error(steps, *residual_sums)
+        # If the start fits the data at no cost, relative errors would compare rounding to rounding.
+        solved = self._guess.is_flat & np.isfinite(residual)
+        if solved.any():
+            distance = self.batch.flatten(self.parts.image(point.x) - self._guess.image).abs()
+            size = self.batch.flatten(self._guess.image).abs().amax(1)
+            solved &= (distance.amax(1) <= rounding(size) * size).cpu().numpy()
+            bound, residual = np.where(solved, objective, bound), np.where(solved, 0.0, residual)
+        return Measures(objective, bound, residual, slack)
+
+    @cached_property
+    def _guess(self) -> Guess:
+        with torch.no_grad():
+            return first_guess(self.parts, self.batch)
+
+    @cached_property
+    def _scales(self) -> BlockScales:
+        return block_scales(self.problem, self.parts)
+
+    def _squared(self, vector: Tensor, scale: Parameter) -> Tensor:
+        if isinstance(scale, Tensor):
+            return self.batch.sum(vector.square() * scale)
+        return self.batch.sum(vector.square()) * scale

@@ -1,0 +1,71 @@
+"""The negative log-likelihood of photon counts."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg._tensors import Parameter, as_parameter, tensor_like, value_range
+from torchpdhg.functions._base import Termwise, indicator, ratio, rounding
+
+
+class Poisson(Termwise):
+    """Σ weight·(x − offset + offset·log(offset/x)) for x ≥ 0, where `offset` holds the counts.
+
+    This is the Kullback-Leibler divergence, which is zero at x = offset. An entry whose weight is
+    zero is free of the constraint too.
+
+    Example:
+        >>> Poisson(offset=4.0).prox(torch.tensor([1.0]), 1.0)
+        tensor([2.])
+    """
+
+    elementwise = True
+
+    def __init__(self, weight: Any = 1.0, offset: Any = 1.0) -> None:
+        self.weight = as_parameter(weight, "weight", nonnegative=True)
+        self.offset = as_parameter(offset, "offset")
+        if (lowest := value_range(self.offset)[0]) < 0:
+            raise ValueError(
+                f"Poisson counts cannot be negative, but the data holds {lowest:g}; clip it at "
+                "zero, or use another fidelity"
+            )
+
+    def terms(self, x: Tensor) -> Tensor:
+        weight, counts = tensor_like(self.weight, x), tensor_like(self.offset, x)
+        excess = x - counts
+        # Near the counts log1p keeps the digits that the difference needs.
+        near = excess.abs() < counts / 2
+        logarithm = torch.where(near, torch.log1p(excess / counts), x.log() - counts.log())
+        divergence = excess - torch.where(counts > 0, counts * logarithm, 0.0)
+        return torch.where(weight > 0, weight * divergence.masked_fill(x < 0, math.inf), 0.0)
+
+    def prox(self, x: Tensor, step: Parameter) -> Tensor:
+        pull = step * tensor_like(self.weight, x)
+        root = _positive_root(x - pull, pull * tensor_like(self.offset, x))
+        return torch.where(pull > 0, root, x) if self._has_free_entries() else root
+
+    def conjugate_terms(self, y: Tensor) -> Tensor:
+        weight, counts = tensor_like(self.weight, y), tensor_like(self.offset, y)
+        share = y.sign() * ratio(y.abs(), weight)
+        inside = torch.where(weight > 0, share <= 1 + rounding(y), y == 0)
+        value = -torch.special.xlog1py(weight * counts, -share.clamp(max=1))
+        return value.masked_fill(~inside, 0.0) + indicator(inside, y)
+
+    def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
+        weight = tensor_like(self.weight, y)
+        dual = weight - _positive_root(weight - y, step * weight * tensor_like(self.offset, y))
+        return torch.where(weight > 0, dual, 0.0) if self._has_free_entries() else dual
+
+    def dual_excess(self, y: Tensor) -> Tensor:
+        return ratio(y, tensor_like(self.weight, y))
+
+    def _has_free_entries(self) -> bool:
+        return isinstance(self.weight, Tensor) or self.weight == 0
+
+
+def _positive_root(b: Tensor, c: Tensor) -> Tensor:
+    """Solve t² − b·t − c = 0 for t ≥ 0, without cancellation and with finite derivatives."""
+    larger = (b.abs() + (b.square() + 4 * c + torch.finfo(b.dtype).tiny).sqrt()) / 2
+    return b.clamp(min=0) + c / larger

@@ -1,0 +1,157 @@
+"""Restoration of users' images from blurred, incomplete or indirect data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from torchpdhg._saddle.restoration import image_of
+from torchpdhg.imaging import _differentiable
+from torchpdhg.imaging._denoise import denoise_with_result
+from torchpdhg.imaging._precision import solve_precisely, warn_if_short
+from torchpdhg.problems._measurement import as_operator, is_pointwise, read_measurement
+from torchpdhg.problems._model import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
+from torchpdhg.problems._restoration import pointwise_arguments, restoration
+from torchpdhg.solver import Result, Status
+from torchpdhg.solver._options import DEFAULT_MAX_ITER
+
+
+def restore(
+    observed: Any,
+    operator: Any,
+    weight: Any,
+    *,
+    fidelity: str = "l2",
+    regularizer: str = "tv",
+    bounds: tuple[float | None, float | None] | None = None,
+    mask: Any = None,
+    channel_axis: int | None = None,
+    joint_channels: bool = False,
+    spatial_dims: int | None = None,
+    spacing: float | Sequence[float] | None = None,
+    fidelity_delta: float = FIDELITY_DELTA,
+    regularizer_delta: float = REGULARIZER_DELTA,
+    tgv_ratio: float = TGV_RATIO,
+    tol: float = 1e-4,
+    max_iter: int = DEFAULT_MAX_ITER,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+    backend: str = "auto",
+    progress: bool = False,
+    unroll: int | None = None,
+) -> Any:
+    """Return argmin_x fidelity(operator(x), observed) + weight·regulariser(x).
+
+    Args:
+        observed: A tensor, NumPy array or PIL image of shape (..., *operator.out_shape), or complex
+            data for `Fourier`. uint8 and uint16 stand for [0, 1]. Leading axes are independent.
+        operator: A `LinearOperator`, such as `Convolution`, `Mask`, `Downsample`, `Fourier`,
+            `Radon` or `Custom`. One that is not built in must pass the dot test.
+        weight: Larger is smoother. One number, one per sample, a map over the image's pixels, or
+            "auto" to choose it from the noise in the data.
+        fidelity: With r = operator(x) − observed, "l2" is ½‖r‖², "l1" is ‖r‖₁, "huber" is "l1"
+            made quadratic below `fidelity_delta`, and "poisson" is the Kullback-Leibler divergence.
+        regularizer: "tv" is Σ‖Dx‖₂, "anisotropic_tv" is Σ‖Dx‖₁, "huber_tv" is "tv" made quadratic
+            below `regularizer_delta`, and "tgv" is min_v Σ‖Dx − v‖₂ + `tgv_ratio`·Σ‖Ev‖₂, with E
+            the symmetrised gradient.
+        bounds: (lower, upper) for every pixel; either may be None.
+        mask: True where the data is trusted, or a fidelity weight per entry. The rest may be NaN.
+        channel_axis: Where the data's channels are, if not before the operator's axes.
+        joint_channels: Take each norm over all channels, so that they share their edges.
+        spatial_dims: The number of axes that are regularised. By default the operator's, or 2.
+        spacing: The distance between the image's samples, for all spatial axes or for each.
+        fidelity_delta: In the units of the data.
+        regularizer_delta: In the units of the image's differences.
+        tgv_ratio: The weight of TGV's second order over that of its first.
+        tol: The relative duality gap to prove, with a `Mask` or two finite bounds. Otherwise, and
+            with "tgv", the relative KKT error to reach. Zero runs exactly `max_iter` iterations.
+        max_iter: The most iterations to run.
+        dtype: The precision to compute in, as in `denoise`.
+        device: Where to compute. By default where the data is.
+        backend: As in `solve`.
+        progress: Show a progress bar on standard error.
+        unroll: As in `denoise`.
+
+    Returns:
+        An image of shape (..., *operator.in_shape), of the data's kind, dtype and device.
+
+    Raises:
+        ValueError: The input is bad, or the iterates diverged.
+
+    Warns:
+        ConvergenceWarning: The solve stopped before it had reached `tol`.
+
+    Example:
+        >>> from torchpdhg.operators import Convolution, gaussian_kernel
+        >>> step = (torch.arange(16.0) >= 8).float().expand(16, 16)
+        >>> blur = Convolution(gaussian_kernel(1.0), step.shape)
+        >>> bool((restore(blur(step), blur, 1e-3) - step).abs().max() < 0.01)
+        True
+    """
+    arguments: dict[str, Any] = dict(
+        fidelity=fidelity,
+        regularizer=regularizer,
+        bounds=bounds,
+        mask=mask,
+        channel_axis=channel_axis,
+        joint_channels=joint_channels,
+        spatial_dims=spatial_dims,
+        spacing=spacing,
+        fidelity_delta=fidelity_delta,
+        regularizer_delta=regularizer_delta,
+        tgv_ratio=tgv_ratio,
+        tol=tol,
+        max_iter=max_iter,
+        dtype=dtype,
+        device=device,
+        backend=backend,
+        progress=progress,
+    )
+    if _differentiable.applies(observed, weight, unroll=unroll):
+        return _differentiable.restore(observed, operator, weight, unroll=unroll, **arguments)
+    restored, result = restore_with_result(observed, operator, weight, **arguments)
+    warn_if_short(result, tol)
+    return restored
+
+
+def restore_with_result(
+    observed: Any,
+    operator: Any,
+    weight: Any,
+    *,
+    fidelity: str = "l2",
+    mask: Any = None,
+    channel_axis: int | None = None,
+    spatial_dims: int | None = None,
+    tol: float = 1e-4,
+    max_iter: int = DEFAULT_MAX_ITER,
+    dtype: torch.dtype | None = None,
+    backend: str = "auto",
+    progress: bool = False,
+    **model: Any,
+) -> tuple[Any, Result]:
+    """Like `restore`, with the same arguments, but return the `Result` too and never warn.
+
+    Example:
+        >>> from torchpdhg.operators import Mask
+        >>> kept = torch.eye(8) == 0
+        >>> filled, result = restore_with_result(torch.ones(8, 8) * kept, Mask(kept), 0.1)
+        >>> float(filled.min()), bool(result.converged)
+        (1.0, True)
+    """
+    options: dict[str, Any] = dict(tol=tol, max_iter=max_iter, backend=backend, progress=progress)
+    operator = as_operator(operator)
+    model["fidelity"] = fidelity
+    if is_pointwise(operator) and weight is not None:
+        model.update(pointwise_arguments(observed, operator, mask, channel_axis, spatial_dims))
+        return denoise_with_result(observed, weight, dtype=dtype, **model, **options)
+    measured = read_measurement(observed, operator, channel_axis, spatial_dims)
+    model.update(mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
+    problem, result = solve_precisely(
+        lambda dtype: restoration(observed, operator, weight, dtype=dtype, **model),
+        dtype,
+        **options,
+    )
+    if result.status == Status.DIVERGED:
+        raise ValueError(result.message)
+    return measured.as_image(image_of(problem, result.x).contiguous()), result

@@ -1,0 +1,177 @@
+"""Convolution with a fixed kernel."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, partial, reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._checks import check_choice
+from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, as_shape
+from torchpdhg.operators._cosine import cosine_transform
+from torchpdhg.operators._imaging import ImageOperator, Spectrum, nonnegative_norm
+from torchpdhg.operators._stencil import BOUNDARIES, Padding, Stencil, along
+
+_ROUNDING = 1e-7  # Of the largest entry: a float32 kernel is symmetric or separable only so far.
+
+
+class Convolution(ImageOperator):
+    """(Ax)[i] = Σ kernel[k]·x[i + size//2 − k], as in `scipy.ndimage.convolve`.
+
+    Args:
+        kernel: An array with one axis per spatial axis. It is not normalised.
+        shape: The image's shape. Axes before the spatial ones are convolved alike.
+        boundary: How x goes on past its edge: "reflect" (b a | a b), "replicate" (a a | a b),
+            "circular" or "zeros".
+        method: "direct", "fft", or "auto" for the one with less work.
+
+    Example:
+        >>> Convolution([1.0, 2.0, 3.0], (4,), boundary="zeros")(torch.tensor([0.0, 1, 0, 0]))
+        tensor([1., 2., 3., 0.])
+    """
+
+    def __init__(
+        self,
+        kernel: Any,
+        shape: int | Sequence[int],
+        boundary: str = "reflect",
+        *,
+        method: str = "auto",
+    ) -> None:
+        check_choice("boundary", boundary, BOUNDARIES)
+        check_choice("method", method, ("auto", "direct", "fft"))
+        shape = as_shape(shape)
+        self.kernel, self.boundary = _checked(kernel, shape), boundary
+        dims = self.kernel.ndim
+        super().__init__(shape, shape, dims, spare=len(shape) - dims)
+        self._size, self._axes = shape[-dims:], tuple(range(-dims, 0))
+        margins = [((width - 1) // 2, width // 2) for width in self.kernel.shape]
+        self._padding = Padding(margins, boundary)
+        factors = _factorise(np.flip(self.kernel.numpy()))
+        if method == "auto":
+            taps = sum(map(np.count_nonzero, factors))
+            method = "direct" if taps <= _taps_worth_an_fft(math.prod(self._size)) else "fft"
+        self.method = method
+        self._stencils = [Stencil(factor) for factor in factors] if method == "direct" else []
+
+    def _apply(self, x: Tensor) -> Tensor:
+        if self.method == "direct":
+            return reduce(lambda v, part: part.apply(v), self._stencils, self._padding.apply(x))
+        if self.boundary == "circular":
+            return self._filter(x, self._constant("_response", x))
+        return _corner(
+            self._filter(self._padding.apply(x), self._constant("_response", x)), self._size
+        )
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        if self.method == "direct":
+            return self._padding.adjoint(reduce(lambda v, part: part.adjoint(v), self._stencils, y))
+        x = self._filter(y, self._constant("_response", y).conj())
+        return x if self.boundary == "circular" else self._padding.adjoint(_corner(x, self._padded))
+
+    def _norm(self) -> float:
+        if self.boundary in ("circular", "zeros"):  # The second is a block of a circulant matrix.
+            return float(self._response.abs().max()) * (1 + 1e-12)
+        if (spectrum := self._spectrum()) is not None:
+            return float(spectrum.eigenvalues.max().sqrt()) * (1 + 1e-6)
+        return nonnegative_norm(self._repeated(())) if self.kernel.min() >= 0 else super()._norm()
+
+    def _spectrum(self) -> Spectrum | None:
+        if self.boundary == "circular":
+            return Spectrum(
+                self._power,
+                partial(torch.fft.rfftn, dim=self._axes),
+                partial(torch.fft.irfftn, s=self._size, dim=self._axes),
+            )
+        if self.boundary != "reflect" or not _is_even(self.kernel):
+            return None
+        transform = partial(cosine_transform, dims=self.spatial_dims)
+        return Spectrum(self._power, transform, partial(transform, inverse=True))
+
+    def _filter(self, x: Tensor, response: Tensor) -> Tensor:
+        spectrum = torch.fft.rfftn(x, self._grid, self._axes)
+        return torch.fft.irfftn(spectrum * response, self._grid, self._axes)
+
+    @cached_property
+    def _padded(self) -> Shape:
+        return tuple(n + width - 1 for n, width in zip(self._size, self.kernel.shape, strict=True))
+
+    @cached_property
+    def _grid(self) -> Shape:
+        if self.boundary == "circular":
+            return self._size
+        from scipy.fft import next_fast_len
+
+        return tuple(next_fast_len(size, real=True) for size in self._padded)
+
+    @cached_property
+    def _response(self) -> Tensor:
+        """The kernel's transform, shifted so that the result starts at the grid's corner."""
+        grid = self.kernel.new_zeros(self._grid)
+        _corner(grid, self.kernel.shape).copy_(self.kernel)
+        circular = self.boundary == "circular"
+        shifts = [-(width // 2 if circular else width - 1) for width in self.kernel.shape]
+        return torch.fft.rfftn(grid.roll(shifts, self._axes))
+
+    @cached_property
+    def _power(self) -> Tensor:
+        if self.boundary == "circular":
+            return self._response.real.square() + self._response.imag.square()
+        response = self.kernel
+        for size, width in zip(self._size, self.kernel.shape, strict=True):
+            phases = np.outer(np.arange(width) - width // 2, np.pi / size * np.arange(size))
+            response = torch.tensordot(response, torch.from_numpy(np.cos(phases)), ([0], [0]))
+        return response.square()
+
+
+def _checked(kernel: Any, shape: Shape) -> Tensor:
+    values = as_real_tensor(kernel, "the kernel").detach().cpu().to(torch.float64, copy=True)
+    size = tuple(values.shape)
+    if not 1 <= len(size) <= min(len(shape), 3):
+        raise ValueError(
+            f"the kernel needs one axis per spatial axis of the image, whose shape is {shape}, "
+            f"but it has shape {size}"
+        )
+    if any(width > n for width, n in zip(size, shape[-len(size) :], strict=True)):
+        hint = ", or leave the channels out of the shape" if shape[-1] <= 4 < len(shape) + 2 else ""
+        raise ValueError(
+            f"the kernel, of shape {size}, is larger than the image, of shape "
+            f"{shape[-len(size) :]}; crop the kernel{hint}"
+        )
+    as_parameter(values, "the kernel")
+    if not values.any():
+        raise ValueError("the kernel is all zero, so it keeps nothing of the image; check it")
+    return values
+
+
+def _factorise(kernel: np.ndarray) -> list[np.ndarray]:
+    """Split a separable kernel into one factor per axis; any other is its own only factor."""
+    peak = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
+    factors = [
+        kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])].reshape(along(axis, kernel.ndim, -1))
+        / (kernel[peak] if axis else 1.0)
+        for axis in range(kernel.ndim)
+    ]
+    error = np.abs(reduce(np.multiply, factors) - kernel)
+    return factors if (error <= 4 * _ROUNDING * np.abs(kernel)).all() else [kernel]
+
+
+def _taps_worth_an_fft(pixels: int) -> float:
+    # A tap costs a pass over the image and a call; on small images the call is most of it.
+    return 8 + 24 * pixels / (pixels + 30_000)
+
+
+def _is_even(kernel: Tensor) -> bool:
+    """Whether the kernel is its own mirror image about its centre along each axis."""
+    limit = _ROUNDING * kernel.abs().max()
+    return all(
+        width % 2 and (kernel - kernel.flip(axis)).abs().max() <= limit
+        for axis, width in enumerate(kernel.shape)
+    )
+
+
+def _corner(x: Tensor, size: Sequence[int]) -> Tensor:
+    return x[(..., *map(slice, size))]

@@ -1,0 +1,112 @@
+"""Undersampled Fourier measurements, as in MRI."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._tensors import from_numpy
+from torchpdhg.operators._imaging import ImageOperator, Spectrum
+from torchpdhg.operators._mask import as_mask
+
+
+class Fourier(ImageOperator):
+    """x ↦ mask·F(coil_maps·x), with F the unitary Fourier transform.
+
+    The output has shape (*mask.shape, 2), or (coils, *mask.shape, 2): the layout of
+    `torch.view_as_real`. `restore` takes complex data as it is.
+
+    Args:
+        mask: True for the measured frequencies, of the image's shape.
+        coil_maps: The coils' complex sensitivities, of shape (coils, *mask.shape).
+        centered: The origins of the image and of k-space are in the middle, so that F is
+            `fftshift(fftn(ifftshift(x)))`. If false, F is `fftn`.
+        complex_image: The image has a phase. Then x has shape (2, *mask.shape), its real and
+            imaginary part, and `restore` returns a complex image.
+
+    Example:
+        >>> Fourier([False, True, True, False])(torch.ones(4))[:, 0]
+        tensor([0., 0., 2., 0.])
+    """
+
+    def __init__(
+        self,
+        mask: Any,
+        coil_maps: Any = None,
+        *,
+        centered: bool = True,
+        complex_image: bool = False,
+    ) -> None:
+        self.mask, self.centered, self.complex_image = as_mask(mask), centered, complex_image
+        size = tuple(self.mask.shape)
+        if len(size) > 3:
+            raise ValueError(f"the mask needs the shape of one image or volume, but has {size}")
+        self.coil_maps = None if coil_maps is None else _checked_maps(coil_maps, size)
+        coils = () if self.coil_maps is None else (len(self.coil_maps),)
+        super().__init__((2,) * complex_image + size, (*coils, *size, 2), len(size))
+        self._axes, self._planes = tuple(range(-len(size), 0)), -len(size) - 1
+
+    def _apply(self, x: Tensor) -> Tensor:
+        image = self._join(x) if self.complex_image else x
+        if self.coil_maps is not None:
+            image = image.unsqueeze(self._planes) * self._constant("coil_maps", x)
+        return torch.view_as_real(
+            self._transform(torch.fft.fftn, image) * self._constant("mask", x)
+        )
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        measured = torch.complex(*y.unbind(-1)) * self._constant("mask", y)
+        image = self._transform(torch.fft.ifftn, measured)
+        if self.coil_maps is not None:
+            image = (image * self._constant("coil_maps", y).conj()).sum(self._planes)
+        return self._part(image) if self.complex_image else image.real
+
+    def _norm(self) -> float:
+        if self.coil_maps is None:
+            return 1.0
+        return float(self.coil_maps.abs().square().sum(0).max().sqrt()) * (1 + 1e-12)
+
+    def _spectrum(self) -> Spectrum | None:
+        if self.coil_maps is not None:
+            return None
+        axes, size = self._axes, self.mask.shape
+        kept = (torch.fft.ifftshift(self.mask) if self.centered else self.mask).double()
+        if self.complex_image:
+            return Spectrum(
+                kept,
+                lambda x: torch.fft.fftn(self._join(x), dim=axes),
+                lambda z: self._part(torch.fft.ifftn(z, dim=axes)),
+            )
+        # In a real image, each frequency also tells of the opposite one.
+        kept = (kept + kept.flip(axes).roll([1] * len(axes), axes)) / 2
+        return Spectrum(
+            kept[..., : size[-1] // 2 + 1],
+            partial(torch.fft.rfftn, dim=axes),
+            partial(torch.fft.irfftn, s=size, dim=axes),
+        )
+
+    def _transform(self, transform: Any, z: Tensor) -> Tensor:
+        if not self.centered:
+            return transform(z, dim=self._axes, norm="ortho")
+        z = transform(torch.fft.ifftshift(z, self._axes), dim=self._axes, norm="ortho")
+        return torch.fft.fftshift(z, self._axes)
+
+    def _join(self, x: Tensor) -> Tensor:
+        return torch.complex(*x.unbind(self._planes))
+
+    def _part(self, z: Tensor) -> Tensor:
+        return torch.stack([z.real, z.imag], self._planes)
+
+
+def _checked_maps(coil_maps: Any, size: tuple[int, ...]) -> Tensor:
+    maps = coil_maps if isinstance(coil_maps, Tensor) else from_numpy(np.asarray(coil_maps))
+    if maps.shape[1:] != size:
+        raise ValueError(
+            f"coil_maps needs shape (coils, *{size}) to fit the mask, but has {tuple(maps.shape)}"
+        )
+    maps = maps.detach().cpu().to(torch.complex128, copy=True)
+    if not (maps.isfinite().all() and maps.any()):
+        raise ValueError("coil_maps must be finite and not all zero; put zero in place of NaN")
+    return maps

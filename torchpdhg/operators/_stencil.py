@@ -1,0 +1,81 @@
+"""Padding and weighted sums of shifted copies, each with its adjoint."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._tensors import Shape
+
+BOUNDARIES = ("reflect", "replicate", "circular", "zeros")
+_NUMPY_MODES = {"reflect": "symmetric", "replicate": "edge", "circular": "wrap"}
+
+
+class Padding(NamedTuple):
+    """Extends the last axes, each by (before, after) samples."""
+
+    margins: Sequence[tuple[int, int]]
+    boundary: str
+
+    def apply(self, x: Tensor) -> Tensor:
+        if self.boundary == "zeros":
+            return torch.nn.functional.pad(x, [n for pair in self.margins[::-1] for n in pair])
+        for axis, margin in self._padded_axes():
+            before, after = self._sources(x.shape[axis], margin, x.device)
+            x = torch.cat([x.index_select(axis, before), x, x.index_select(axis, after)], axis)
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        for axis, margin in self._padded_axes():
+            size = y.shape[axis] - sum(margin)
+            head, y, tail = y.split([margin[0], size, margin[1]], axis)
+            if self.boundary != "zeros":
+                before, after = self._sources(size, margin, y.device)
+                y = y.index_add(axis, before, head).index_add_(axis, after, tail)
+        return y
+
+    def _padded_axes(self) -> list[tuple[int, tuple[int, int]]]:
+        return [item for item in enumerate(self.margins, -len(self.margins)) if any(item[1])]
+
+    def _sources(self, size: int, margin: tuple[int, int], device: torch.device) -> list[Tensor]:
+        """Say which samples the two margins copy."""
+        mode = _NUMPY_MODES[self.boundary]
+        index = np.pad(np.arange(size), margin, mode)  # type: ignore[call-overload]
+        parts = index[: margin[0]], index[margin[0] + size :]
+        return [torch.as_tensor(part, device=device) for part in parts]
+
+
+class Stencil:
+    """y[i] = Σ weights[k]·x[stride·i + k] over the last axes, wherever x covers all of `weights`."""
+
+    def __init__(self, weights: np.ndarray, strides: Shape | None = None) -> None:
+        self._shape, self._strides = weights.shape, strides or (1,) * weights.ndim
+        self.taps = [(k.tolist(), float(weights[tuple(k)])) for k in np.argwhere(weights)]
+
+    def apply(self, x: Tensor) -> Tensor:
+        axes = zip(x.shape[-len(self._shape) :], self._shape, self._strides, strict=True)
+        sizes = [(size - width) // stride + 1 for size, width, stride in axes]
+        (corner, weight), *others = self.taps
+        y = weight * self._window(x, corner, sizes)
+        for corner, weight in others:
+            y.add_(self._window(x, corner, sizes), alpha=weight)
+        return y
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        dims = len(self._shape)
+        axes = zip(y.shape[-dims:], self._shape, self._strides, strict=True)
+        x = y.new_zeros((*y.shape[:-dims], *((n - 1) * step + width for n, width, step in axes)))
+        for corner, weight in self.taps:
+            self._window(x, corner, y.shape[-dims:]).add_(y, alpha=weight)
+        return x
+
+    def _window(self, x: Tensor, corner: Sequence[int], sizes: Sequence[int]) -> Tensor:
+        axes = zip(corner, sizes, self._strides, strict=True)
+        return x[(..., *(slice(k, k + (n - 1) * step + 1, step) for k, n, step in axes))]
+
+
+def along(axis: int, dims: int, value: int) -> Shape:
+    """Return `dims` ones, with `value` at `axis`."""
+    return tuple(value if other == axis else 1 for other in range(dims))

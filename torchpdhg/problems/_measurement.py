@@ -1,0 +1,144 @@
+"""Matches a user's data to an operator: which axes are the operator's, and what the image's are."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._tensors import Shape, as_real_tensor, from_numpy
+from torchpdhg.operators import Custom, Fourier, Identity, LinearOperator, Mask, Stack, dot_test
+from torchpdhg.operators._imaging import ImageOperator, Repeated
+from torchpdhg.problems._layout import Layout, from_working
+from torchpdhg.problems._pil import colour_planes, is_pil
+
+_DOT_TOLERANCE = 1e-3  # Loose enough for an operator that works in float32 inside.
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Data of shape (*leading, *operator.out_shape), in its own dtype.
+
+    Attributes:
+        values: The data, with the channels moved first and complex numbers as pairs.
+        operator: The operator, without the axes that it merely repeats along.
+        layout: The image that is sought.
+        prototype: What the image should be like in kind, dtype and device.
+    """
+
+    values: Tensor
+    operator: LinearOperator
+    layout: Layout
+    prototype: Any
+
+    @property
+    def leading_shape(self) -> Shape:
+        return self.layout.shape[: -len(self.operator.in_shape)]
+
+    @property
+    def data_layout(self) -> Layout:
+        dims = len(self.operator.out_shape)
+        return Layout(tuple(self.values.shape), self.layout.channel_axis, dims)
+
+    @property
+    def is_complex_image(self) -> bool:
+        return isinstance(self.operator, Fourier) and self.operator.complex_image
+
+    def operator_within(self, batch_shape: Shape) -> LinearOperator:
+        """Extend the operator over the leading axes that are not among these."""
+        leading = self.leading_shape[len(batch_shape) :]
+        if not leading:
+            return self.operator
+        if isinstance(self.operator, ImageOperator):
+            return self.operator._repeated(leading)
+        return Repeated(self.operator, leading)
+
+    def as_image(self, x: Tensor) -> Any:
+        """Return a solution as the user's kind of image."""
+        if not self.is_complex_image:
+            return from_working(x, self.prototype, self.layout)
+        prototype = as_real_tensor(self.prototype, "the data")
+        parts = x.to(prototype.device, torch.promote_types(prototype.dtype, torch.float32))
+        image = torch.complex(*parts.unbind(-self.layout.spatial_dims - 1))
+        if self.layout.channel_axis is not None:
+            image = image.movedim(-self.layout.spatial_dims - 1, self.layout.channel_axis)
+        return image if isinstance(self.prototype, Tensor) else image.numpy()
+
+
+def read_measurement(
+    observed: Any, operator: Any, channel_axis: int | None, spatial_dims: int | None
+) -> Measurement:
+    operator = as_operator(operator)
+    prototype = observed
+    if is_pil(observed):
+        observed = colour_planes(observed)
+        channel_axis = -1 if observed.ndim == 3 else None
+    if _is_complex(observed):
+        if not isinstance(operator, Fourier) and operator.out_shape[-1:] != (2,):
+            raise TypeError(f"the data is complex, but {operator!r} has real output")
+        numbers = observed if isinstance(observed, Tensor) else from_numpy(np.asarray(observed))
+        prototype, values = observed.real, torch.view_as_real(numbers.resolve_conj())
+        axes = values.ndim - 1
+    else:
+        values = as_real_tensor(observed, "the data")
+        axes = values.ndim
+    given = tuple(values.shape[:axes])
+    if isinstance(operator, ImageOperator):
+        operator = operator._repeated(())
+    own = len(operator.out_shape)
+    if channel_axis is not None:
+        if not -axes <= channel_axis < axes or values.ndim <= own:
+            raise ValueError(f"{channel_axis=} is no spare axis of the data, of shape {given}")
+        values = values.movedim(channel_axis % axes, -own - 1)
+    if values.shape[max(values.ndim - own, 0) :] != operator.out_shape or not values.numel():
+        last = channel_axis is None and given[-own - 1 : -1] == operator.out_shape
+        hint = "; for channels that come last, pass channel_axis=-1" if last else ""
+        raise ValueError(
+            f"the data has shape {given}, but the operator's output ends in "
+            f"{operator.out_shape}{hint}"
+        )
+
+    shape = tuple(values.shape[: values.ndim - own]) + operator.in_shape
+    if spatial_dims is None:
+        spatial_dims = getattr(operator, "spatial_dims", min(len(operator.in_shape), 2))
+    if spatial_dims not in (1, 2, 3) or spatial_dims > len(shape) - (channel_axis is not None):
+        raise ValueError(f"{spatial_dims=} must be 1, 2 or 3, and fit an image of shape {shape}")
+    if channel_axis is not None and spatial_dims > len(operator.in_shape):
+        # The channels go before the spatial axes that the operator does not know of.
+        source, target = len(shape) - len(operator.in_shape) - 1, len(shape) - spatial_dims - 1
+        values = values.movedim(source, target)
+        shape = tuple(values.shape[: values.ndim - own]) + operator.in_shape
+    return Measurement(values, operator, Layout(shape, channel_axis, spatial_dims), prototype)
+
+
+def as_operator(operator: Any) -> LinearOperator:
+    """Accept an operator, once it is known that its adjoint is right."""
+    if not isinstance(operator, LinearOperator):
+        if not hasattr(operator, "dims"):
+            raise TypeError(
+                f"the operator must be a LinearOperator, not a {type(operator).__name__}; wrap it "
+                "as operators.Custom(operator, image_shape)"
+            )
+        operator = Custom(operator)
+    if not _is_trusted(operator):
+        dot_test(operator, rtol=_DOT_TOLERANCE)
+        vars(operator)["_passed_dot_test"] = True
+    return operator
+
+
+def is_pointwise(operator: LinearOperator) -> bool:
+    return type(operator) in (Identity, Mask)
+
+
+def _is_trusted(operator: LinearOperator) -> bool:
+    if vars(operator).get("_passed_dot_test"):
+        return True
+    if isinstance(operator, Custom) or not type(operator).__module__.startswith("torchpdhg."):
+        return False
+    members = operator.operators if isinstance(operator, Stack) else vars(operator).values()
+    return all(_is_trusted(part) for part in members if isinstance(part, LinearOperator))
+
+
+def _is_complex(values: Any) -> bool:
+    return values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)

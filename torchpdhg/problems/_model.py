@@ -1,0 +1,138 @@
+"""The choices that denoising and restoration share, and the `Problem` that they make."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from torch import Tensor
+
+from torchpdhg._checks import check_choice
+from torchpdhg._saddle.problem import Problem
+from torchpdhg._saddle.restoration import Restoration
+from torchpdhg._saddle.restoration.least_squares import LeastSquares
+from torchpdhg._saddle.restoration.second_order import BothOrders, OnImage
+from torchpdhg._tensors import Parameter, Shape
+from torchpdhg.functions import L1, L21, Box, Function, Huber, Poisson, SquaredL2, Zero
+from torchpdhg.functions._bounded import Bounded, Fidelity
+from torchpdhg.operators import Gradient, LinearOperator
+from torchpdhg.operators._imaging import ImageOperator
+from torchpdhg.operators._second_order import OfImage, SecondOrder
+from torchpdhg.problems._layout import Layout
+
+FIDELITIES = ("l1", "l2", "huber", "poisson")
+REGULARIZERS = ("tv", "anisotropic_tv", "huber_tv", "tgv")
+FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO = 0.05, 0.01, 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """The arguments of `restore` of these names, checked once."""
+
+    fidelity: str
+    regularizer: str
+    bounds: Any
+    fidelity_delta: float
+    regularizer_delta: float
+    tgv_ratio: float
+    joint_channels: bool
+    spacing: float | Sequence[float] | None
+
+    def __post_init__(self) -> None:
+        check_choice("fidelity", self.fidelity, FIDELITIES)
+        check_choice("regularizer", self.regularizer, REGULARIZERS)
+        for name in "fidelity_delta", "regularizer_delta", "tgv_ratio":
+            value = getattr(self, name)
+            if not (isinstance(value, float | Real) and 0 < value < math.inf):
+                raise ValueError(f"{name} must be a positive number, but is {value!r}")
+
+    def assemble(
+        self,
+        data: Tensor,
+        trust: Parameter,
+        operator: LinearOperator | None,
+        radius: Parameter,
+        layout: Layout,
+        batch_shape: Shape,
+    ) -> Problem:
+        """Build trust·fidelity(operator(x), data) + radius·regulariser(x); None is the identity."""
+        dims = layout.spatial_dims
+        gradient = Gradient(layout.shape[len(batch_shape) :], self.spacing, spatial_dims=dims)
+        fidelity = self._fidelity(trust, data)
+        box = None if self.bounds is None else _read_bounds(self.bounds)
+        g, A = self._regulariser(
+            radius, gradient, self.joint_channels and bool(layout.leading_shape)
+        )
+        second_order = A if isinstance(A, SecondOrder) else None
+        # `Denoising` recognises these by their parts.
+        plain = self.fidelity in ("l1", "l2") and self.regularizer == "tv" and box is None
+
+        f: Function
+        blocks: tuple[Any, Any] = g, A
+        if operator is None:
+            if not plain and second_order is None:
+                box = _with_data_range(box, data, dims)
+            f = fidelity if box is None else Bounded(fidelity, box)
+        elif (least_squares := _least_squares(fidelity, operator, box)) is not None:
+            f = least_squares
+        else:
+            f = box or Zero()
+            blocks = (
+                [fidelity, g],
+                [OfImage(operator, second_order) if second_order else operator, A],
+            )
+        f = OnImage(f, dims) if second_order else f
+        problem = Problem(f, *blocks, batch_shape=batch_shape, dtype=data.dtype)
+        if operator is not None or not plain:
+            problem._structure = Restoration
+        problem._sample_shape = batch_shape[: len(layout.sample_shape)]
+        return problem
+
+    def _fidelity(self, trust: Parameter, data: Tensor) -> Fidelity:
+        if self.fidelity == "huber":
+            return Huber(trust, data, self.fidelity_delta)
+        return {"l1": L1, "l2": SquaredL2, "poisson": Poisson}[self.fidelity](trust, data)
+
+    def _regulariser(
+        self, radius: Parameter, gradient: Gradient, coupled: bool
+    ) -> tuple[Function, LinearOperator]:
+        dims = gradient.spatial_dims
+        direction = -dims - 1
+        if isinstance(radius, Tensor):
+            if coupled and radius.ndim > dims and radius.shape[direction] > 1:
+                raise ValueError("with joint_channels, all channels share one weight; give it once")
+            radius = radius.unsqueeze(direction)
+        channels = (direction - 1,) * coupled
+        if self.regularizer == "anisotropic_tv":
+            return (L21(radius, dim=channels) if coupled else L1(radius)), gradient
+        groups = (*channels, direction)
+        if self.regularizer == "huber_tv":
+            return Huber(radius, delta=self.regularizer_delta, dim=groups), gradient
+        if self.regularizer == "tgv":
+            return BothOrders(L21(radius, dim=groups), dims), SecondOrder(gradient, self.tgv_ratio)
+        return L21(radius, dim=groups), gradient
+
+
+def _read_bounds(bounds: Any) -> Box | None:
+    pair = tuple(bounds) if hasattr(bounds, "__iter__") else ()
+    if len(pair) != 2 or any(getattr(end, "ndim", 0) for end in pair):
+        raise ValueError(f"bounds must be (lower, upper), each a number or None, not {bounds!r}")
+    box = Box(*(None if end is None else float(end) for end in pair))
+    return None if (box.lower, box.upper) == (-math.inf, math.inf) else box
+
+
+def _with_data_range(box: Box | None, data: Tensor, dims: int) -> Box:
+    """Confine x to the data's range, which keeps the optimum and makes the gap finite."""
+    axes = tuple(range(-dims, 0))
+    ends = data.amin(axes, keepdim=True), data.amax(axes, keepdim=True)
+    return Box(*(end if box is None else box.prox(end, 1.0) for end in ends))
+
+
+def _least_squares(fidelity: Fidelity, K: LinearOperator, box: Box | None) -> Function | None:
+    """Return the data term as a function with a closed-form prox, if it has one."""
+    if box or not isinstance(fidelity, SquaredL2) or isinstance(fidelity.weight, Tensor):
+        return None
+    spectrum = K._spectrum() if isinstance(K, ImageOperator) else None
+    assert isinstance(fidelity.offset, Tensor)
+    return spectrum and LeastSquares(K, spectrum, fidelity.offset)
