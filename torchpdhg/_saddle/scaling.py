@@ -13,11 +13,15 @@ from torchpdhg.operators._equilibrate import equilibrate
 
 
 class Scaling(NamedTuple):
-    """Factors t of τ and s of σ, and a bound on the norm of diag(s)^½ A diag(t)^½."""
+    """Factors t of τ and s of σ, and a bound on the norm of diag(s)^½ A diag(t)^½.
+
+    `lipschitz` is that of ∇f2 in the variable x/√t. Without it, f2's own constant is used.
+    """
 
     primal: Tensor | None
     dual: Tensor | None
     norm: float
+    lipschitz: float | None = None
 
 
 class _Rescaled(LinearOperator):
@@ -32,6 +36,11 @@ class _Rescaled(LinearOperator):
         return self.columns * self.inner.adjoint(self.rows * y)
 
 
+def scaled_norm(A: LinearOperator, primal: Tensor, dual: Tensor) -> float:
+    """Bound the norm of diag(dual)^½ A diag(primal)^½."""
+    return _Rescaled(A, primal, dual).norm()
+
+
 def choose_scaling(problem: Problem) -> Scaling | None:
     """Choose a scaling that the problem's proxes accept, if there is one."""
     A, g = problem.A, problem.g
@@ -39,7 +48,7 @@ def choose_scaling(problem: Problem) -> Scaling | None:
         return None  # One Lipschitz constant for all entries would waste most of a scaled step.
     if isinstance(A, Matrix) and problem.f.elementwise and g.elementwise:
         primal, dual = equilibrate(A)
-        return Scaling(primal, dual, min(_Rescaled(A, primal, dual).norm(), 1.0))
+        return Scaling(primal, dual, min(scaled_norm(A, primal, dual), 1.0))
     if isinstance(A, Stack) and isinstance(g, SeparableSum) and g.shapes == A.block_shapes:
         blocks = [
             torch.full(

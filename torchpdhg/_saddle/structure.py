@@ -15,6 +15,8 @@ from torchpdhg._saddle.scaling import Scaling, choose_scaling
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._tensors import zeros
 
+DEFAULT_MAX_ITER = 100_000
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -43,13 +45,27 @@ class Recentred(NamedTuple):
     origin: Tensor
 
 
+class Refutation(NamedTuple):
+    """A proof that there is no solution: a direction of y if `infeasible`, and else one of x."""
+
+    infeasible: bool
+    ray: Tensor
+
+
 class Structure:
     """A problem's start, step scale and certificate. This class assumes nothing about it.
 
     A certificate comes in two halves, so that a fused kernel can replace the first and the host
     waits for the device only once: `sums` reduces a point to a few numbers, and `conclude` turns
     them into measures.
+
+    Attributes:
+        max_iter: The limit on iterations if the user sets none.
+        maximize: The user maximises the negative of this objective, and is told that value.
     """
+
+    max_iter: int = DEFAULT_MAX_ITER
+    maximize: bool = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -86,6 +102,14 @@ class Structure:
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
         objective, bound, slack, *residual_sums = table.T
         return Measures(objective, bound, measures.kkt_error(steps, *residual_sums), slack)
+
+    def refute(self, point: Point) -> Refutation | None:
+        """Look for a proof that a problem of one sample has no solution. Called now and then."""
+        return None
+
+    def constraints_only(self) -> Problem:
+        """Return the problem without its objective. Needed if `refute` finds directions of x."""
+        raise NotImplementedError
 
 
 def curvatures(problem: Problem) -> tuple[float, float]:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchpdhg._saddle.measures import Measures
 from torchpdhg._saddle.state import Point, Steps
+from torchpdhg._tensors import to_host
 
 
 class Check(NamedTuple):
@@ -20,16 +20,11 @@ class Check(NamedTuple):
     point: Point
     steps: Steps
     measures: Measures
-    statistics: np.ndarray
     restarting: np.ndarray
 
 
 class Balance:
     """Leaves the steps as they are."""
-
-    def statistics(self, point: Point, steps: Steps) -> list[Tensor]:
-        """Return the numbers per sample that `factor` needs from the device."""
-        return []
 
     def factor(self, check: Check) -> np.ndarray | None:
         """Return what to multiply each ω by, or None to keep the steps."""
@@ -69,19 +64,18 @@ class DistanceBalance(Balance):
         self._last = start.copy()
         self._updates = np.zeros(samples)
 
-    def statistics(self, point: Point, steps: Steps) -> list[Tensor]:
-        move = Point(point.x - self._last.x, point.y - self._last.y)
-        return steps.squared_lengths(move) + steps.squared_lengths(point)
-
     def factor(self, check: Check) -> np.ndarray | None:
-        due, steps = check.restarting, check.steps
+        point, due, steps = check.point, check.restarting, check.steps
         if not due.any():
             return None
-        for last, now in zip(self._last, check.point, strict=True):
+        # Restarts are rare, so this extra wait for the device costs less than sums at each check.
+        move = Point(point.x - self._last.x, point.y - self._last.y)
+        squares = torch.stack(steps.squared_lengths(move) + steps.squared_lengths(point))
+        x_move, y_move, x_size, y_size = np.sqrt(to_host(squares).astype(float))
+        for last, now in zip(self._last, point, strict=True):
             steps.batch.assign(last, now, due)
-        x_move, y_move, x_size, y_size = np.sqrt(check.statistics)
         # A move no larger than rounding says nothing about the distance left.
-        rounding = 10 * torch.finfo(check.point.x.dtype).eps
+        rounding = 10 * torch.finfo(point.x.dtype).eps
         x_moved, y_moved = x_move > rounding * x_size, y_move > rounding * y_size
         with np.errstate(all="ignore"):
             error = np.log(y_move / x_move / steps.ratio)

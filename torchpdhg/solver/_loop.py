@@ -9,25 +9,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._saddle.problem import Problem, as_variable
-from torchpdhg._saddle.recognise import structure_of
+from torchpdhg._saddle.problem import as_variable
 from torchpdhg._saddle.smoothed_gap import stopping_gap
 from torchpdhg._saddle.state import Point
+from torchpdhg._saddle.structure import Structure
 from torchpdhg._tensors import computable, copy, to_host
 from torchpdhg.backends import select_backend
 from torchpdhg.solver._balance import Check
 from torchpdhg.solver._monitor import Monitor
 from torchpdhg.solver._options import Options
 from torchpdhg.solver._plan import Plan
-from torchpdhg.solver._result import Result
+from torchpdhg.solver._result import Result, Status
+
+_REFUTE_GROWTH = 1.1  # of the iteration count, between two searches for a proof of no solution
 
 
 class Loop:
     """One solve. Iterating over it runs the solve, and yields the iteration count at each check."""
 
-    def __init__(self, problem: Problem, options: Options, x0: Any = None, y0: Any = None) -> None:
-        self._problem, self._options = problem, options
-        self._structure = structure = structure_of(problem)
+    def __init__(self, structure: Structure, options: Options, x0: Any, y0: Any) -> None:
+        self._structure, self._options = structure, options
+        self._problem = problem = structure.problem
         self.monitor = Monitor(structure, options)
         self._plan = Plan(structure, options)
         self._steps = self._plan.steps
@@ -38,6 +40,7 @@ class Loop:
         if y0 is not None:
             start = start._replace(y=as_variable(problem, y0, "y0", problem.dual_shape))
         self._point = start
+        self._certificate: Tensor | None = None
 
         # Points are always measured on the problem as given, even if another one is iterated on.
         self._judge = engine = select_backend(structure, options.backend)
@@ -53,7 +56,7 @@ class Loop:
 
     def __iter__(self) -> Iterator[int]:
         method, balance, monitor = self._method, self._balance, self.monitor
-        iterations = 0
+        iterations = searched_at = 0
         self._measure(iterations)
         if monitor.active.any():
             method.begin(self._steps, monitor.active)
@@ -64,17 +67,16 @@ class Loop:
             self._point = (
                 point if self._origin is None else Point(_translate(point.x, self._origin), point.y)
             )
-            measures, for_restart, for_balance = self._measure(
-                iterations, method.statistics(self._steps), balance.statistics(point, self._steps)
-            )
+            measures, for_restart = self._measure(iterations, method.statistics(self._steps))
+            if iterations >= _REFUTE_GROWTH * searched_at:
+                searched_at = iterations
+                self._refute()
             yield iterations
 
             active = monitor.active
             if active.any():
                 restarting = active & method.wants_restart(for_restart, self._steps, iterations)
-                factor = balance.factor(
-                    Check(point, self._steps, measures, for_balance, restarting)
-                )
+                factor = balance.factor(Check(point, self._steps, measures, restarting))
                 if factor is not None:
                     self._steps = self._plan.rule.rebalanced(
                         self._steps, np.where(active, factor, 1.0)
@@ -86,10 +88,11 @@ class Loop:
         monitor, shape = self.monitor, self._problem.batch_shape
         x, y = self._point.copy() if monitor.active.any() else self._point
         history = monitor.history()
+        objective = history.objective[-1]
         return Result(
             x=x,
             y=y,
-            objective=history.objective[-1],
+            objective=objective if self._certificate is None else objective * math.nan,
             gap=history.gap[-1],
             residual=history.residual[-1],
             status=monitor.status,
@@ -100,7 +103,14 @@ class Loop:
             tau=torch.from_numpy(self._steps.tau.reshape(shape).copy()),
             sigma=torch.from_numpy(self._steps.sigma.reshape(shape).copy()),
             history=history,
+            certificate=self._certificate,
         )
+
+    def _refute(self) -> None:
+        searching = self._options.tol > 0 and self.monitor.active.all()
+        if searching and (proof := self._structure.refute(self._point)) is not None:
+            self._certificate = proof.ray
+            self.monitor.finish(Status.INFEASIBLE if proof.infeasible else Status.UNBOUNDED)
 
     def _block_length(self, iterations: int) -> int:
         """Space the checks so that their cost equals the iterations wasted after convergence.

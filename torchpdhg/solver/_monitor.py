@@ -74,7 +74,7 @@ class Monitor:
         columns = (
             iterations,
             seconds,
-            objective,
+            -objective if self._structure.maximize else objective,
             relative_gap(objective, bound),
             residual.max(axis=-1),
         )

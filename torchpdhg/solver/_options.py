@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from torchpdhg._checks import check_choice
+from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
 from torchpdhg.backends import BACKENDS
 
 METHODS = ("auto", "pdhg", "apdhg", "rapdhg", "halpern")
 STOPS = ("auto", "kkt", "smoothed_gap")
-DEFAULT_MAX_ITER = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)

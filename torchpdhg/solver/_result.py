@@ -15,6 +15,8 @@ class Status(StrEnum):
     MAX_ITER = "max_iter"
     STALLED = "stalled"
     DIVERGED = "diverged"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
 
 
 _MESSAGES = {
@@ -27,6 +29,8 @@ _MESSAGES = {
         "The iterates became NaN or infinite; check the operator with dot_test, its norm, and "
         "that the problem has a solution."
     ),
+    Status.INFEASIBLE: "The problem is infeasible: no point meets all the constraints.",
+    Status.UNBOUNDED: "The problem is unbounded: the objective improves without limit along a ray.",
 }
 
 
@@ -52,7 +56,7 @@ class Result:
         x: The primal solution, in the domain of f.
         y: The dual solution, in the domain of g*.
         objective: The objective at x. If Ax violates a constraint in g, g is taken at the
-            nearest point that does not.
+            nearest point that does not. NaN if the problem is infeasible or unbounded.
         gap: (objective − lower bound)/|objective|, with a proven bound; infinite without one.
         residual: The relative KKT error, or the smoothed gap if that is the stopping rule.
         status: Why the solve ended; `message` says what to change.
@@ -63,6 +67,8 @@ class Result:
         tau: The last primal step of each independent problem, before preconditioning.
         sigma: The last dual step, likewise.
         history: The measures at each check.
+        certificate: The proof that a program has no solution: multipliers of the rows that
+            contradict each other if it is infeasible, or a direction of x if it is unbounded.
     """
 
     x: Tensor = field(repr=False)
@@ -78,6 +84,7 @@ class Result:
     tau: Tensor = field(repr=False)
     sigma: Tensor = field(repr=False)
     history: History = field(repr=False)
+    certificate: Tensor | None = field(default=None, repr=False)
 
     @property
     def message(self) -> str:

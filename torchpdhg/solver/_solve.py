@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from torchpdhg._saddle.problem import Problem
+from torchpdhg._saddle.recognise import structure_of
+from torchpdhg._saddle.structure import Structure
 from torchpdhg.solver._loop import Loop
-from torchpdhg.solver._options import DEFAULT_MAX_ITER, Options
+from torchpdhg.solver._options import Options
 from torchpdhg.solver._progress import progress_bar
 from torchpdhg.solver._result import Result, Status
 
@@ -18,7 +21,7 @@ def solve(
     *,
     method: str = "auto",
     tol: float = 1e-4,
-    max_iter: int = DEFAULT_MAX_ITER,
+    max_iter: int | None = None,
     stop: str = "auto",
     tau: float | None = None,
     sigma: float | None = None,
@@ -44,7 +47,8 @@ def solve(
             mean, adaptively unless `restart_every` is set. "halpern" is restarted Halpern PDHG.
             "auto" takes the fastest for the problem's structure.
         tol: Where to stop. Zero runs exactly `max_iter` iterations.
-        max_iter: The most iterations to run.
+        max_iter: The most iterations to run: by default 100,000, or 2,000,000 for a linear or
+            quadratic program.
         stop: What `tol` bounds. "auto" is the proven relative gap, or the relative KKT error
             where the problem offers no gap. "kkt" is always that error, and "smoothed_gap" is the
             self-centred smoothed gap over max(1, |objective|).
@@ -78,7 +82,6 @@ def solve(
     options = Options(
         method=method,
         tol=tol,
-        max_iter=max_iter,
         stop=stop,
         tau=tau,
         sigma=sigma,
@@ -89,17 +92,33 @@ def solve(
         precondition=precondition,
         backend=backend,
     )
-    with (
-        torch.no_grad(),
-        _full_precision(problem.device),
-        progress_bar(options, progress) as show,
-    ):
-        loop = Loop(problem, options, x0, y0)
-        for iterations in loop:
-            show(iterations, loop.monitor.error.max())
-            if callback is not None and callback(loop.result()):
-                loop.monitor.finish(Status.STOPPED)
-        return loop.result()
+
+    def run(structure: Structure, options: Options, x0: Any = None, y0: Any = None) -> Result:
+        with progress_bar(options, progress) as show:
+            loop = Loop(structure, options, x0, y0)
+            for iterations in loop:
+                show(iterations, loop.monitor.error.max())
+                if callback is not None and callback(loop.result()):
+                    loop.monitor.finish(Status.STOPPED)
+            return loop.result()
+
+    with torch.no_grad(), _full_precision(problem.device):
+        structure = structure_of(problem)
+        options = replace(options, max_iter=structure.max_iter if max_iter is None else max_iter)
+        result = run(structure, options, x0, y0)
+        if result.status is not Status.UNBOUNDED:
+            return result
+        # An improving direction proves that only if there is a feasible point to leave from.
+        options = replace(options, max_iter=options.max_iter - int(result.iterations))
+        return _with_origin(result, run(structure_of(structure.constraints_only()), options))
+
+
+def _with_origin(unbounded: Result, search: Result) -> Result:
+    """Complete the result that holds a ray by that of the search for a feasible point."""
+    result = replace(unbounded, x=search.x, iterations=unbounded.iterations + search.iterations)
+    if search.status is Status.CONVERGED:
+        return result
+    return replace(result, y=search.y, status=search.status, certificate=search.certificate)
 
 
 def _full_precision(device: torch.device) -> AbstractContextManager[object]:

@@ -21,6 +21,8 @@ class StepRule:
         self._scales = (None, None) if scaling is None else (scaling.primal, scaling.dual)
         self._norm = problem.A.norm() if scaling is None else scaling.norm
         self._primal_lipschitz = 0.0 if problem.f2 is None else problem.f2.lipschitz
+        if scaling is not None and scaling.lipschitz is not None:
+            self._primal_lipschitz = scaling.lipschitz
         self._dual_lipschitz = 0.0 if problem.g2 is None else 1 / problem.g2.strong_convexity
 
     def from_ratio(self, ratio: float | np.ndarray) -> Steps:

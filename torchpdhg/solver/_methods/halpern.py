@@ -7,7 +7,7 @@ from torchpdhg._saddle.state import Point, Steps
 from torchpdhg.backends import Backend, Block
 from torchpdhg.solver._methods.base import Method
 
-_SUFFICIENT, _NECESSARY, _LONGEST_SHARE = 0.2, 0.5, 0.36
+_SUFFICIENT, _NECESSARY, _LONGEST_SHARE = 0.2, 0.5, 0.2
 
 
 class Halpern(Method):
