@@ -25,17 +25,15 @@ def accelerate(structure: Denoising) -> Backend | None:
 @cache
 def _checked_backend(variant: Variant) -> type[Backend] | None:
     try:
-        # A broken installation of Triton fails as early as this.
-        from torchpdhg.backends._cuda.tv_backend import FusedDenoising
-
-        wrong = find_differences(FusedDenoising, variant)
+        backend = _import_backend()
+        wrong = find_differences(backend, variant)
     except torch.OutOfMemoryError:
         raise  # It says nothing about the kernels, so it must not be remembered.
     except Exception as error:  # Triton, its assembler and the C compiler share no error type.
         fault = f"failed to build or run ({type(error).__name__}: {error})"
     else:
         if not wrong:
-            return FusedDenoising
+            return backend
         fault = f"differ from plain torch (in {', '.join(wrong)})"
     warnings.warn(
         f"on {variant.device}, the Triton kernels {fault}. backend='auto' falls back to plain "
@@ -46,10 +44,19 @@ def _checked_backend(variant: Variant) -> type[Backend] | None:
     return None
 
 
+def _import_backend() -> type[Backend]:
+    """Import Triton no sooner than this, so that a broken or old one leads to the fallback."""
+    import triton
+
+    if tuple(map(int, triton.__version__.split(".")[:2])) < (3, 4):
+        raise ImportError(f"they need Triton 3.4, as in torch 2.8, not {triton.__version__}")
+    from torchpdhg.backends._cuda.tv_backend import FusedDenoising
+
+    return FusedDenoising
+
+
 def _interpreted() -> bool:
-    """Triton reads TRITON_INTERPRET as it defines a kernel, so ask the kernel."""
-    from triton import JITFunction
+    """Triton reads TRITON_INTERPRET as it is imported, so ask one of its own functions."""
+    import triton
 
-    from torchpdhg.backends._cuda.tv_step import iterate
-
-    return not isinstance(iterate, JITFunction)
+    return not isinstance(triton.language.zeros, triton.JITFunction)

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._saddle.denoising import Denoising, Sums
+from torchpdhg._saddle.denoising import Denoising
+from torchpdhg._saddle.denoising_rules import Sums
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg.backends._cuda.tiles import Sample, count_tiles
 from torchpdhg.backends._cuda.tv_step import iterate
@@ -18,7 +19,7 @@ _MAX_PROGRAMS = 2**31 - 1  # CUDA's limit on the first axis of a launch grid
 
 
 class FusedDenoising(Backend):
-    """Takes one launch for an iteration, and a second copy of the state. Points are contiguous."""
+    """Takes one launch for an iteration, and a second copy of the state."""
 
     name = "triton"
 
@@ -38,12 +39,13 @@ class FusedDenoising(Backend):
         )
 
     def advance(self, z: Point, block: Block) -> None:
-        if not block.active.any():
+        # An absent anchor or mean is never touched, so any pointer stands in for it.
+        extras = (*(block.anchor or z), *(block.mean or z))
+        if not _contiguous(*z, *extras):
+            super().advance(z, block)
             return
         table = self._table(block.steps, block.active, block.age)
         table, relaxations = self._upload(table, block.relaxation)
-        # An absent anchor or mean is never touched, so any pointer stands in for it.
-        extras = (*(block.anchor or z), *(block.mean or z))
         flags = int(block.anchor is not None), int(block.mean is not None)
         launches, tiny = self._launches(table), torch.finfo(z.x.dtype).tiny
         source, target = z, self._spare
@@ -60,6 +62,8 @@ class FusedDenoising(Backend):
                 source, target = target, source
 
     def sums(self, point: Point, steps: Steps, active: np.ndarray) -> Tensor:
+        if not _contiguous(*point):
+            return super().sums(point, steps, active)
         shape = (self.batch.size, len(Sums._fields), self._tiles)
         partial_sums = point.x.new_zeros(shape, dtype=torch.float64)
         (table,) = self._upload(self._table(steps, active, np.zeros(self.batch.size)))
@@ -101,3 +105,8 @@ class FusedDenoising(Backend):
             packed = packed.pin_memory().to(self.problem.device, non_blocking=True)
         pieces = packed.split([array.size for array in arrays])
         return [piece.view(array.shape) for piece, array in zip(pieces, arrays, strict=True)]
+
+
+def _contiguous(*tensors: Tensor) -> bool:
+    """The kernels see bare pointers, and would silently misread any other layout."""
+    return all(tensor.is_contiguous() for tensor in tensors)

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._saddle.denoising import Denoising, Sums
+from torchpdhg._saddle.denoising import Denoising
+from torchpdhg._saddle.denoising_rules import Sums
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._tensors import Shape, to_host

@@ -5,7 +5,7 @@ import sys
 import triton
 import triton.language as tl
 
-from torchpdhg._saddle.denoising import Sums
+from torchpdhg._saddle.denoising_rules import Sums
 from torchpdhg.backends._cuda.tiles import (
     Sample,
     kernel,
