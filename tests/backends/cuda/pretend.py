@@ -87,13 +87,13 @@ class PretendDevice(TorchFunctionMode):
             self._cross(result, there, non_blocking=False)
         return self._mark(result) if there else result
 
-    def _move(self, tensor, *args, **kwargs):
+    def _move(self, tensor, *args, copy=False, **kwargs):
         device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **kwargs)
         there = is_marked(tensor) if device is None else device.type != "cpu"
         if args and isinstance(args[0], Tensor):
             there = is_marked(args[0])
         moves = there != is_marked(tensor)
-        result = tensor.to(dtype or tensor.dtype, copy=moves)
+        result = tensor.to(dtype or tensor.dtype, copy=copy or moves)
         if moves:
             self._cross(result, there, non_blocking)
         return self._mark(result) if there else result

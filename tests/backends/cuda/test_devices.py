@@ -14,8 +14,8 @@ from torchpdhg._saddle.smoothed_gap import self_centred_gap, stopping_gap
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg.backends import Backend, Block
 from torchpdhg.functions import L1, L21, Box, Function, Hinge, Linear, SquaredL2
-from torchpdhg.operators import Gradient, Identity, LinearOperator, Matrix
-from torchpdhg.problems import denoising
+from torchpdhg.operators import Convolution, Downsample, Gradient, Identity, LinearOperator, Matrix
+from torchpdhg.problems import denoising, restoration
 
 
 def noise(*shape):
@@ -34,6 +34,9 @@ PROBLEMS = {
     "volume": lambda d: denoising(IMAGES.to(d), spatial_dims=3, spacing=(2, 1, 1)),
     "offset": lambda d: denoising(IMAGES.to(d) + 50),
     "spikes": lambda d: denoising(SPIKY.to(d), mask=(noise(24, 25) + 0.5).to(d)),
+    "deblur": lambda d: restoration(IMAGES[0].to(d), Convolution(noise(3, 3), (12, 13)), 0.05),
+    "upscale": lambda d: restoration(noise(6, 7).to(d), Downsample((12, 14), 2), 0.05),
+    "tgv": lambda d: denoising(IMAGES[0].to(d), regularizer="tgv"),
     "svm": lambda d: Problem(L1(0.1), Hinge(), MATRIX.to(d)),
     "batch": lambda d: Problem(L1(0.1), L1(offset=noise(3, 30).to(d)), MATRIX.to(d), batch_shape=3),
     "smooth": lambda d: Problem(
