@@ -29,7 +29,7 @@ class Parts:
         data: The data term, as a function of the image.
         on_image: f, as a function of the image.
         gradient: The first differences.
-        radius: The regulariser's weight.
+        norm: The function that holds the regulariser's weight.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -40,10 +40,10 @@ class Parts:
         if isinstance(A, Stack):
             self.blocks = list(map(Block, g.functions, A.operators))
         self.is_split = len(self.blocks) > 1
-        self.penalty, D = self.blocks[-1]
+        penalty, D = self.blocks[-1]
         self.second_order = D if isinstance(D, SecondOrder) else None
         self.gradient = D.gradient if self.second_order else D
-        self.radius = (self.penalty.inner if self.second_order else self.penalty).weight
+        self.norm = penalty.inner if self.second_order else penalty
         self.on_image = f = f.inner if isinstance(f, OnImage) else f
         self.box = f if isinstance(f, Box) else f.box if isinstance(f, Bounded) else None
 

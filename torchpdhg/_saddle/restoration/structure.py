@@ -1,7 +1,6 @@
 """The start, the steps and the certificate of a restoration problem."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,17 +9,20 @@ import torch
 from torch import Tensor
 
 from torchpdhg._saddle import measures
+from torchpdhg._saddle.factor import Factor, as_factor
 from torchpdhg._saddle.measures import Measures
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.restoration.parts import Block, Parts
 from torchpdhg._saddle.restoration.start import Guess, first_guess
-from torchpdhg._saddle.restoration.steps import BlockScales, block_scales, choose_tuning
+from torchpdhg._saddle.restoration.steps import BlockScales, block_scales, first_ratio
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._saddle.structure import Structure, Tuning
 from torchpdhg._tensors import Parameter, copy, like, value_range, zeros
 from torchpdhg.functions import Poisson
 from torchpdhg.functions._base import rounding
 from torchpdhg.operators._second_order import with_zero_field
+
+_SLACK_RATIO = 12.0  # f's share of the gap over g's, at the best steps
 
 
 class BlockSums(NamedTuple):
@@ -54,6 +56,13 @@ class Restoration(Structure):
             )
         )
 
+    @cached_property
+    def radius(self) -> Factor:
+        """The regulariser's weight; a map has one plane per channel."""
+        dims, shape = self.parts.gradient.spatial_dims, self.parts.gradient.in_shape
+        planes = (*self.batch.shape, *shape[:-dims], 1, *shape[-dims:])
+        return as_factor(self.parts.norm.weight, planes, self.problem)
+
     def start(self) -> Point:
         p, parts, image = self.problem, self.parts, self._guess.image
         if parts.box is not None:
@@ -63,26 +72,26 @@ class Restoration(Structure):
         return Point(copy(image), zeros(p.dual_shape, p.dtype, p.device))
 
     def tuning(self, precondition: bool) -> Tuning:
-        scales = self._scales if precondition else None
-        return choose_tuning(self.problem, self.parts, self._guess.image, scales, self.has_gap)
+        parts, guesses = self.parts, self.batch.flatten(self._guess.image)
+        return Tuning(
+            "pdhg",
+            ratio=first_ratio(parts, guesses, self.radius.typical()),
+            slack_ratio=_SLACK_RATIO if self.has_gap and not parts.is_split else None,
+            scaling=self._scales.as_scaling(self.problem, parts) if precondition else None,
+        )
 
     def scales(self, steps: Steps) -> BlockScales:
         """Return the factors of τ and of each block's σ that `steps` has."""
         unscaled = steps.dual_scale is None
         return BlockScales(1.0, [1.0] * len(self.parts.blocks), 0.0) if unscaled else self._scales
 
-    def sums(
-        self,
-        point: Point,
-        steps: Steps,
-        regulariser_sums: Callable[[Block, Point, Steps, Parameter], BlockSums] | None = None,
-    ) -> Tensor:
-        """A fused back end passes its own `block_sums` for the regulariser."""
+    def sums(self, point: Point, steps: Steps, regulariser: BlockSums | None = None) -> Tensor:
+        """A fused back end brings the regulariser's sums along."""
         f, total, x = self.problem.f, self.batch.sum, point.x
         primal_scale, dual_scales, _ = self.scales(steps)
-        summers = [self.block_sums] * self.parts.is_split + [regulariser_sums or self.block_sums]
-        terms = zip(summers, self.parts.blocks, self.parts.duals(point.y), dual_scales, strict=True)
-        sums = [summer(block, Point(x, y), steps, scale) for summer, block, y, scale in terms]
+        *data, last = zip(self.parts.blocks, self.parts.duals(point.y), dual_scales, strict=True)
+        sums = [self._block_sums(x, steps, *block) for block in data]
+        sums.append(regulariser or self._block_sums(x, steps, *last))
         pull, value, conjugate, coupling, residual, drive = (
             sum(column[1:], column[0]) for column in zip(*sums, strict=True)
         )
@@ -102,8 +111,10 @@ class Restoration(Structure):
         )
         return torch.stack(columns, dim=1)
 
-    def block_sums(self, block: Block, point: Point, steps: Steps, scale: Parameter) -> BlockSums:
-        (h, A), (x, y), total = block, point, self.batch.sum
+    def _block_sums(
+        self, x: Tensor, steps: Steps, block: Block, y: Tensor, scale: Parameter
+    ) -> BlockSums:
+        (h, A), total = block, self.batch.sum
         image, sigma = A.apply(x), self.batch.spread(steps.sigma, y) * like(scale, y)
         move = (y - h.conjugate_prox(y + sigma * image, sigma)) / sigma
         conjugate = total(h.conjugate_terms(y))
@@ -132,8 +143,14 @@ class Restoration(Structure):
         )
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
-        objective, bound, slack, *residual_sums = table.T
-        residual = measures.kkt_error(steps, *residual_sums)
+        objective, bound, slack, primal, dual, *sizes = table.T
+        stationarity = measures.kkt_error(steps, primal, 0 * dual, *sizes)
+        # Two measures of y ∈ ∂g(Ax). The second is in the objective's units, but may not exist.
+        with np.errstate(all="ignore"):
+            consistency = np.fmin(
+                measures.kkt_error(steps, 0 * primal, dual, *sizes), np.abs(slack / objective)
+            )
+        residual = np.maximum(stationarity, consistency)
         # If the start fits the data at no cost, relative errors would compare rounding to rounding.
         solved = self._guess.is_flat & np.isfinite(residual)
         if solved.any():

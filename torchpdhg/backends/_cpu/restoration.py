@@ -1,6 +1,13 @@
+"""Offers the fused regulariser to restoration problems, and loads Numba for no others."""
+
+from torchpdhg._saddle.restoration import Restoration
 from torchpdhg._saddle.structure import Structure
 from torchpdhg.backends._torch import Backend
 
 
 def accelerate(structure: Structure) -> Backend | None:
-    return None
+    if not isinstance(structure, Restoration):
+        return None
+    from torchpdhg.backends._cpu.restoration_backend import FusedRegulariser
+
+    return FusedRegulariser(structure)
