@@ -44,8 +44,8 @@ class FusedDenoising(Backend):
         if not _contiguous(*z, *extras):
             super().advance(z, block)
             return
-        table = self._table(block.steps, block.active, block.age)
-        table, relaxations = self._upload(table, block.relaxation)
+        samples = self._table(block.steps, block.active, block.age)
+        table, relaxations = self._upload(samples, block.relaxation)
         flags = int(block.anchor is not None), int(block.mean is not None)
         launches, tiny = self._launches(table), torch.finfo(z.x.dtype).tiny
         source, target = z, self._spare
