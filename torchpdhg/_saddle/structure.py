@@ -103,6 +103,10 @@ class Structure:
         objective, bound, slack, *residual_sums = table.T
         return Measures(objective, bound, measures.kkt_error(steps, *residual_sums), slack)
 
+    def present(self, point: Point) -> Point:
+        """Return the point to report for an iterate, which must stay unchanged."""
+        return point
+
     def refute(self, point: Point) -> Refutation | None:
         """Look for a proof that a problem of one sample has no solution. Called now and then."""
         return None

@@ -12,25 +12,32 @@ _RUIZ_ROUNDS = 10
 
 
 def equilibrate(A: Matrix) -> tuple[Tensor, Tensor]:
-    """Return steps t, one per column, and s, one per row, with ‖diag(s)^½ M diag(t)^½‖₂ ≤ 1.
-
-    Ruiz's rounds bring the largest entry of each row and column to one. Pock and Chambolle's rule
-    then divides by the sums of magnitudes, which gives the bound.
-    """
+    """Return steps t, one per column, and s, one per row, with ‖diag(s)^½ M diag(t)^½‖₂ ≤ 1."""
     from scipy import sparse
 
     matrix = to_scipy(A.matrix) if A.is_sparse else sparse.csr_array(A.matrix.numpy(force=True))
     transpose = to_scipy(A.transpose) if A.is_sparse else matrix.T.tocsr()
-    rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
-    for combine in [np.maximum] * _RUIZ_ROUNDS + [np.add]:
-        row_sizes = _row_sizes(matrix, rows, columns, combine)
-        columns = columns / np.sqrt(_row_sizes(transpose, columns, rows, combine))
-        rows = rows / np.sqrt(row_sizes)
+    rows, columns = shrink_to_unit_norm(matrix, transpose, *map(np.ones, matrix.shape))
     dtype, device = A.matrix.dtype, A.matrix.device
     return (
         torch.as_tensor(columns**2, dtype=dtype, device=device),
         torch.as_tensor(rows**2, dtype=dtype, device=device),
     )
+
+
+def shrink_to_unit_norm(
+    matrix: Any, transpose: Any, rows: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Refine factors for the rows and the columns of a CSR matrix until its norm is at most one.
+
+    Ruiz's rounds bring the largest entry of each row and column to one. Pock and Chambolle's rule
+    then divides by the sums of magnitudes, which gives the bound.
+    """
+    for combine in [np.maximum] * _RUIZ_ROUNDS + [np.add]:
+        row_sizes = _row_sizes(matrix, rows, columns, combine)
+        columns = columns / np.sqrt(_row_sizes(transpose, columns, rows, combine))
+        rows = rows / np.sqrt(row_sizes)
+    return rows, columns
 
 
 def _row_sizes(matrix: Any, rows: np.ndarray, columns: np.ndarray, combine: np.ufunc) -> np.ndarray:

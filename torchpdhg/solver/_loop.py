@@ -86,7 +86,7 @@ class Loop:
     def result(self) -> Result:
         """Report the last point that was measured; while the solve runs, a copy of it."""
         monitor, shape = self.monitor, self._problem.batch_shape
-        x, y = self._point.copy() if monitor.active.any() else self._point
+        x, y = self._structure.present(self._point.copy() if monitor.active.any() else self._point)
         history = monitor.history()
         objective = history.objective[-1]
         return Result(

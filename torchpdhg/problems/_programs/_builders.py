@@ -1,0 +1,177 @@
+"""Programs from SciPy's arguments."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchpdhg._checks import resolve_device
+from torchpdhg._tensors import as_real_tensor, tensors_among
+from torchpdhg.operators._base import placement
+from torchpdhg.operators._matrix import to_scipy
+from torchpdhg.problems._programs._model import Model, with_infinities
+from torchpdhg.problems._programs._program import Program
+
+
+def linear_program(
+    c: Any,
+    A_ub: Any = None,
+    b_ub: Any = None,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    bounds: Any = (0, None),
+    *,
+    device: torch.device | str | None = None,
+) -> Program:
+    """Build min cᵀx subject to A_ub·x ≤ b_ub, A_eq·x = b_eq and lower ≤ x ≤ upper.
+
+    Each argument may be a list, a NumPy array or a tensor, and the matrices may be sparse. The
+    program is solved in float64. Its y has the multipliers of A_ub, which are not negative, and
+    then those of A_eq.
+
+    Args:
+        c: The costs, of shape (n,).
+        A_ub: The inequalities' matrix, (m, n).
+        b_ub: Their right-hand sides, (m,).
+        A_eq: The equations' matrix, (k, n).
+        b_eq: Their right-hand sides, (k,).
+        bounds: One (lower, upper) pair for all variables, a pair for each, or SciPy's `Bounds`.
+            None in a pair is no bound. By default x ≥ 0.
+        device: Where to solve; by default where the tensors are.
+
+    Example:
+        >>> from torchpdhg import solve
+        >>> result = solve(linear_program([-1, -2], [[1, 1]], [4], bounds=(0, 3)), tol=1e-8)
+        >>> result.x.round(decimals=4), round(float(result.objective), 4)
+        (tensor([1., 3.], dtype=torch.float64), -7.0)
+    """
+    arguments = c, A_ub, b_ub, A_eq, b_eq, bounds
+    return Program(_model(*arguments), _device(device, *arguments))
+
+
+def quadratic_program(
+    Q: Any,
+    c: Any,
+    A_ub: Any = None,
+    b_ub: Any = None,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    bounds: Any = (0, None),
+    *,
+    device: torch.device | str | None = None,
+) -> Program:
+    """Build min ½xᵀQx + cᵀx under the constraints of `linear_program`, x ≥ 0 by default.
+
+    Q is an (n, n) symmetric positive semidefinite matrix, dense or sparse. It becomes f2.
+
+    Example:
+        >>> from torchpdhg import solve
+        >>> nearest = quadratic_program(torch.eye(2), [-1.0, -0.5], A_eq=[[1, 1]], b_eq=[1])
+        >>> solve(nearest, tol=1e-8).x.round(decimals=4)
+        tensor([0.7500, 0.2500], dtype=torch.float64)
+    """
+    arguments = c, A_ub, b_ub, A_eq, b_eq, bounds
+    model = _model(*arguments)
+    size = len(model.c)
+    matrix = _matrix(Q, "Q", size)
+    if matrix.shape[0] != size:
+        raise ValueError(f"Q must have shape {(size, size)}, but has {matrix.shape}")
+    model = replace(model, Q=matrix if matrix.nnz else None)
+    return Program(model, _device(device, Q, *arguments))
+
+
+def _model(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) -> Model:
+    c = _vector(c, "c")
+    if not len(c):
+        raise ValueError("c is empty; give one cost for each variable")
+    _check_finite(c, "c")
+    A_ub, b_ub = _rows(A_ub, b_ub, "ub", len(c))
+    A_eq, b_eq = _rows(A_eq, b_eq, "eq", len(c))
+    _check_finite(b_ub[b_ub != np.inf], "b_ub")
+    _check_finite(b_eq, "b_eq")
+    lower, upper = _bounds(bounds, len(c))
+    return Model(
+        c=c,
+        A=sparse.vstack([A_ub, A_eq], format="csr"),
+        row_lower=np.concatenate([np.full(len(b_ub), -np.inf), b_eq]),
+        row_upper=np.concatenate([np.where(b_ub > 0, with_infinities(b_ub), b_ub), b_eq]),
+        lower=lower,
+        upper=upper,
+    )
+
+
+def _device(device: torch.device | str | None, *arguments: Any) -> torch.device:
+    return resolve_device(device, placement(tensors_among(arguments))[1] or torch.device("cpu"))
+
+
+def _rows(A: Any, b: Any, suffix: str, columns: int) -> tuple[Any, np.ndarray]:
+    matrix = _matrix([] if A is None else A, f"A_{suffix}", columns)
+    sides = _vector([] if b is None else b, f"b_{suffix}")
+    if matrix.shape[0] != len(sides):
+        raise ValueError(
+            f"A_{suffix} has {matrix.shape[0]} rows, but b_{suffix} has {len(sides)} entries; "
+            "give one for each row"
+        )
+    return matrix, sides
+
+
+def _matrix(values: Any, name: str, columns: int) -> Any:
+    """Return a CSR copy in float64, without repeated or zero entries."""
+    if isinstance(values, Tensor) and values.layout != torch.strided:
+        values = to_scipy(as_real_tensor(values, name))
+    if sparse.issparse(values):
+        as_real_tensor(np.empty(0, values.dtype), name)
+    elif (values := _array(values, name)).size == 0:
+        values = values.reshape(0, columns)
+    if values.ndim != 2 or values.shape[1] != columns:
+        raise ValueError(
+            f"{name} must be a matrix with a column for each of the {columns} entries of c, but "
+            f"has shape {values.shape}"
+        )
+    matrix = sparse.csr_array(values.astype(float))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    _check_finite(matrix.data, name)
+    return matrix
+
+
+def _vector(values: Any, name: str) -> np.ndarray:
+    array = _array(values, name)
+    if array.squeeze().ndim > 1:
+        raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
+    return array.flatten()
+
+
+def _bounds(bounds: Any, size: int) -> np.ndarray:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
+    pairs = _array([] if bounds is None else bounds, "bounds")
+    if pairs.size == 0:
+        pairs = np.array([0, np.inf])
+    if pairs.shape not in ((2,), (1, 2), (2, 1), (size, 2)):
+        raise ValueError(
+            f"bounds must be one (lower, upper) pair or {size} of them, but has shape {pairs.shape}"
+        )
+    pairs = np.broadcast_to(pairs.reshape(-1, 2), (size, 2))
+    return with_infinities(np.where(np.isnan(pairs), (-np.inf, np.inf), pairs)).T.copy()
+
+
+def _array(values: Any, name: str) -> np.ndarray:
+    """Convert to float64 on the host; None becomes NaN."""
+    if isinstance(values, Tensor):
+        return as_real_tensor(values, name).detach().to_dense().cpu().double().numpy()
+    try:
+        array = values.toarray() if sparse.issparse(values) else np.asarray(values)
+        if array.dtype == object:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers, in rows of one length") from error
+    return as_real_tensor(array, name).double().numpy()
+
+
+def _check_finite(values: np.ndarray, name: str) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} holds NaN or infinite values; replace them with finite ones")
