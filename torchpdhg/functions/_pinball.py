@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import Parameter, as_parameter, like, tensor_like
+from torchpdhg._tensors import Parameter, as_parameter, tensor_like, value_range
 from torchpdhg.functions._base import Termwise, indicator, ratio, rounding
 
 
 class Pinball(Termwise):
     """Σ weight·max(q·r, (q − 1)·r) with r = target − x, which is least at the q-quantile.
 
-    `weight` and `target` are numbers or broadcast against x.
+    The parameters are numbers or broadcast against x.
 
     Example:
         >>> Pinball(quantile=0.75).value(torch.tensor([-4.0, 4.0]))
@@ -21,16 +21,27 @@ class Pinball(Termwise):
 
     elementwise = True
 
-    def __init__(self, weight: Any = 1.0, target: Any = 0.0, quantile: float = 0.5) -> None:
-        self.weight = as_parameter(weight, "weight", nonnegative=True)
+    def __init__(self, weight: Any = 1.0, target: Any = 0.0, quantile: Any = 0.5) -> None:
+        weight = as_parameter(weight, "weight", nonnegative=True)
+        quantile = as_parameter(quantile, "quantile")
+        lowest, highest = value_range(quantile)
+        if lowest < 0 or highest > 1:
+            raise ValueError("quantile must lie between 0 and 1")
+        self._hold(-quantile * weight, (1 - quantile) * weight, target)
+
+    @classmethod
+    def _from_slopes(cls, left: Any, right: Any, target: Any) -> "Pinball":
+        loss = cls.__new__(cls)
+        loss._hold(left, right, target)
+        return loss
+
+    def _hold(self, left: Any, right: Any, target: Any) -> None:
+        self.left, self.right = as_parameter(left, "weight"), as_parameter(right, "weight")
         self.target = as_parameter(target, "target")
-        self.quantile = float(quantile)
-        if not 0 < self.quantile < 1:
-            raise ValueError(f"quantile must lie strictly between 0 and 1, but is {quantile!r}")
 
     def terms(self, x: Tensor) -> Tensor:
         left, right = self._slopes(x)
-        error = x - like(self.target, x)
+        error = x - tensor_like(self.target, x)
         return torch.maximum(left * error, right * error)
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
@@ -38,15 +49,16 @@ class Pinball(Termwise):
         return torch.clamp(tensor_like(self.target, x), x - step * right, x - step * left)
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
-        return y * like(self.target, y) + indicator(self.dual_excess(y) <= 1 + rounding(y), y)
+        return y * tensor_like(self.target, y) + indicator(
+            self.dual_excess(y) <= 1 + rounding(y), y
+        )
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
-        return (y - step * like(self.target, y)).clamp(*self._slopes(y))
+        return (y - step * tensor_like(self.target, y)).clamp(*self._slopes(y))
 
     def dual_excess(self, y: Tensor) -> Tensor:
         left, right = self._slopes(y)
-        return torch.maximum(ratio(-y, -left), ratio(y, right))
+        return torch.maximum(ratio(-y, left.abs()), ratio(y, right.abs()))
 
-    def _slopes(self, x: Tensor) -> tuple[Any, Any]:
-        weight = like(self.weight, x)
-        return -self.quantile * weight, (1 - self.quantile) * weight
+    def _slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return tensor_like(self.left, x), tensor_like(self.right, x)

@@ -38,13 +38,16 @@ class Matrix(LinearOperator):
             matrix = as_real_tensor(matrix, "the matrix")
         if len(matrix.shape) != 2:
             raise ValueError(f"a matrix has two axes, but this one has shape {tuple(matrix.shape)}")
-        super().__init__(matrix.shape[1], matrix.shape[0])
         if isinstance(matrix, Tensor) and matrix.layout == torch.strided:
-            self.matrix = _floating(matrix)
-            self.transpose = self.matrix.T
+            matrix = _floating(matrix)
+            self._hold(matrix, matrix.T)
         else:
-            self.matrix, self.transpose = _csr_pair(matrix)
+            self._hold(*_csr_pair(matrix))
         as_parameter(self.matrix.values() if self.is_sparse else self.matrix, "the matrix")
+
+    def _hold(self, matrix: Tensor, transpose: Tensor) -> None:
+        super().__init__(matrix.shape[1], matrix.shape[0])
+        self.matrix, self.transpose = matrix, transpose
         self._converted: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
         self._fused: dict[torch.dtype, Any] = {}  # what a fused back end keeps between solves
 

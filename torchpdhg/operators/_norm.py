@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +14,8 @@ from torchpdhg.operators._base import LinearOperator, random_tensor
 _EXACT_UP_TO = 64
 _ERROR = 0.04  # of ‖A‖²
 _RISK = 1e-6
+_EXHAUSTED = 1e-14
+_MAX_STEPS = 200  # A symmetric map needs far fewer, so this ends the run of a wrong adjoint.
 
 
 class NormBounds(NamedTuple):
@@ -37,31 +40,54 @@ def estimate_norm(A: LinearOperator) -> NormBounds:
     if size <= _EXACT_UP_TO:
         basis = torch.eye(size, dtype=start.dtype, device=start.device).reshape(size, *A.in_shape)
         matrix = torch.stack([gram(x) for x in basis]).reshape(size, size).cpu().double().numpy()
-        error = 0.0
+        lower = upper = _top(matrix) if np.isfinite(matrix).all() else math.nan
     else:
-        # From a random start, k Lanczos steps miss the top eigenvalue by a share ε with probability
-        # at most 1.648·√n·exp(−√ε·(2k − 1)) (Kuczyński and Woźniakowski, 1992).
-        steps = (math.log(1.648 * math.sqrt(size) / _RISK) / math.sqrt(_ERROR) + 1) / 2
-        matrix, error = _lanczos(gram, start, math.ceil(steps)), _ERROR
-    if not np.isfinite(matrix).all():
+        lower, upper = bracket_eigenvalue(gram, start, _ERROR)
+    if math.isnan(lower):
         raise ValueError(f"{A!r} returns NaN or infinite values for finite input; check its data")
-    top = max(float(np.linalg.eigvalsh(matrix)[-1]), 0.0)
-    return NormBounds(
-        math.sqrt(top * (1 - rounding)), math.sqrt(top * (1 + rounding) / (1 - error))
-    )
+    return NormBounds(math.sqrt(lower * (1 - rounding)), math.sqrt(upper * (1 + rounding)))
 
 
-def _lanczos(gram: Callable[[Tensor], Tensor], start: Tensor, steps: int) -> np.ndarray:
-    """Return the lower triangle of the tridiagonal matrix of the Lanczos process."""
-    vector, previous = start / start.norm(), torch.zeros_like(start)
+def bracket_eigenvalue(gram: Callable[[Any], Any], start: Any, error: float) -> tuple[float, float]:
+    """Bracket the top eigenvalue λ of a positive semidefinite map within a share `error`.
+
+    `start` is a Gaussian tensor or array. The Lanczos vectors are orthonormal polynomials pₖ of the
+    map, applied to it. If the top eigenvector has a share c² of `start`, then c²·Σpₖ(λ)² ≤ 1, and a
+    random start seldom has a tiny share. So a value at which that sum is huge lies above λ (van
+    Dorsselaer, Hochstenbach and van der Vorst, 2000). An isolated λ takes only a few steps.
+    """
+    least_share = _RISK**2 * math.pi / (2 * math.prod(start.shape))
+    vector, previous = start / _length(start), 0.0
     diagonal: list[float] = []
-    below: list[float] = []
-    for _ in range(steps):
-        image = gram(vector) - (below[-1] if below else 0.0) * previous
+    below = [0.0]
+    while True:
+        image = gram(vector) - below[-1] * previous
         diagonal.append(float((image * vector).sum()))
         image = image - diagonal[-1] * vector
-        below.append(float(image.norm()))
-        if not below[-1] > torch.finfo(start.dtype).eps * max(diagonal):
-            break
+        below.append(_length(image))
+        if not math.isfinite(below[-1]):
+            return math.nan, math.nan
+        lower = _top(np.diag(diagonal) + np.diag(below[1:-1], -1))
+        upper = lower / (1 - error)
+        exhausted = not lower or below[-1] <= _EXHAUSTED * lower or len(diagonal) == _MAX_STEPS
+        if exhausted or least_share * _sum_of_squares(diagonal, below, upper) >= 1:
+            return lower, upper
         vector, previous = image / below[-1], vector
-    return np.diag(diagonal) + np.diag(below[:-1], -1)
+
+
+def _sum_of_squares(diagonal: list[float], below: list[float], at: float) -> float:
+    """Return Σpₖ(at)², by the three-term recurrence."""
+    value, previous, total = 1.0, 0.0, 1.0
+    for centre, (back, ahead) in zip(diagonal, pairwise(below), strict=True):
+        value, previous = ((at - centre) * value - back * previous) / ahead, value
+        total += value * value
+    return total
+
+
+def _length(vector: Any) -> float:
+    size = float(abs(vector).max())  # Squares of the entries themselves may overflow.
+    return size and size * math.sqrt(float(((vector / size) ** 2).sum()))
+
+
+def _top(lower_triangle: np.ndarray) -> float:
+    return max(float(np.linalg.eigvalsh(lower_triangle)[-1]), 0.0)
