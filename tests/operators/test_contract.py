@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -80,7 +81,7 @@ CASES = {
     ),
     "second order": (
         lambda: SecondOrder(ops.Gradient((3, 4, 2), (2, 1, 0.5)), 2.0),
-        sparse.vstack(sum(known.second_order((3, 4, 2), (2, 1, 0.5), 2.0), [])).toarray(),
+        sparse.vstack(list(chain(*known.second_order((3, 4, 2), (2, 1, 0.5))))).toarray(),
         1.2,
     ),
 }

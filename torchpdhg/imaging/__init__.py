@@ -2,5 +2,6 @@
 
 from torchpdhg.imaging._denoise import denoise, denoise_with_result
 from torchpdhg.imaging._restore import restore, restore_with_result
+from torchpdhg.imaging._result import ImageResult
 
-__all__ = ["denoise", "denoise_with_result", "restore", "restore_with_result"]
+__all__ = ["ImageResult", "denoise", "denoise_with_result", "restore", "restore_with_result"]

@@ -1,6 +1,8 @@
 """Total-variation denoising of users' images."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,12 @@ from torch import Tensor
 from torchpdhg._saddle.restoration import image_of
 from torchpdhg._tensors import computable
 from torchpdhg.imaging import _differentiable
-from torchpdhg.imaging._precision import solve_precisely, warn_if_short
+from torchpdhg.imaging._precision import warn_if_short
+from torchpdhg.imaging._result import ImageResult, solve_weighted
 from torchpdhg.problems import denoising
+from torchpdhg.problems._impulse_mode import impulse_mode
 from torchpdhg.problems._layout import from_working, read_layout
 from torchpdhg.problems._model import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
-from torchpdhg.solver import Result
 from torchpdhg.solver._options import DEFAULT_MAX_ITER
 
 
@@ -27,6 +30,7 @@ def denoise(
     regularizer: str = "tv",
     bounds: tuple[float | None, float | None] | None = None,
     mask: Any = None,
+    impulse: bool = False,
     channel_axis: int | None = None,
     joint_channels: bool = False,
     spatial_dims: int = 2,
@@ -47,19 +51,27 @@ def denoise(
     Args:
         image: A tensor, NumPy array or PIL image, of shape (H, W) or (..., C, H, W). uint8 and
             uint16 stand for [0, 1]. The samples of a batch are independent.
-        weight: Larger is smoother. One number, one per sample, or a map over the pixels.
-        lam: The other form, lam·fidelity(x) + TV(x). With neither, "l1" takes lam=1.9 and "l2"
-            takes weight=0.1.
+        weight: Larger is smoother. One number, one per sample, a map over the pixels, or "auto"
+            to choose it from the noise in each sample.
+        lam: The other form, lam·fidelity(x) + TV(x). With neither, "l1" and "huber" take lam=1.9,
+            "l2" takes weight=0.1 and "poisson" weight=0.2.
         fidelity: "l1" is ‖x − image‖₁, for impulse noise; it keeps contrast. "l2" is
-            ½‖x − image‖², for Gaussian noise.
-        regularizer: "tv".
+            ½‖x − image‖², for Gaussian noise. "huber" is for both, and "poisson" for photon counts.
+        regularizer: "tv", "anisotropic_tv", "huber_tv" or "tgv", as in `restore`.
+        bounds: (lower, upper) for every pixel; either may be None.
         mask: True where a pixel is trusted, or a fidelity weight per pixel. The others are filled
             in, and may be NaN.
+        impulse: Find salt and pepper and hot or dead pixels, and fill them in. The other pixels
+            keep their bits, unless `weight` or `lam` is given.
         channel_axis: Where the channels are, if not just before the spatial axes.
         joint_channels: Take each norm over all channels, so that they share their edges.
         spatial_dims: 3 for volumes, of shape (D, H, W) or (..., C, D, H, W); 1 for signals.
         spacing: The distance between samples, for all spatial axes or for each.
-        tol: The relative duality gap to prove. Zero runs exactly `max_iter` iterations.
+        fidelity_delta: As in `restore`.
+        regularizer_delta: As in `restore`.
+        tgv_ratio: As in `restore`.
+        tol: The relative duality gap to prove; with "tgv", the relative KKT error to reach. Zero
+            runs exactly `max_iter` iterations.
         max_iter: The most iterations to run.
         dtype: The precision to compute in. By default float32, unless the image or `tol` needs
             float64.
@@ -102,8 +114,14 @@ def denoise(
         progress=progress,
     )
     if _differentiable.applies(image, weight, lam, unroll=unroll):
-        return _differentiable.denoise(image, weight, unroll=unroll, **arguments)
-    denoised, result = denoise_with_result(image, weight, **arguments)
+        if not impulse:
+            return _differentiable.denoise(image, weight, unroll=unroll, **arguments)
+        _, untouched, changed = impulse_mode(image, weight, **arguments)
+        filled = _differentiable.denoise(image, weight, unroll=unroll, **arguments | changed)
+        if untouched is None or not isinstance(image, Tensor):
+            return filled
+        return torch.where(untouched, image, filled)
+    denoised, result = denoise_with_result(image, weight, impulse=impulse, **arguments)
     warn_if_short(result, tol)
     return denoised
 
@@ -112,6 +130,7 @@ def denoise_with_result(
     image: Any,
     weight: Any = None,
     *,
+    impulse: bool = False,
     channel_axis: int | None = None,
     spatial_dims: int = 2,
     tol: float = 1e-4,
@@ -120,8 +139,8 @@ def denoise_with_result(
     backend: str = "auto",
     progress: bool = False,
     **model: Any,
-) -> tuple[Any, Result]:
-    """Like `denoise`, with the same arguments, but return the `Result` too and never warn.
+) -> tuple[Any, ImageResult]:
+    """Like `denoise`, with the same arguments, but return an `ImageResult` too and never warn.
 
     Example:
         >>> denoised, result = denoise_with_result(torch.eye(8), 0.1, fidelity="l2")
@@ -130,21 +149,20 @@ def denoise_with_result(
     """
     layout = read_layout(image, channel_axis, spatial_dims)[1]
     model.update(channel_axis=channel_axis, spatial_dims=spatial_dims)
-    problem, result = solve_precisely(
-        lambda dtype: denoising(image, weight, dtype=dtype, **model),
-        dtype,
-        tol=tol,
-        max_iter=max_iter,
-        backend=backend,
-        progress=progress,
-    )
+    found = untouched = None
+    if impulse:
+        found, untouched, changed = impulse_mode(image, weight, **model)
+        model.update(changed)
+    options: dict[str, Any] = dict(tol=tol, max_iter=max_iter, backend=backend, progress=progress)
+    problem, result = solve_weighted(partial(denoising, image, **model), weight, dtype, options)
+    result = replace(result, impulses=found) if impulse else result
     x = result.x
     if problem._structure is None:
         _clip_to_range(x, vars(problem.f)["offset"], spatial_dims)
     else:
         x = image_of(problem, x).contiguous()
     del problem  # Its copy of the image need not outlive the conversion.
-    return from_working(x, image, layout), result
+    return from_working(x, image, layout, untouched), result
 
 
 def _clip_to_range(x: Tensor, data: Tensor, spatial_dims: int) -> None:

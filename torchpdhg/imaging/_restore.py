@@ -1,6 +1,7 @@
 """Restoration of users' images from blurred, incomplete or indirect data."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,11 +9,11 @@ import torch
 from torchpdhg._saddle.restoration import image_of
 from torchpdhg.imaging import _differentiable
 from torchpdhg.imaging._denoise import denoise_with_result
-from torchpdhg.imaging._precision import solve_precisely, warn_if_short
+from torchpdhg.imaging._precision import warn_if_short
+from torchpdhg.imaging._result import ImageResult, solve_weighted
 from torchpdhg.problems._measurement import as_operator, is_pointwise, read_measurement
 from torchpdhg.problems._model import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
 from torchpdhg.problems._restoration import pointwise_arguments, restoration
-from torchpdhg.solver import Result, Status
 from torchpdhg.solver._options import DEFAULT_MAX_ITER
 
 
@@ -129,8 +130,8 @@ def restore_with_result(
     backend: str = "auto",
     progress: bool = False,
     **model: Any,
-) -> tuple[Any, Result]:
-    """Like `restore`, with the same arguments, but return the `Result` too and never warn.
+) -> tuple[Any, ImageResult]:
+    """Like `restore`, with the same arguments, but return an `ImageResult` too and never warn.
 
     Example:
         >>> from torchpdhg.operators import Mask
@@ -147,11 +148,6 @@ def restore_with_result(
         return denoise_with_result(observed, weight, dtype=dtype, **model, **options)
     measured = read_measurement(observed, operator, channel_axis, spatial_dims)
     model.update(mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
-    problem, result = solve_precisely(
-        lambda dtype: restoration(observed, operator, weight, dtype=dtype, **model),
-        dtype,
-        **options,
-    )
-    if result.status == Status.DIVERGED:
-        raise ValueError(result.message)
+    build = partial(restoration, observed, operator, **model)
+    problem, result = solve_weighted(build, weight, dtype, options)
     return measured.as_image(image_of(problem, result.x).contiguous()), result

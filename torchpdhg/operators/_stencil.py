@@ -48,7 +48,7 @@ class Padding(NamedTuple):
 
 
 class Stencil:
-    """y[i] = Σ weights[k]·x[stride·i + k] over the last axes, wherever x covers all of `weights`."""
+    """y[i] = Σ weights[k]·x[stride·i + k] over the last axes, wherever x covers the weights."""
 
     def __init__(self, weights: np.ndarray, strides: Shape | None = None) -> None:
         self._shape, self._strides = weights.shape, strides or (1,) * weights.ndim

@@ -7,11 +7,18 @@ import torch
 from torch import Tensor
 
 from torchpdhg._checks import resolve_device
-from torchpdhg._saddle.problem import Problem
 from torchpdhg._tensors import Parameter, computable, value_range
+from torchpdhg.problems._impulse_mode import impulse_mode
 from torchpdhg.problems._layout import read_layout
-from torchpdhg.problems._model import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, Model
+from torchpdhg.problems._model import (
+    FIDELITY_DELTA,
+    REGULARIZER_DELTA,
+    TGV_RATIO,
+    ImageProblem,
+    Model,
+)
 from torchpdhg.problems._observation import image_weight, observe
+from torchpdhg.problems._weighting import with_weight
 
 _DEFAULT_LAM = 1.9
 _DEFAULT_WEIGHTS = {"l2": 0.1, "poisson": 0.2}
@@ -26,6 +33,7 @@ def denoising(
     regularizer: str = "tv",
     bounds: tuple[float | None, float | None] | None = None,
     mask: Any = None,
+    impulse: bool = False,
     channel_axis: int | None = None,
     joint_channels: bool = False,
     spatial_dims: int = 2,
@@ -35,7 +43,7 @@ def denoising(
     tgv_ratio: float = TGV_RATIO,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
-) -> Problem:
+) -> ImageProblem:
     """Build min_x fidelity(x) + weight·TV(x), or min_x lam·fidelity(x) + TV(x).
 
     The arguments are those of `torchpdhg.denoise`. x has the image's shape, with the channels
@@ -49,6 +57,14 @@ def denoising(
         >>> round(float(solve(denoising(spike, lam=1.9)).objective), 2)
         1.9
     """
+    if impulse:
+        axes: dict[str, Any] = dict(channel_axis=channel_axis, spatial_dims=spatial_dims)
+        changed = impulse_mode(image, weight, lam=lam, mask=mask, spacing=spacing, **axes).arguments
+        mask, lam, fidelity = (
+            changed["mask"],
+            changed.get("lam", lam),
+            changed.get("fidelity", fidelity),
+        )
     model = Model(
         fidelity=fidelity,
         regularizer=regularizer,
@@ -68,14 +84,17 @@ def denoising(
     pixels, layout = read_layout(image, channel_axis, spatial_dims)
     data, weights = observe(pixels, layout, mask, dtype, resolve_device(device, pixels.device))
     trust = 1.0 if lam is None else image_weight(lam, "lam", layout, pixels, data)
-    radius = 1.0 if weight is None else image_weight(weight, "weight", layout, pixels, data)
     if value_range(trust)[0] == 0:
         raise ValueError("lam must be positive, since zero ignores the image; a mask hides pixels")
     if weights is not None:
         trust = _product(weights, trust)
     # Separate channels are solved as separate problems, each with its own steps and stop.
     batch_shape = layout.sample_shape if joint_channels else layout.leading_shape
-    return model.assemble(data, trust, None, radius, layout, batch_shape)
+
+    def assemble(values: Tensor, radius: Parameter) -> ImageProblem:
+        return model.assemble(values, trust, None, radius, layout, batch_shape)
+
+    return with_weight(assemble, 1.0 if weight is None else weight, layout, pixels, data)
 
 
 def _product(weights: Tensor, factor: Parameter) -> Tensor:

@@ -45,6 +45,12 @@ class Layout:
             return tensor
         return tensor.movedim(self.channel_axis, -self.spatial_dims - 1)
 
+    def restore_axes(self, tensor: Tensor) -> Tensor:
+        """Undo `arrange`."""
+        if self.channel_axis is None:
+            return tensor
+        return tensor.movedim(-self.spatial_dims - 1, self.channel_axis)
+
     def align(self, values: Tensor, name: str) -> Tensor:
         """View a map over the image, with or without its channel axis, so that it broadcasts."""
         aligned = values
@@ -107,13 +113,16 @@ def to_working(pixels: Tensor, dtype: torch.dtype | None, device: torch.device) 
     return data.to(device)
 
 
-def from_working(x: Tensor, image: Any, layout: Layout) -> Any:
-    """Undo `read_layout` and `to_working`: return x as the kind, dtype and device of `image`."""
+def from_working(x: Tensor, image: Any, layout: Layout, untouched: Tensor | None = None) -> Any:
+    """Undo `read_layout` and `to_working`: return x as the kind, dtype and device of `image`.
+
+    Pixels that are `untouched`, in the image's own axes, are copied from it.
+    """
     original = colour_planes(image) if is_pil(image) else image
     prototype = as_real_tensor(original, "the image")
-    result = _cast(x.to(prototype.device), prototype.dtype)
-    if layout.channel_axis is not None:
-        result = result.movedim(-layout.spatial_dims - 1, layout.channel_axis)
+    result = layout.restore_axes(_cast(x.to(prototype.device), prototype.dtype))
+    if untouched is not None:
+        result = torch.where(untouched, prototype, result)
     if isinstance(image, Tensor):
         return result
     array = np.ascontiguousarray(result.numpy(), dtype=np.asarray(original).dtype)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchpdhg._checks import check_choice
@@ -24,6 +25,13 @@ from torchpdhg.problems._layout import Layout
 FIDELITIES = ("l1", "l2", "huber", "poisson")
 REGULARIZERS = ("tv", "anisotropic_tv", "huber_tv", "tgv")
 FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO = 0.05, 0.01, 2.0
+
+
+class ImageProblem(Problem):
+    """A `Problem` that remembers what weight="auto" found: one number per sample, or None."""
+
+    weight: np.ndarray | None = None
+    noise: np.ndarray | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +63,7 @@ class Model:
         radius: Parameter,
         layout: Layout,
         batch_shape: Shape,
-    ) -> Problem:
+    ) -> ImageProblem:
         """Build trust·fidelity(operator(x), data) + radius·regulariser(x); None is the identity."""
         dims = layout.spatial_dims
         gradient = Gradient(layout.shape[len(batch_shape) :], self.spacing, spatial_dims=dims)
@@ -83,7 +91,7 @@ class Model:
                 [OfImage(operator, second_order) if second_order else operator, A],
             )
         f = OnImage(f, dims) if second_order else f
-        problem = Problem(f, *blocks, batch_shape=batch_shape, dtype=data.dtype)
+        problem = ImageProblem(f, *blocks, batch_shape=batch_shape, dtype=data.dtype)
         if operator is not None or not plain:
             problem._structure = Restoration
         problem._sample_shape = batch_shape[: len(layout.sample_shape)]

@@ -7,16 +7,22 @@ import torch
 from torch import Tensor
 
 from torchpdhg._checks import resolve_device
-from torchpdhg._saddle.problem import Problem
-from torchpdhg._tensors import as_real_tensor
+from torchpdhg._tensors import Parameter, as_real_tensor
 from torchpdhg.operators import Fourier, Mask
 from torchpdhg.operators._base import placement
 from torchpdhg.problems._denoising import denoising
 from torchpdhg.problems._layout import to_working
 from torchpdhg.problems._measurement import Measurement, as_operator, is_pointwise, read_measurement
-from torchpdhg.problems._model import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, Model
-from torchpdhg.problems._observation import check_finite, image_weight, observe
+from torchpdhg.problems._model import (
+    FIDELITY_DELTA,
+    REGULARIZER_DELTA,
+    TGV_RATIO,
+    ImageProblem,
+    Model,
+)
+from torchpdhg.problems._observation import check_finite, observe
 from torchpdhg.problems._pil import colour_planes, is_pil
+from torchpdhg.problems._weighting import with_weight
 
 
 def restoration(
@@ -37,7 +43,7 @@ def restoration(
     tgv_ratio: float = TGV_RATIO,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
-) -> Problem:
+) -> ImageProblem:
     """Build min_x fidelity(operator(x), observed) + weight·regulariser(x).
 
     The arguments are those of `torchpdhg.restore`. x has the data's leading axes, channels last
@@ -75,14 +81,19 @@ def restoration(
         choices["joint_channels"] = True  # The real and the imaginary part share their edges.
     model = Model(**choices)
     data, trust = _read_data(measured, mask, dtype, device)
-    radius = image_weight(weight, "weight", layout, measured.values, data)
     # The axes that neither the operator nor the regulariser couples are separate problems.
     uncoupled = layout.sample_shape if model.joint_channels else layout.leading_shape
     batch_shape = min(uncoupled, measured.leading_shape, key=len)
     K = measured.operator_within(batch_shape)
     if not K.norm():
         raise ValueError("the operator maps every image to zero, so the data says nothing")
-    return model.assemble(data, 1.0 if trust is None else trust, K, radius, layout, batch_shape)
+
+    def assemble(values: Tensor, radius: Parameter) -> ImageProblem:
+        return model.assemble(
+            values, 1.0 if trust is None else trust, K, radius, layout, batch_shape
+        )
+
+    return with_weight(assemble, weight, layout, measured.values, data)
 
 
 def pointwise_arguments(

@@ -12,7 +12,7 @@ from torchpdhg.operators._imaging import Spectrum
 class LeastSquares(Function):
     """½‖Kx − offset‖², for a K whose KᵀK a fast transform diagonalises.
 
-    Its conjugate is left out: wherever K nearly loses a frequency, it is too large to prove anything.
+    Its conjugate is left out: if K nearly loses a frequency, it is too large to prove anything.
     """
 
     def __init__(self, operator: LinearOperator, spectrum: Spectrum, offset: Tensor) -> None:

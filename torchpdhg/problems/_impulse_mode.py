@@ -1,0 +1,52 @@
+"""Turns `impulse=True` into a mask."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg.problems._impulses import find_impulses
+from torchpdhg.problems._layout import read_layout
+from torchpdhg.problems._observation import observe
+
+
+class ImpulseMode(NamedTuple):
+    """Both tensors have the axes of the user's image.
+
+    Attributes:
+        found: The impulses.
+        untouched: The pixels that must keep their bits; None if the user asked for smoothing too.
+        arguments: Those of `denoising` that change.
+    """
+
+    found: Tensor
+    untouched: Tensor | None
+    arguments: dict[str, Any]
+
+
+def impulse_mode(
+    image: Any,
+    weight: Any,
+    *,
+    lam: Any = None,
+    mask: Any = None,
+    channel_axis: int | None = None,
+    spatial_dims: int = 2,
+    spacing: float | Sequence[float] | None = None,
+    **_: Any,
+) -> ImpulseMode:
+    pixels, layout = read_layout(image, channel_axis, spatial_dims)
+    data, weights = observe(pixels, layout, mask, None, pixels.device)
+    found = find_impulses(data, spatial_dims)
+    if weights is not None:
+        found &= weights > 0
+    trust = layout.restore_axes(~found if weights is None else weights * ~found)
+    found = layout.restore_axes(found)
+    if weight is not None or lam is not None:
+        return ImpulseMode(found, None, dict(mask=trust))
+    # No pixel feels a stronger pull from its 2d differences, so the ℓ1 term holds it exactly.
+    holding = 2 * spatial_dims / float(np.min(1.0 if spacing is None else spacing))
+    untouched = torch.as_tensor(trust > 0)
+    return ImpulseMode(found, untouched, dict(mask=untouched, lam=holding, fidelity="l1"))
