@@ -106,6 +106,15 @@ class Certificate:
             return 0.0
         return max(self._shrunk(y, pull) - float((beyond * abs(point.x)).sum()), 0.0)
 
+    def largest_useful_factor(self) -> float:
+        """Return a factor of the penalty from which on w = 0 is optimal, as small as is known."""
+        design, loss, penalty = self._model
+        point = self.assess(0 * design.spreads, None)
+        factor = float(quotient(abs(point.pull), penalty.l1)[: self._features].max())
+        if isinstance(loss, KinkedLoss):
+            factor /= max(design.largest(loss.excess(point.balanced)), 1.0)
+        return factor
+
     def _projected(self, point: Assessment, tolerance: Any) -> Any:
         """Move y by leeway·Av, with v such that no stiff column is violated."""
         design, loss, penalty = self._model

@@ -27,7 +27,7 @@ def make_design(X: Any, sample_weight: Any, intercept: bool, device: Any) -> Des
         X = X.matrix
     if isinstance(X, LinearOperator):
         place = resolve_device(device, placement(X.tensors())[1] or torch.device("cpu"))
-        weights = _weights(sample_weight, math.prod(X.out_shape))
+        weights = sample_weights(sample_weight, math.prod(X.out_shape))
         return OperatorDesign(X, weights, intercept, place)
 
     place = resolve_device(device, X.device if isinstance(X, Tensor) else torch.device("cpu"))
@@ -35,7 +35,7 @@ def make_design(X: Any, sample_weight: Any, intercept: bool, device: Any) -> Des
     if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(f"X needs a row per sample and a column per feature, not shape {X.shape}")
     kind = SparseDesign if sparse.issparse(X) else DenseDesign
-    weights = _weights(sample_weight, X.shape[0])
+    weights = sample_weights(sample_weight, X.shape[0])
     with np.errstate(invalid="ignore", over="ignore"):
         design = kind(_canonical(X) if kind is SparseDesign else X, weights, intercept, place)
     # A NaN or an infinite entry reaches its column's sum, so the entries need no pass of their own.
@@ -62,7 +62,7 @@ def per_row(values: Any, name: str, rows: int) -> np.ndarray:
     """Check one finite number for each row of X, and return them on the host in float64."""
     tensor = as_real_tensor(values, name)
     if tensor.numel() != rows:
-        raise ValueError(f"X has {rows} rows, but {name} has {tensor.numel()} values")
+        raise ValueError(f"X has {rows} rows, but {name} has shape {tuple(tensor.shape)}")
     as_parameter(tensor, name)
     array = computable(tensor.float() if tensor.dtype == torch.bfloat16 else tensor)
     return to_host(array).astype(float).reshape(rows)
@@ -80,14 +80,14 @@ def per_column(values: Any, name: str, design: Design) -> Any:
     return design.vector(weights)
 
 
-def _weights(sample_weight: Any, rows: int) -> np.ndarray:
+def sample_weights(sample_weight: Any, rows: int) -> np.ndarray:
     weight = as_parameter(
         1.0 if sample_weight is None else sample_weight, "sample_weight", nonnegative=True
     )
-    if isinstance(weight, Tensor):
+    if isinstance(weight, Tensor) and weight.ndim:
         weights = per_row(weight, "sample_weight", rows)
     else:
-        weights = np.full(rows, weight)
+        weights = np.full(rows, float(weight))
     if not weights.any():
         raise ValueError("every sample weight is zero; give at least one a positive weight")
     return weights

@@ -1,0 +1,121 @@
+"""Fitted linear models on disk: a NumPy .npz archive of plain arrays and one JSON header."""
+
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.utils.validation import check_is_fitted
+
+from torchpdhg import linear_model
+from torchpdhg.io._atomic import PathLike, atomic_write
+
+_FORMAT, _VERSION = "torchpdhg linear model", 1
+_MODELS = ("ElasticNet", "Lasso", "QuantileRegressor", "Ridge", "SparseSVC")
+_NUMBERS = ("objective_", "dual_gap_", "n_iter_")
+_LABELS = ("classes_", "feature_names_in_")
+_DAMAGE = (
+    AttributeError,
+    EOFError,
+    LookupError,
+    TypeError,
+    ValueError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+def save_model(path: PathLike, model: Any, *, index_base: int | None = None) -> None:
+    """Write a fitted estimator of `torchpdhg.linear_model`, whole or not at all, with no pickle.
+
+    Args:
+        path: The file, with any suffix.
+        model: The estimator.
+        index_base: The LIBSVM index of its first feature. By default that of a loaded model, or 1.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> model = linear_model.Ridge(alpha=5).fit([[0], [1], [2], [3]], [0, 2, 4, 6])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_model(pathlib.Path(folder, "ridge.model"), model)
+        ...     load_model(pathlib.Path(folder, "ridge.model")).predict([[4]]).round(3)
+        array([5.5])
+    """
+    name = type(model).__name__
+    if name not in _MODELS or type(model) is not getattr(linear_model, name):
+        raise TypeError(f"save_model takes an estimator of torchpdhg.linear_model, not a {name}")
+    check_is_fitted(model, "coef_")
+    base = getattr(model, "index_base_", 1) if index_base is None else index_base
+    if base not in (0, 1):
+        raise ValueError(f"index_base must be 0 or 1, not {base!r}")
+    parameters = model.get_params()
+    if isinstance(parameters.get("class_weight"), dict):  # JSON would turn its keys into text.
+        parameters["class_weight"] = list(parameters["class_weight"].items())
+    header = dict(format=_FORMAT, version=_VERSION, model=name, index_base=base)
+    header |= dict(parameters=parameters) | {key: getattr(model, key) for key in _NUMBERS}
+    arrays = dict(coef_=model.coef_, intercept_=model.intercept_)
+    for key in _LABELS:
+        if (labels := getattr(model, key, None)) is not None:
+            # NumPy would pickle an array of objects, so those go in the header.
+            (header if labels.dtype == object else arrays)[key] = labels
+    text = json.dumps(header, default=_plain)
+    with atomic_write(path) as file:
+        np.savez_compressed(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def load_model(path: PathLike) -> Any:
+    """Read the estimator that `save_model` or `torchpdhg fit` wrote.
+
+    Its `index_base_` and `n_features_in_` are what `read_libsvm` needs to line up a test file.
+
+    Raises:
+        ValueError: The file is no model, is damaged, or has a later format version.
+    """
+    with Path(path).open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                if header["format"] != _FORMAT:
+                    raise ValueError("another format")
+                if header["version"] <= _VERSION:
+                    return _restored(header, archive)
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{os.fspath(path)} is not a torchpdhg model, or is damaged; "
+                "give a file that `torchpdhg fit` or `save_model` wrote"
+            ) from error
+    raise ValueError(
+        f"{os.fspath(path)} has format version {header['version']}, and this release reads up to "
+        f"{_VERSION}; upgrade torchpdhg"
+    )
+
+
+def _restored(header: dict[str, Any], archive: Any) -> Any:
+    parameters = header["parameters"]
+    if isinstance(parameters.get("class_weight"), list):
+        parameters["class_weight"] = dict(parameters["class_weight"])
+    model = getattr(linear_model, _MODELS[_MODELS.index(header["model"])])(**parameters)
+    coefficients, intercept = archive["coef_"], archive["intercept_"]
+    finite = np.isfinite(coefficients).all() and np.isfinite(intercept).all()
+    if not finite or intercept.shape != coefficients.shape[:-1]:
+        raise ValueError("the coefficients are not those of a fit")
+    model.coef_, model.intercept_ = coefficients, intercept if intercept.ndim else float(intercept)
+    model.n_features_in_, model.index_base_ = coefficients.shape[-1], header["index_base"]
+    for key in _NUMBERS:
+        setattr(model, key, header[key])
+    for key in _LABELS:
+        if key in header or key in archive:
+            setattr(model, key, np.array(header[key], object) if key in header else archive[key])
+    return model
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, torch.device):
+        return str(value)
+    raise TypeError(f"a model file cannot hold a {type(value).__name__}; use numbers or text")

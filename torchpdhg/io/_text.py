@@ -1,0 +1,83 @@
+"""Opening a text file however it was compressed and encoded."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from torchpdhg.io._atomic import PathLike
+
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_ZIP, _ZSTANDARD = b"PK\x03\x04", b"\x28\xb5\x2f\xfd"
+_DAMAGE = (EOFError, OSError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
+
+
+class _Counted(io.RawIOBase):
+    """A file that tells a progress bar how much of it was read."""
+
+    def __init__(self, file: Any, bar: Any) -> None:
+        self._file, self._bar = file, bar
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count = self._file.readinto(buffer)
+        self._bar.update(count)
+        return count
+
+
+@contextmanager
+def open_text(path: PathLike, progress: bool = False) -> Iterator[TextIO]:
+    """Open plain, gzip, bzip2, xz or zip text by its content. Bytes that are no text become U+FFFD."""
+    with ExitStack() as stack:
+        file: Any = stack.enter_context(Path(path).open("rb"))
+        start = file.peek(8)
+        if start.startswith(_ZSTANDARD):
+            raise ValueError(
+                f"{os.fspath(path)} is compressed by Zstandard; run unzstd on it first"
+            )
+        opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), None)
+        try:
+            if start.startswith(_ZIP):
+                file = stack.enter_context(_only_member(zipfile.ZipFile(file), path))
+            elif progress:
+                from tqdm.auto import tqdm
+
+                size = os.fstat(file.fileno()).st_size or None
+                bar = tqdm(desc="reading", total=size, unit="B", unit_scale=True, leave=False)
+                file = io.BufferedReader(_Counted(file, stack.enter_context(bar)), 2**20)
+            if opener:
+                file = stack.enter_context(opener(file))
+            yield io.TextIOWrapper(file, _encoding(file.peek(4)[:4]), errors="replace")
+        except _DAMAGE as error:
+            if not (opener or start.startswith(_ZIP)):
+                raise
+            raise ValueError(
+                f"{os.fspath(path)} is truncated or damaged ({error}); copy or download it again"
+            ) from error
+
+
+def _only_member(archive: zipfile.ZipFile, path: PathLike) -> Any:
+    names = [name for name in archive.namelist() if name[-1] != "/" and "__MACOSX/" not in name]
+    if len(names) != 1:
+        raise ValueError(f"{os.fspath(path)} holds {len(names)} files; unpack the one to read")
+    return archive.open(names[0])
+
+
+def _encoding(start: bytes) -> str:
+    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
+        return "utf-32"
+    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return "utf-16"
+    if b"\0" in start[:2]:
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return "utf-8-sig"

@@ -1,0 +1,167 @@
+"""What the estimators share: users' data in, coefficients and their gap out."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from numbers import Integral, Real
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from sklearn import exceptions
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from torchpdhg._errors import ConvergenceWarning
+from torchpdhg._tensors import computable, to_host
+from torchpdhg.linear_model._fit import Fit, Fitter
+from torchpdhg.problems._regression._certificate import Certificate
+from torchpdhg.problems._regression._design import Design
+from torchpdhg.problems._regression._inputs import host_matrix, make_design
+from torchpdhg.problems._regression._problem import Regression
+from torchpdhg.solver import Status
+from torchpdhg.solver._options import Options
+from torchpdhg.solver._progress import progress_bar
+
+FORMATS: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
+_PATH_RANGE = 1e-2  # the last alpha of a path, over the first
+
+
+class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A filter for either library's `ConvergenceWarning` catches it."""
+
+
+class RegularizationPath(NamedTuple):
+    """An estimator's fitted attributes at each alpha, stacked along a new first axis."""
+
+    alphas: np.ndarray
+    coefs: np.ndarray
+    intercepts: np.ndarray
+    dual_gaps: np.ndarray
+    n_iters: np.ndarray
+
+
+class LinearModel(BaseEstimator, ABC):
+    """Fits one problem for each target, or for each class, on one shared design."""
+
+    alpha: Any
+    fit_intercept: bool
+    tol: float
+    max_iter: int
+    warm_start: bool
+    device: Any
+    verbose: bool
+
+    @abstractmethod
+    def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, Any]:
+        """Return X, the targets as (samples,) or (samples, problems), and the sample weights."""
+
+    @abstractmethod
+    def _problem(self, design: Design, target: np.ndarray) -> Regression: ...
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model, and warn if its gap does not reach `tol`.
+
+        Args:
+            X: (samples, features): an array, a SciPy sparse matrix, a data frame or a tensor.
+            y: One target or label for each sample. Regressors also take (samples, targets).
+            sample_weight: One weight for each sample; a weight of k acts like k copies.
+        """
+        self._fit(*self._prepare(X, y, sample_weight))
+        return self
+
+    def path(
+        self, X: Any, y: Any, alphas: Any = 20, sample_weight: Any = None
+    ) -> RegularizationPath:
+        """Fit a copy at each alpha, each from the last solution. The estimator is not changed.
+
+        Args:
+            X: As for `fit`, like `y` and `sample_weight`.
+            alphas: The values, best in falling order. An integer asks for that many, on a log
+                scale from where all coefficients are zero down to a hundredth of that.
+        """
+        model = clone(self).set_params(warm_start=True, alpha=1.0)
+        design, targets = model._prepare(X, y, sample_weight)
+        if isinstance(alphas, Integral):
+            problems = model._problems(design, targets)
+            top = max(Certificate(problem._model).largest_useful_factor() for problem in problems)
+            if top == np.inf:
+                raise ValueError(
+                    "no alpha zeroes a model without an ℓ1 term; pass a list of alphas"
+                )
+            alphas = top * np.geomspace(1, _PATH_RANGE, max(int(alphas), 0))
+        alphas = np.asarray(on_host(alphas), float)
+        if alphas.ndim != 1 or not len(alphas):
+            raise ValueError("alphas must be a positive count, or a list of one or more values")
+        fits = []
+        for model.alpha in alphas.tolist():
+            model._fit(design, targets)
+            fits.append((model.coef_, model.intercept_, model.dual_gap_, model.n_iter_))
+        return RegularizationPath(alphas, *map(np.array, zip(*fits, strict=True)))
+
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> tuple[Design, np.ndarray]:
+        self._check_parameters()
+        device = X.device if self.device is None and isinstance(X, Tensor) else self.device
+        X, targets, weights = self._validated(on_host(X), on_host(y), on_host(sample_weight))
+        return make_design(X, weights, bool(self.fit_intercept), device), targets
+
+    def _check_parameters(self) -> None:
+        if not (isinstance(self.alpha, Real) and 0 <= self.alpha < np.inf):
+            raise ValueError(f"alpha must be a finite number, zero or more, but is {self.alpha!r}")
+        if not (isinstance(self.max_iter, Integral) and self.max_iter >= 1):
+            raise ValueError(f"max_iter must be an integer, 1 or more, but is {self.max_iter!r}")
+        for name in "fit_intercept", "warm_start":
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {value!r}")
+        Options(tol=self.tol)
+
+    def _problems(self, design: Design, targets: np.ndarray) -> Iterator[Regression]:
+        return (self._problem(design, target) for target in np.atleast_2d(targets.T))
+
+    def _fit(self, design: Design, targets: np.ndarray) -> None:
+        shape = (*targets.shape[1:], len(design.means))
+        warm = self.warm_start and getattr(self, "coef_", np.empty(0)).shape == shape
+        duals = getattr(self, "_duals", None) if warm else None
+        fits, coefficients, intercepts = [], [], []
+        for k, problem in enumerate(self._problems(design, targets)):
+            x = y = None
+            if warm:
+                x = problem.join(np.atleast_2d(self.coef_)[k], np.atleast_1d(self.intercept_)[k])
+            if duals is not None and duals.shape[1] == len(targets):
+                y = design.vector(duals[k])
+            options = Options(tol=self.tol, max_iter=self.max_iter)
+            with progress_bar(options, bool(self.verbose)) as show:
+                fitter = Fitter(problem, self.tol, self.max_iter, show if self.verbose else None)
+                fits.append(fitter.run(x, y))
+            w, b = problem.split(fits[-1].x)
+            coefficients.append(to_host(computable(w)).astype(float) + 0.0)  # no negative zeros
+            intercepts.append(b)
+        self.coef_ = np.reshape(coefficients, shape)
+        self.intercept_: Any = intercepts[0] if targets.ndim == 1 else np.array(intercepts)
+        self.objective_ = sum(fit.objective for fit in fits)
+        self.dual_gap_ = max(fit.gap for fit in fits)
+        self.n_iter_ = max(fit.iterations for fit in fits)
+        self._duals = np.array([to_host(fit.y) for fit in fits]) if self.warm_start else None
+        self._warn(fits)
+
+    def _warn(self, fits: list[Fit]) -> None:
+        if short := {fit.status for fit in fits} - {Status.CONVERGED}:
+            advice = "raise max_iter or tol" if Status.MAX_ITER in short else "raise tol"
+            cause = "the iterations ran out" if Status.MAX_ITER in short else "rounding stopped it"
+            message = f"the fit ended at a gap of {self.dual_gap_:.1e} because {cause}; {advice}"
+            warnings.warn(message, FitWarning, stacklevel=4)
+
+    def _linear_function(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        X = validate_data(self, on_host(X), reset=False, **FORMATS)
+        return X @ self.coef_.T + self.intercept_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def on_host(values: Any) -> Any:
+    """Turn a tensor into an array or a SciPy matrix, and leave anything else to scikit-learn."""
+    return host_matrix(values) if isinstance(values, Tensor) else values

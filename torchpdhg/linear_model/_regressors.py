@@ -1,0 +1,183 @@
+"""Linear regressors with scikit-learn's objectives and parameter names."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import validate_data
+
+from torchpdhg.linear_model._base import FORMATS, LinearModel, on_host
+from torchpdhg.problems._regression._design import Design
+from torchpdhg.problems._regression._objectives import elastic_net_on, quantile_on, ridge_on
+from torchpdhg.problems._regression._problem import Regression
+
+
+class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
+    def predict(self, X: Any) -> np.ndarray:
+        """Return Xw + b, of shape (samples,), or (samples, targets) if y had that shape."""
+        return self._linear_function(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R², the share of the variance of y that the predictions explain."""
+        return super().score(X, on_host(y), on_host(sample_weight))
+
+    def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, Any]:
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **FORMATS)
+        return X, y, sample_weight
+
+
+class Lasso(_Regressor):
+    """Minimises ‖y − Xw − b‖²/(2·samples) + alpha·‖w‖₁.
+
+    Args:
+        alpha: The weight of the penalty. The larger it is, the more coefficients are zero.
+        fit_intercept: Whether there is a b. It is not penalised.
+        tol: The relative duality gap to reach.
+        max_iter: The most iterations, counting those on working sets.
+        warm_start: Start `fit` from the last solution.
+        device: Where to solve. By default on the CPU, or where X is if it is a tensor.
+        verbose: Show a progress bar.
+
+    Attributes:
+        coef_: w, of shape (features,) or (targets, features). Its zeros are exact.
+        intercept_: b.
+        objective_: The objective at w and b, summed over the targets.
+        dual_gap_: A proven bound on (objective − optimum)/objective, for the worst target.
+        n_iter_: The iterations that the slowest target took.
+
+    Example:
+        >>> model = Lasso(alpha=0.5).fit([[0, 1], [1, 0], [2, 1], [3, 0]], [0, 2, 4, 6])
+        >>> model.coef_.round(3), model.dual_gap_ <= model.tol
+        (array([1.6, 0. ]), True)
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        device: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.device = device
+        self.verbose = verbose
+
+    def _problem(self, design: Design, target: np.ndarray) -> Regression:
+        return elastic_net_on(design, target, self.alpha, 1.0)
+
+
+class ElasticNet(_Regressor):
+    """Minimises ‖y − Xw − b‖²/(2·samples) + alpha·(l1_ratio·‖w‖₁ + ½(1 − l1_ratio)·‖w‖²).
+
+    Its other parameters and its attributes are those of `Lasso`.
+
+    Example:
+        >>> ElasticNet().fit([[0, 1], [1, 0], [2, 1], [3, 0]], [0, 2, 4, 6]).coef_.round(3)
+        array([1.143, 0.   ])
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        device: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.device = device
+        self.verbose = verbose
+
+    def _problem(self, design: Design, target: np.ndarray) -> Regression:
+        return elastic_net_on(design, target, self.alpha, self.l1_ratio)
+
+
+class Ridge(_Regressor):
+    """Minimises ‖y − Xw − b‖² + alpha·‖w‖².
+
+    Its parameters and its attributes are those of `Lasso`.
+
+    Example:
+        >>> Ridge(alpha=5).fit([[0], [1], [2], [3]], [0, 2, 4, 6]).coef_.round(3)
+        array([1.])
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        device: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.device = device
+        self.verbose = verbose
+
+    def _problem(self, design: Design, target: np.ndarray) -> Regression:
+        return ridge_on(design, target, self.alpha)
+
+
+class QuantileRegressor(_Regressor):
+    """Minimises mean(max(q·r, (q − 1)·r)) + alpha·‖w‖₁, with r = y − Xw − b and q = `quantile`.
+
+    Its other parameters and its attributes are those of `Lasso`.
+
+    Example:
+        >>> X, y = [[0], [1], [2], [3], [4]], [0, 2, 400, 6, 8]
+        >>> QuantileRegressor(alpha=0).fit(X, y).coef_.round(1)
+        array([2.])
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: float = 0.5,
+        alpha: float = 1.0,
+        fit_intercept: bool = True,
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        device: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.quantile = quantile
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.device = device
+        self.verbose = verbose
+
+    def _problem(self, design: Design, target: np.ndarray) -> Regression:
+        return quantile_on(design, target, self.alpha, self.quantile)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # scikit-learn's default alpha zeroes most models.
+        return tags

@@ -1,0 +1,99 @@
+"""The support vector classifier with an ℓ1 penalty."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_consistent_length, column_or_1d, validate_data
+
+from torchpdhg.linear_model._base import FORMATS, LinearModel, on_host
+from torchpdhg.problems._regression._design import Design
+from torchpdhg.problems._regression._inputs import sample_weights
+from torchpdhg.problems._regression._objectives import svm_on
+from torchpdhg.problems._regression._problem import Regression
+
+
+class SparseSVC(ClassifierMixin, LinearModel):
+    """Minimises Σ max(0, 1 − yᵢ(xᵢᵀw + b)) + alpha·‖w‖₁, where yᵢ = 1 for the second class.
+
+    More than two classes are each fitted against the rest. Besides the parameters and the
+    attributes of `Lasso`, it has these.
+
+    Args:
+        class_weight: A factor of the sample weights: a dict from label to factor, or "balanced".
+
+    Attributes:
+        classes_: The labels, sorted.
+        coef_: (1, features) for two classes, and else (classes, features).
+
+    Example:
+        >>> model = SparseSVC().fit([[2, 1], [3, 0], [-2, 1], [-3, 0]], ["b", "b", "a", "a"])
+        >>> model.coef_.round(3), model.predict([[1, 5]]).tolist()
+        (array([[0.5, 0. ]]), ['b'])
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        device: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.alpha = alpha
+        self.class_weight = class_weight
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.device = device
+        self.verbose = verbose
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Return Xw + b: (samples,) for two classes, positive for the second; else one per class."""
+        scores = self._linear_function(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the label of each sample."""
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the share of the samples whose label is predicted correctly."""
+        predicted, labels = self.predict(X), column_or_1d(on_host(y))
+        if predicted.dtype.kind == "f":  # scikit-learn's own score refuses labels such as 0.5.
+            check_consistent_length(predicted, labels)
+            return float(np.average(predicted == labels, weights=on_host(sample_weight)))
+        return super().score(X, labels, on_host(sample_weight))
+
+    def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, Any]:
+        X, y = validate_data(self, X, y, **FORMATS)
+        classes, codes = _encoded(y)
+        weights = sample_weights(sample_weight, len(y))
+        if len(np.unique(codes[weights > 0])) < 2:
+            raise ValueError("the samples hold only one class; a classifier needs two or more")
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            totals = np.bincount(codes, weights)
+            weights = weights * totals.mean() / np.where(totals > 0, totals, 1.0)[codes]
+        elif self.class_weight is not None:
+            weights = weights * compute_class_weight(self.class_weight, classes=classes, y=y)[codes]
+        self.classes_ = classes
+        positives = [1] if len(classes) == 2 else np.arange(len(classes))
+        return X, np.where(codes[:, None] == positives, np.int8(1), np.int8(-1)), weights
+
+    def _problem(self, design: Design, target: np.ndarray) -> Regression:
+        return svm_on(design, target, self.alpha)
+
+
+def _encoded(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the classes and each sample's. Any two values will do; more must not be continuous."""
+    if y.dtype.kind != "f" or len(np.unique(y)) > 2:
+        check_classification_targets(y)
+    return np.unique(y, return_inverse=True)
