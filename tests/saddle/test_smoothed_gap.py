@@ -11,7 +11,8 @@ from scipy.optimize import minimize
 
 import torchpdhg
 from torchpdhg import Problem, smoothed_gap, solve
-from torchpdhg.functions import L1, Box, Custom, Equality, Linear, SquaredL2
+from torchpdhg.functions import L1, L21, Box, Custom, Equality, Linear, SquaredL2
+from torchpdhg.operators import Gradient
 
 INF = math.inf
 TAU, SIGMA = 0.3, 0.7
@@ -154,6 +155,27 @@ def test_smooth_terms_give_an_upper_bound_that_is_exact_for_quadratics(quadratic
     assert 0 <= gap(problem, result.x, result.y, beta=0.25) < 1e-15
 
 
+@pytest.mark.parametrize("stacked", [False, True])
+def test_groups_count_whole_also_inside_a_stack(stacked):
+    rng = np.random.default_rng(0)
+    D, x, y = Gradient((4, 5)), rng.normal(size=(4, 5)), rng.uniform(-0.7, 0.7, (2, 4, 5))
+    drive, pull = D(torch.from_numpy(x)).numpy(), D.adjoint(torch.from_numpy(y)).numpy()
+    best = y + SIGMA * drive
+    best /= np.hypot(*best).clip(1)
+    expected = (drive * (best - y)).sum() - np.square(best - y).sum() / (2 * SIGMA)
+    expected += TAU / 2 * np.square(pull).sum()
+    g, A, y = ([L21()], [D], y.ravel()) if stacked else (L21(), D, y)
+    problem = Problem(None, g, A, dtype=torch.float64)
+    assert gap(problem, x, y, beta=1.0) == pytest.approx(expected, rel=1e-12)
+
+
+def test_adaptive_restarts_take_a_norm_under_constraints_to_full_precision():
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(8, 12))
+    problem = Problem(L21(), Equality(rng.normal(size=8)), matrix)
+    assert solve(problem, method="rapdhg", tol=1e-13, max_iter=3000, backend="torch").converged
+
+
 def test_each_sample_of_a_batch_has_its_own_gap(device):
     generator = torch.Generator().manual_seed(0)
     images = torch.rand(2, 3, 6, 5, generator=generator).to(device)
@@ -192,6 +214,14 @@ def test_g_needs_a_conjugate():
         smoothed_gap(problem, X_STAR, Y_STAR, beta=1.0)
     with pytest.raises(TypeError, match="conjugate of g"):
         solve(problem, stop="smoothed_gap", backend="torch")
+
+
+def test_f_needs_a_conjugate_only_without_smoothing():
+    known, unknown = (Problem(f, Box(upper=B), A) for f in (L1(), l1_without_conjugate()))
+    expected = gap(known, X_STAR, Y_STAR, beta=0.1)
+    assert gap(unknown, X_STAR, Y_STAR, beta=0.1) == pytest.approx(expected)
+    with pytest.raises(TypeError, match="conjugate of f"):
+        gap(unknown, X_STAR, Y_STAR, beta=0.0)
 
 
 class TestAsStoppingRule:

@@ -13,7 +13,7 @@ from torchpdhg._saddle.problem import Problem, as_variable
 from torchpdhg._saddle.state import Batch, Point, Steps
 from torchpdhg._tensors import Parameter
 from torchpdhg.functions import Conjugate, Function
-from torchpdhg.functions._base import vanishing_step
+from torchpdhg.functions._base import rounding, vanishing_step
 
 
 @torch.no_grad()
@@ -34,7 +34,8 @@ def smoothed_gap(
 
     The value is exact if f2 and g2 are absent or are quadratics with one weight. Otherwise they
     are replaced by their strong-convexity bounds at z, which gives an upper bound on G_β. For a
-    positive, finite β it stays accurate far below the rounding error of the objective.
+    positive, finite β and elementwise functions it stays accurate far below the objective's
+    rounding error.
 
     Args:
         problem: Its g must have a conjugate, and so must its f for β_x = 0.
@@ -58,6 +59,10 @@ def smoothed_gap(
     if not (0 < tau < math.inf and 0 < sigma < math.inf):
         raise ValueError(f"the steps must be positive and finite, but {tau=} and {sigma=}")
     _require_conjugate(problem)
+    if beta_x == 0 and not problem.f.has_conjugate:
+        raise TypeError(
+            "with β_x = 0 the smoothed gap needs the conjugate of f; raise beta above 0"
+        )
     point = as_point(problem, x, y)
     middle = point if center is None else as_point(problem, *center)
     primal, dual = _sides(problem, point)
@@ -153,20 +158,23 @@ class _Side:
         gap = total(stiffness / 2 * (z - best).square() - kappa / 2 * (z - centre).square())
         if not self.has_value:
             return gap  # A lower bound that is still zero only at saddle points.
-        return gap + total(self.h.bregman(z, best, subgradient))
+        return gap + self._bregman(best, subgradient)
 
     def least_smoothed(self, step: Parameter) -> Tensor:
         if self.curvature:
             return self.proximal_gap(0.0, self.z)
         wanted = -self.slope
-        nearest = self.h.conjugate_prox(wanted, vanishing_step(wanted))
-        beta = self.batch.sum((wanted - nearest).square()).sqrt()
-        smoothing = self.batch.spread(beta.clamp(min=torch.finfo(self.z.dtype).eps), self.z)
-        smoothed = self.proximal_gap(smoothing / step, self.z)
         if not self.h.has_conjugate:
-            return smoothed
+            # The domain of h* is unknown, but the optimality residual bounds the distance to it.
+            move = self.z - self.h.prox(self.z + step * wanted, step)
+            return self._smoothed_by(move / step, step)
+        nearest = self.h.conjugate_prox(wanted, vanishing_step(wanted))
         plain = self._unsmoothed()
-        return torch.where(plain < math.inf, plain, smoothed)
+        return torch.where(plain < math.inf, plain, self._smoothed_by(wanted - nearest, step))
+
+    def _smoothed_by(self, violation: Tensor, step: Parameter) -> Tensor:
+        beta = self.batch.sum(violation.square()).sqrt().clamp(min=torch.finfo(self.z.dtype).eps)
+        return self.proximal_gap(self.batch.spread(beta, self.z) / step, self.z)
 
     def _maximiser(self, kappa: Parameter, centre: Tensor) -> tuple[Tensor, Tensor]:
         """Return the u that attains the supremum, and a subgradient of h there."""
@@ -174,6 +182,18 @@ class _Side:
         target = self.z + (kappa * (centre - self.z) - self.slope) / stiffness
         best = self.h.prox(target, 1 / stiffness)
         return best, stiffness * (target - best)
+
+    def _bregman(self, base: Tensor, subgradient: Tensor) -> Tensor:
+        """Return h(z) − h(base) − ⟨subgradient, z − base⟩ of each sample."""
+        h, z, total = self.h, self.z, self.batch.sum
+        if h.elementwise:
+            return total(h.bregman(z, base, subgradient))
+        # Terms may be shares of a group's value, so only their sum can be told from rounding.
+        at_base, move = h.terms(base), z - base
+        distance = total(h.terms(z) - at_base) - total(subgradient * move)
+        size = (total(at_base.square()) + total((subgradient * base).square())).sqrt()
+        curved = h.strong_convexity / 2 * total(move.square())
+        return torch.where(distance - curved > rounding(z) * size, distance, curved)
 
     def _unsmoothed(self) -> Tensor:
         """Return the gap of Fenchel and Young, which only rounding could make negative."""

@@ -58,16 +58,18 @@ def estimate_subregularity(
 ) -> float:
     """Return min_k ‖r(z_k)‖_V*/‖z_k − z*‖_V, an estimate of the constant of metric subregularity.
 
-    r is the KKT residual: the move of a prox step over its length, which tends to the shortest
-    generalised gradient as the steps shrink. The arguments are those of `estimate_error_bound`.
+    r is the shortest generalised gradient of the Lagrangian, found as the move of a short prox
+    step over its length. The arguments are those of `estimate_error_bound`.
 
     Example:
         >>> from torchpdhg.theory import Toy
         >>> problem, solution = Toy(mu=0.0, a=0.5).problem, ([2.0], [0.0])
-        >>> estimate_subregularity(problem, [([0.0], [0.0])], solution, tau=1.0, sigma=1.0)
+        >>> eta = estimate_subregularity(problem, [([0.0], [0.0])], solution, tau=1.0, sigma=1.0)
+        >>> round(eta, 6)
         0.5
     """
-    steps = Steps(problem._batch, np.array([tau]), np.array([sigma]))
+    short = torch.finfo(problem.dtype).eps ** 0.25  # A shorter move would be lost to rounding.
+    steps = Steps(problem._batch, np.array([short * tau]), np.array([short * sigma]))
 
     def squared_residual(point: Point) -> float:
         gradient = None if problem.f2 is None else problem.f2.gradient(point.x)
