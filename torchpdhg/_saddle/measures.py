@@ -1,7 +1,7 @@
 """The objective, the dual bound and the KKT error of any problem."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -118,11 +118,21 @@ def kkt_sums(
 
 
 def kkt_error(
-    steps: Steps, primal: np.ndarray, dual: np.ndarray, slope: np.ndarray, drive: np.ndarray
+    steps: Steps,
+    primal: np.ndarray,
+    dual: np.ndarray,
+    slope: np.ndarray,
+    drive: np.ndarray,
+    limits: Any = (math.inf, math.inf),
 ) -> np.ndarray:
-    """Combine the sums of `kkt_sums` into the larger of the two relative residuals."""
+    """Combine the sums of `kkt_sums` into the larger of the two relative residuals.
+
+    `limits` bound the squared scale that each residual may borrow from the other side.
+    """
     exchange, borrowed = steps.sigma / steps.tau, _BORROWED_SCALE**2
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        primal_error = primal / np.maximum(slope, borrowed * exchange * drive)
-        dual_error = dual / np.maximum(drive, borrowed / exchange * slope)
+        primal_error = primal / np.maximum(
+            slope, np.minimum(borrowed * exchange * drive, limits[0])
+        )
+        dual_error = dual / np.maximum(drive, np.minimum(borrowed / exchange * slope, limits[1]))
     return np.sqrt(np.maximum(np.where(primal, primal_error, 0), np.where(dual, dual_error, 0)))

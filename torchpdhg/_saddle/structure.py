@@ -13,7 +13,7 @@ from torchpdhg._saddle.measures import Measures
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.scaling import Scaling, choose_scaling
 from torchpdhg._saddle.state import Point, Steps
-from torchpdhg._tensors import zeros
+from torchpdhg._tensors import to_host, zeros
 
 DEFAULT_MAX_ITER = 100_000
 
@@ -70,6 +70,7 @@ class Structure:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.batch = problem._batch
+        self._cold_residuals: np.ndarray | None = None
 
     def start(self) -> Point:
         """Return a new starting point, which the solver will overwrite."""
@@ -100,8 +101,17 @@ class Structure:
         return torch.stack(measures.general_sums(self.problem, point, steps), dim=1)
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
-        objective, bound, slack, *residual_sums = table.T
-        return Measures(objective, bound, measures.kkt_error(steps, *residual_sums), slack)
+        objective, bound, slack, primal, dual, slope, drive = table.T
+        if self._cold_residuals is None:
+            cold = measures.general_sums(self.problem, self.start(), steps)[3:5]
+            self._cold_residuals = to_host(torch.stack(cold)).astype(float)
+        # A borrowed scale is only as right as τ/σ, which may start many powers of ten off. So it is
+        # limited to the residual at the start. If that is zero, the side must really be vanishing,
+        # and then its residual is about as small as its terms.
+        vanishing = np.array([primal, dual]) <= 4 * np.array([slope, drive])
+        limits = np.where(vanishing & (self._cold_residuals == 0), math.inf, self._cold_residuals)
+        error = measures.kkt_error(steps, primal, dual, slope, drive, limits)
+        return Measures(objective, bound, error, slack)
 
     def present(self, point: Point) -> Point:
         """Return the point to report for an iterate, which must stay unchanged."""

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
     from torchpdhg.problems._programs import Model, Program
 
-_OPTIONS = {"log_to_console": False, "small_matrix_value": 1e-12, "large_matrix_value": np.inf}
 # HiGHS only warns where it drops a part of the file, or splits a column in two.
 _LOSSES = re.compile(r"not defined|not in|duplicate|same name|ignored", re.IGNORECASE)
 
@@ -71,8 +70,10 @@ def _parse(staged: Path) -> Any:
     import highspy
 
     highs, log = highspy.Highs(), staged.with_suffix(".log")
-    for option in {**_OPTIONS, "log_file": str(log)}.items():
-        highs.setOptionValue(*option)
+    highs.setOptionValue("log_to_console", False)
+    highs.setOptionValue("log_file", str(log))
+    highs.setOptionValue("small_matrix_value", 1e-12)  # the least that it allows
+    highs.setOptionValue("large_matrix_value", np.inf)
     status = highs.readModel(str(staged))
     highs.setOptionValue("log_file", "")  # This closes it.
     report = log.read_text("utf-8", "backslashreplace")

@@ -21,7 +21,7 @@ from torchpdhg.solver._options import Options
 from torchpdhg.solver._plan import Plan
 from torchpdhg.solver._result import Result, Status
 
-_REFUTE_GROWTH = 1.1  # of the iteration count, between two searches for a proof of no solution
+_REFUTE_GROWTH = 1.25  # of the iteration count, between two searches for a proof of no solution
 
 
 class Loop:

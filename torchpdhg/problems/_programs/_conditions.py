@@ -26,6 +26,7 @@ _REACH = 100.0
 _BORROWED, _CANCELLED = 1e-2, 1e-4
 # A ray must rule out all solutions up to this many times the size of the data and the iterate.
 _MARGIN = 1e8
+_TRACE = 1e-10  # Entries of a ray below this share of the largest are left over from the start.
 _ROUNDINGS = 1e4
 
 
@@ -75,12 +76,15 @@ class Conditions:
 
     def sums(self, point: Point) -> Tensor:
         (x, y), n, unit = point, self._n, self._unit
-        slope = mean_slope = slope_size = self._c
+        # Like a bound that is not met, the cost of a variable at its bound sets no scale: a large
+        # penalty would excuse every residual. So residuals are compared with Aᵀy and Qx.
+        pull = self._A.adjoint(y)
+        mean_slope, slope_size = self._c, pull
         if self._f2 is not None:
             bend = self._f2.gradient(x)
-            slope, mean_slope, slope_size = slope + bend, slope + bend / 2, slope.abs() + bend.abs()
+            pull, mean_slope, slope_size = pull + bend, self._c + bend / 2, pull.abs() + bend.abs()
         values = self._values(x)
-        multipliers = torch.cat([-slope - self._A.adjoint(y), y])
+        multipliers = torch.cat([-self._c - pull, y])
         nearest = values.clamp(self._lower, self._upper)
         violation, scaled_values = values - nearest, nearest / unit
         distance, near = self._distances(values, multipliers, vector_norm(scaled_values))
@@ -101,7 +105,7 @@ class Conditions:
         )
         products = (
             mean_slope @ x,
-            slope_size.abs() @ x.abs(),
+            (self._c * x).abs().sum(),
             multipliers @ distance,
             multipliers @ violation,
             excess @ values,
@@ -148,12 +152,10 @@ class Conditions:
         return y / y.abs().max() if shortfall > doubt * size else None
 
     def escape(self, direction: Tensor, y: Tensor) -> Tensor | None:
-        """Return a ray near `direction` that meets no bound and lowers the objective, if it does."""
+        """Return a ray near `direction` on which the objective falls for ever, if it does."""
         n, unit = self._n, self._unit
-        scaled = (direction / unit[:n]).abs()
-        ray = direction.masked_fill(
-            self._blocked(direction) | (scaled < scaled.max() / _MARGIN**1.25), 0
-        )
+        sizes = (direction / unit[:n]).abs()
+        ray = direction.masked_fill(self._blocked(direction) | (sizes < _TRACE * sizes.max()), 0)
         if self._f2 is not None and self._curvatures is not None:
             bend = self._f2.gradient(ray).square() / self._curvatures
             if bend[self._curvatures > 0].sum() > self._curvatures @ ray.square() / _MARGIN**2:

@@ -10,7 +10,7 @@ from torchpdhg.problems._programs._model import Model
 
 _REWEIGHINGS, _GEOMETRIC_ROUNDS = 4, 6
 _NEGLIGIBLE = 1e-3
-_SMALL_QUANTILE = 0.1
+_SMALL_QUANTILE, _OUTLYING = 0.1, 100.0
 
 
 class Units(NamedTuple):
@@ -105,4 +105,9 @@ def _ratio(costs: np.ndarray, sides: np.ndarray, bounds: np.ndarray) -> float:
     x_sizes = sides if len(sides) else bounds
     if not (len(costs) and len(x_sizes)):
         return 1.0
-    return float(np.linalg.norm(costs) / np.linalg.norm(x_sizes))
+    return _length(costs) / _length(x_sizes)
+
+
+def _length(sizes: np.ndarray) -> float:
+    """Return the norm, but for the few "big M" entries that the solution will not come near."""
+    return float(np.linalg.norm(sizes.clip(max=_OUTLYING * np.median(sizes))))
