@@ -71,7 +71,8 @@ class AdaptiveRAPDHG(PDHG):
 
     def wants_restart(self, statistics: np.ndarray, steps: Steps, iterations: int) -> np.ndarray:
         anchor, mean, last = statistics
-        self._mean_is_best = mean <= last
+        # After one iteration they are the same point, and rounding must not break the tie.
+        self._mean_is_best = (mean <= last) | (self.age == 1)
         current = np.minimum(mean, last)
         return (current <= _DECREASE * anchor) | (anchor <= _SAFEGUARD * current)
 
