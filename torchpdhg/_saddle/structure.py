@@ -98,18 +98,20 @@ class Structure:
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
         """Return a table with one row per sample, on the problem's device."""
+        if self._cold_residuals is None:
+            cold = measures.general_sums(self.problem, self.start(), steps)[3:5]
+            self._cold_residuals = to_host(torch.stack(cold)).astype(float)
         return torch.stack(measures.general_sums(self.problem, point, steps), dim=1)
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
         objective, bound, slack, primal, dual, slope, drive = table.T
-        if self._cold_residuals is None:
-            cold = measures.general_sums(self.problem, self.start(), steps)[3:5]
-            self._cold_residuals = to_host(torch.stack(cold)).astype(float)
-        # A borrowed scale is only as right as τ/σ, which may start many powers of ten off. So it is
-        # limited to the residual at the start. If that is zero, the side must really be vanishing,
-        # and then its residual is about as small as its terms.
-        vanishing = np.array([primal, dual]) <= 4 * np.array([slope, drive])
-        limits = np.where(vanishing & (self._cold_residuals == 0), math.inf, self._cold_residuals)
+        limits, cold = np.full(2, math.inf), self._cold_residuals
+        if cold is not None:
+            # A borrowed scale is only as right as τ/σ, which may start many powers of ten off. So
+            # it is limited to the residual at the start. If that is zero, the side must really be
+            # vanishing, and then its residual is about as small as its terms.
+            vanishing = np.array([primal, dual]) <= 4 * np.array([slope, drive])
+            limits = np.where(vanishing & (cold == 0), math.inf, cold)
         error = measures.kkt_error(steps, primal, dual, slope, drive, limits)
         return Measures(objective, bound, error, slack)
 
