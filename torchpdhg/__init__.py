@@ -9,6 +9,7 @@ from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._lazy import lazy_members
 
 if TYPE_CHECKING:
+    from torchpdhg import distributed as distributed
     from torchpdhg import functions as functions
     from torchpdhg import imaging as imaging
     from torchpdhg import io as io
@@ -45,6 +46,7 @@ _HOMES = {
     "Result": "solver",
     "Status": "solver",
     "denoise": "imaging",
+    "distributed": "",
     "functions": "",
     "imaging": "",
     "io": "",

@@ -75,6 +75,10 @@ def reserve(file: BinaryIO, size: int, purpose: str) -> None:
     file.truncate(size)
 
 
+def is_mapped(array: np.ndarray) -> bool:
+    return _mapping(array) is not None
+
+
 def flush(array: np.ndarray) -> None:
     if mapping := _mapping(array):
         mapping.flush()

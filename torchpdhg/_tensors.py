@@ -45,7 +45,7 @@ def from_numpy(array: np.ndarray) -> Tensor:
     )
     if not (shareable and array.flags.writeable):
         array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
-    return torch.from_numpy(array)
+    return torch.from_numpy(array.view(array.dtype.str))  # torch knows no aliases, like ulonglong
 
 
 def as_parameter(
@@ -84,7 +84,11 @@ def computable(tensor: Tensor) -> Any:
 
 def like(parameter: Parameter, x: Tensor) -> Any:
     """Bring a parameter to the precision of `x`."""
-    return parameter.to(x.dtype) if isinstance(parameter, Tensor) else parameter
+    if not isinstance(parameter, Tensor):
+        return parameter
+    if parameter.ndim == 0:  # It may be on the CPU beside any device, which `clamp` refuses.
+        return parameter.to(x.dtype).to(x.device, non_blocking=x.is_cuda)
+    return parameter.to(x.dtype)
 
 
 def tensor_like(parameter: Parameter, x: Tensor) -> Tensor:

@@ -123,6 +123,19 @@ class Denoising(DenoisingRules):
         )
         return torch.stack(columns, dim=1)
 
+    def prefetch(self, point: Point) -> Point:
+        y = point.y
+        if y.is_cpu or not self._spikes:
+            return point
+        host = torch.empty(y.shape, dtype=y.dtype, device="cpu", pin_memory=y.is_cuda)
+        for sample in {spikes.sample for spikes in self._spikes}:
+            self._rows(host)[sample].copy_(self._rows(y)[sample], non_blocking=y.is_cuda)
+        return Point(point.x, host)
+
+    @cached_property
+    def _host_weights(self) -> Tensor | None:
+        return None if self.weight.map is None else self._rows(self.weight.map).cpu()
+
     @cached_property
     def _contrast(self) -> Contrast:
         return measure_contrast(self._rows(self.data), self.spatial_shape)
@@ -136,9 +149,9 @@ class Denoising(DenoisingRules):
         return np.flatnonzero(to_host(values > level if sign > 0 else values < level))
 
     def _weight_at(self, sample: int, indices: np.ndarray) -> np.ndarray:
-        if self.weight.map is None:
+        if self._host_weights is None:
             return np.full(indices.shape, self.weight.scale[sample])
-        return gather(self._rows(self.weight.map)[sample], indices).astype(float)
+        return gather(self._host_weights[sample], indices).astype(float)
 
     def _dual_at(self, point: Point, sample: int, indices: np.ndarray) -> np.ndarray:
         return gather(self._rows(point.y)[sample], indices)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import Parameter, Shape, computable, copy, like, widest_dtype
+from torchpdhg._tensors import Parameter, Shape, computable, copy, from_numpy, like, widest_dtype
 
 
 class Point(NamedTuple):
@@ -50,14 +50,14 @@ class Batch:
         """Shape one number per sample so that it broadcasts against `x`."""
         if not self.shape and isinstance(values, np.ndarray):
             return float(values[0])
-        return self._column(torch.as_tensor(values, dtype=x.dtype), x)
+        return self._column(_wrap(values).to(x.dtype), x)
 
     def assign(self, target: Tensor, source: Tensor, chosen: np.ndarray) -> None:
         """Copy the chosen samples of `source` into `target`."""
         if chosen.all():
             computable(target)[...] = computable(source)
         elif chosen.any():
-            target.copy_(self.select(torch.as_tensor(chosen), source, target))
+            target.copy_(self.select(_wrap(chosen), source, target))
 
     def select(self, chosen: Tensor, first: Tensor, second: Tensor) -> Tensor:
         return torch.where(self._column(chosen, first), first, second)
@@ -94,6 +94,11 @@ class Steps:
             self.batch.sum(part.square() if scale is None else part.square() / scale)
             for part, scale in zip(move, (self.primal_scale, self.dual_scale), strict=True)
         ]
+
+
+def _wrap(values: np.ndarray | Tensor) -> Tensor:
+    """Unlike `torch.as_tensor`, this ignores the default device, and a copy to it would block."""
+    return values if isinstance(values, Tensor) else from_numpy(values)
 
 
 def _times(step: Parameter, scale: Tensor | None, x: Tensor) -> Parameter:

@@ -19,6 +19,8 @@ def select_backend(structure: Structure, name: str) -> Backend:
     """Return the named back end; "auto" is a fused one if any fits, and else plain torch."""
     if isinstance(structure, SlabDenoising):
         return Slabs(structure, partial(select_backend, name=name))
+    if name == "triton" and not find_spec("triton"):
+        raise ValueError("the triton back end needs Triton; install it, or use backend='auto'")
     problem = structure.problem
     module = _kernels(structure, _BY_DEVICE.get(problem.device.type) if name == "auto" else name)
     # Compilers are slow to import, so a module is loaded only for the problems it may take.

@@ -84,14 +84,15 @@ class Backend:
         state = [z.x, z.y, problem.A.adjoint(z.y)]
         anchors = [] if anchor is None else [*anchor, problem.A.adjoint(anchor.y)]
         means = [] if mean is None else list(mean)
+        ages = [batch.spread(block.age, part) for part in state] if anchors or means else []
         for k, relaxation in enumerate(block.relaxation.tolist()):
             (x, y), pull = step(problem, Point(*state[:2]), state[2], tau, sigma)
             if means:
-                means = self._move(means, [state[0], y], 1 / (block.age + k + 1))
+                means = _move(means, [state[0], y], ages[:2], k + 1)
             new = [x, y, pull]
             if relaxation != 1:
                 new = [torch.lerp(a, b, 1 - relaxation) for a, b in zip(new, state, strict=True)]
-            state = self._move(new, anchors, 1 / (block.age + k + 2)) if anchors else new
+            state = _move(new, anchors, ages, k + 2) if anchors else new
         for target, source in zip([*z, *(mean or ())], state[:2] + means, strict=True):
             batch.assign(target, source, block.active)
 
@@ -99,6 +100,7 @@ class Backend:
         """Return the structure's `sums`; the rows of samples that are not active are arbitrary."""
         return self.structure.sums(point, steps)
 
-    def _move(self, parts: list[Tensor], goals: list[Tensor], share: np.ndarray) -> list[Tensor]:
-        pairs = zip(parts, goals, strict=True)
-        return [torch.lerp(part, goal, self.batch.spread(share, part)) for part, goal in pairs]
+
+def _move(parts: list[Tensor], goals: list[Tensor], ages: list[Parameter], k: int) -> list[Tensor]:
+    triples = zip(parts, goals, ages, strict=True)
+    return [torch.lerp(part, goal, 1 / (age + k)) for part, goal, age in triples]

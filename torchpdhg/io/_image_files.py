@@ -1,9 +1,10 @@
 """`read_image` and `write_image`."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from torchpdhg.io._formats import (
 )
 from torchpdhg.io._limits import MAX_PIXELS, ImageFileError
 from torchpdhg.io._picture import Picture, from_array
+
+T = TypeVar("T")
 
 
 def read_image(path: PathLike, *, max_pixels: int | None = MAX_PIXELS) -> Picture:
@@ -55,17 +58,22 @@ def read_image(path: PathLike, *, max_pixels: int | None = MAX_PIXELS) -> Pictur
             reason = f"it is not a {NAMES} file" if file.read(1) else "the file is empty"
             raise ImageFileError(f"cannot read {path}: {reason}")
         codec = source.codec
-        try:
-            return codec.read(file, max_pixels)
-        except ImageFileError as error:
-            raise ImageFileError(f"cannot read {path}: {error}") from None
-        except MemoryError:
-            raise
-        except Exception as error:  # each library has its own errors for damaged data
-            raise ImageFileError(
-                f"cannot read {path}: the {source.name} data is truncated or damaged "
-                f"({error or type(error).__name__}); copy or export it again"
-            ) from error
+        return decode(path, source, lambda: codec.read(file, max_pixels))
+
+
+def decode(path: PathLike, source: Format, read: Callable[[], T]) -> T:
+    """Call a codec, and have whatever it raises name the file and the remedy."""
+    try:
+        return read()
+    except ImageFileError as error:
+        raise ImageFileError(f"cannot read {path}: {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # each library has its own errors for damaged data
+        raise ImageFileError(
+            f"cannot read {path}: the {source.name} data is truncated or damaged "
+            f"({error or type(error).__name__}); copy or export it again"
+        ) from error
 
 
 def write_image(path: PathLike, image: Any) -> None:

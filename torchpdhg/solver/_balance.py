@@ -26,6 +26,11 @@ class Check(NamedTuple):
 class Balance:
     """Leaves the steps as they are."""
 
+    updates = np.zeros(())  # so far, for all samples or for each
+
+    def prefetch(self, point: Point, steps: Steps) -> None:
+        """Queue what `factor` may need from a GPU, so that it arrives with the measures."""
+
     def factor(self, check: Check) -> np.ndarray | None:
         """Return what to multiply each ω by, or None to keep the steps."""
         return None
@@ -42,7 +47,6 @@ class SlackBalance(Balance):
 
     def __init__(self, target: float | np.ndarray) -> None:
         self._target = target
-        self._updates = 0
 
     def factor(self, check: Check) -> np.ndarray:
         objective, bound, _, dual_slack = check.measures
@@ -50,8 +54,8 @@ class SlackBalance(Balance):
             floor = 1e-6 * (objective - bound)
             primal_slack = np.maximum(objective - bound - dual_slack, floor)
             error = np.log(self._target * np.maximum(dual_slack, floor) / primal_slack)
-        limit = self._LIMIT * _fading(self._updates, self._PATIENCE)
-        self._updates += 1
+        limit = self._LIMIT * _fading(self.updates, self._PATIENCE)
+        self.updates = self.updates + 1
         return np.exp(np.where(np.isfinite(error), self._GAIN * error, 0.0).clip(-limit, limit))
 
 
@@ -60,17 +64,19 @@ class DistanceBalance(Balance):
 
     _GAIN, _LIMIT, _PATIENCE = 0.5, math.log(100), 30
 
-    def __init__(self, start: Point, samples: int) -> None:
+    def __init__(self, start: Point) -> None:
         self._last = start.copy()
-        self._updates = np.zeros(samples)
+        self._prefetched: torch.Tensor | None = None
+
+    def prefetch(self, point: Point, steps: Steps) -> None:
+        if point.x.is_cuda:  # Elsewhere it is cheaper to take these sums only at a restart.
+            self._prefetched = self._squares(point, steps).to("cpu", non_blocking=True)
 
     def factor(self, check: Check) -> np.ndarray | None:
         point, due, steps = check.point, check.restarting, check.steps
         if not due.any():
             return None
-        # Restarts are rare, so this extra wait for the device costs less than sums at each check.
-        move = Point(point.x - self._last.x, point.y - self._last.y)
-        squares = torch.stack(steps.squared_lengths(move) + steps.squared_lengths(point))
+        squares = self._squares(point, steps) if self._prefetched is None else self._prefetched
         x_move, y_move, x_size, y_size = np.sqrt(to_host(squares).astype(float))
         for last, now in zip(self._last, point, strict=True):
             steps.batch.assign(last, now, due)
@@ -82,10 +88,14 @@ class DistanceBalance(Balance):
         # If only one variable moves, it is the one that needs longer steps.
         nudge = math.log(4) * (y_moved.astype(float) - x_moved)
         change = np.where(x_moved & y_moved, self._GAIN * error, nudge)
-        limit = self._LIMIT * _fading(self._updates, self._PATIENCE)
-        self._updates += due
+        limit = self._LIMIT * _fading(self.updates, self._PATIENCE)
+        self.updates = self.updates + due
         return np.exp(np.where(due, change.clip(-limit, limit), 0.0))
 
+    def _squares(self, point: Point, steps: Steps) -> torch.Tensor:
+        move = Point(point.x - self._last.x, point.y - self._last.y)
+        return torch.stack(steps.squared_lengths(move) + steps.squared_lengths(point))
 
-def _fading(updates: float | np.ndarray, patience: int) -> float | np.ndarray:
+
+def _fading(updates: np.ndarray, patience: int) -> np.ndarray:
     return 1 / (1 + (updates / patience) ** 2)

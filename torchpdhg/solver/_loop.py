@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -24,17 +25,35 @@ from torchpdhg.solver._result import Result, Status
 _REFUTE_GROWTH = 1.25  # of the iteration count, between two searches for a proof of no solution
 
 
+@dataclass(frozen=True)
+class Bookmark:
+    """A solve at a check. Over-relaxed PDHG goes on from it exactly; other methods restart."""
+
+    point: Point
+    iterations: np.ndarray  # per sample, as are the steps
+    tau: np.ndarray
+    sigma: np.ndarray
+    balancings: np.ndarray
+
+
 class Loop:
     """One solve. Iterating over it runs the solve, and yields the iteration count at each check."""
 
-    def __init__(self, structure: Structure, options: Options, x0: Any, y0: Any) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        options: Options,
+        x0: Any = None,
+        y0: Any = None,
+        bookmark: Bookmark | None = None,
+    ) -> None:
         self._structure, self._options = structure, options
         self._problem = problem = structure.problem
         self.monitor = Monitor(structure, options)
         self._plan = Plan(structure, options)
         self._steps = self._plan.steps
 
-        start = structure.start()
+        start = structure.start() if bookmark is None else bookmark.point
         if x0 is not None:
             start = start._replace(x=as_variable(problem, x0, "x0", problem.primal_shape))
         if y0 is not None:
@@ -46,18 +65,25 @@ class Loop:
         self._judge = engine = select_backend(structure, options.backend)
         self._origin = None
         if (recentred := structure.recentred()) is not None:
-            engine, self._origin = (
-                select_backend(recentred.structure, options.backend),
-                recentred.origin,
-            )
+            engine = select_backend(recentred.structure, options.backend)
+            self._origin = recentred.origin
             start = Point(_translate(start.x, -self._origin), start.y)
         self._method = self._plan.method(engine, start)
         self._balance = self._plan.balance(start)
+        self._resumed_at = None if bookmark is None else bookmark.iterations
+        if bookmark is not None:
+            self._steps = replace(self._steps, tau=bookmark.tau, sigma=bookmark.sigma)
+            self._balance.updates = bookmark.balancings
 
     def __iter__(self) -> Iterator[int]:
         method, balance, monitor = self._method, self._balance, self.monitor
-        iterations = searched_at = 0
-        self._measure(iterations)
+        iterations = searched_at = 0 if self._resumed_at is None else int(self._resumed_at.max())
+        (measures,) = self._measure(iterations)
+        if self._resumed_at is not None:
+            monitor.backdate(self._resumed_at)
+            self._rebalance(
+                Check(self._point, self._steps, measures, np.zeros_like(monitor.active))
+            )
         if monitor.active.any():
             method.begin(self._steps, monitor.active)
         while monitor.active.any():
@@ -67,6 +93,7 @@ class Loop:
             self._point = (
                 point if self._origin is None else Point(_translate(point.x, self._origin), point.y)
             )
+            balance.prefetch(point, self._steps)
             measures, for_restart = self._measure(iterations, method.statistics(self._steps))
             if iterations >= _REFUTE_GROWTH * searched_at:
                 searched_at = iterations
@@ -76,11 +103,7 @@ class Loop:
             active = monitor.active
             if active.any():
                 restarting = active & method.wants_restart(for_restart, self._steps, iterations)
-                factor = balance.factor(Check(point, self._steps, measures, restarting))
-                if factor is not None:
-                    self._steps = self._plan.rule.rebalanced(
-                        self._steps, np.where(active, factor, 1.0)
-                    )
+                self._rebalance(Check(point, self._steps, measures, restarting))
                 method.resume(restarting, self._steps, active)
 
     def result(self) -> Result:
@@ -106,6 +129,16 @@ class Loop:
             certificate=self._certificate,
         )
 
+    def bookmark(self) -> Bookmark:
+        """Describe the last check; its point is valid until the solve goes on."""
+        steps, counts = self._steps, self.monitor.counts
+        return Bookmark(self._point, counts, steps.tau, steps.sigma, self._balance.updates)
+
+    def _rebalance(self, check: Check) -> None:
+        if (factor := self._balance.factor(check)) is not None:
+            factor = np.where(self.monitor.active, factor, 1.0)
+            self._steps = self._plan.rule.rebalanced(self._steps, factor)
+
     def _refute(self) -> None:
         searching = self._options.tol > 0 and self.monitor.active.all()
         if searching and (proof := self._structure.refute(self._point)) is not None:
@@ -126,6 +159,7 @@ class Loop:
         smoothed = self._options.stop == "smoothed_gap"
         extra = [stopping_gap(self._problem, point, steps)] if smoothed else []
         table = self._judge.sums(point, steps, self.monitor.active)
+        point = self._structure.prefetch(point)
         sums, gap, *fetched = _fetch(table, extra, *statistics)
         measures = self._structure.conclude(sums, point, steps)
         if smoothed:

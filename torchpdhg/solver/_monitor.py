@@ -27,9 +27,9 @@ class Monitor:
         self._sample_shape = structure.problem._sample_shape
         size = structure.batch.size
         self._codes = np.full(size, _RUNNING)
-        self._iterations = np.zeros(size, np.int64)
+        self.counts = np.zeros(size, np.int64)  # of iterations
         self.error = np.full(size, math.inf)  # whichever measure decides the stop
-        self._best, self._best_at = self.error.copy(), self._iterations.copy()
+        self._best, self._best_at = self.error.copy(), self.counts.copy()
         self._started = time.perf_counter()
         self._checks: list[tuple[int, float]] = []
         self._records: list[np.ndarray] = []  # objective, bound and residual
@@ -48,7 +48,7 @@ class Monitor:
             np.where(active, record, self._records[-1]) if self._records else record
         )
         self._checks.append((iterations, time.perf_counter() - self._started))
-        self._iterations[active] = iterations
+        self.counts[active] = iterations
         self.error = np.where(active, self._error(measures), self.error)
 
         self.finish(Status.DIVERGED, np.isnan(measures.residual) | np.isnan(measures.objective))
@@ -61,11 +61,15 @@ class Monitor:
     def finish(self, status: Status, chosen: np.ndarray | bool = True) -> None:
         self._codes[self.active & chosen] = _STATUSES.index(status)
 
+    def backdate(self, counts: np.ndarray) -> None:
+        """Give the samples that had ended before a solve was resumed their own counts."""
+        self.counts = np.where(self.active, self.counts, counts)
+
     def converged(self) -> Tensor:
         return self._report((self._by_sample(self._codes) == _CONVERGED).all(axis=-1))
 
     def iterations(self) -> Tensor:
-        return self._report(self._by_sample(self._iterations).max(axis=-1))
+        return self._report(self._by_sample(self.counts).max(axis=-1))
 
     def history(self) -> History:
         objective, bound, residual = self._by_sample(np.stack(self._records, axis=1))

@@ -52,4 +52,4 @@ class Plan:
             return Balance()
         if self.name == "pdhg" and self._tuning.slack_ratio is not None:
             return SlackBalance(self._tuning.slack_ratio)
-        return DistanceBalance(start, self.steps.batch.size)
+        return DistanceBalance(start)

@@ -27,8 +27,12 @@ class Footprint(NamedTuple):
     directions: int
     masked: bool
 
+    def state(self, slices: int) -> int:
+        """Count the data, x, y and the weights."""
+        return slices * (2 + self.directions + self.masked) * self.slice_bytes
+
     def resident(self, slices: int, halo: int) -> int:
-        """Count the data, x, y and the weights, the kernels' workspace, and a seam's copy."""
+        """Count the state, the temporaries of reading it, the kernels' workspace, and a seam."""
         arrays = 2 + self.directions + 2 * self.masked
         workspace = 1.6 + (1 + self.directions) / 4
         count = slices * (arrays + workspace) + 2 * halo * (arrays + 1)

@@ -15,7 +15,7 @@ from torchpdhg._saddle.slabs.store import Store
 from torchpdhg._saddle.slabs.survey import Survey
 from torchpdhg._saddle.slabs.volume import Volume, localise
 from torchpdhg._saddle.state import Point
-from torchpdhg._tensors import NUMPY_DTYPES, computable
+from torchpdhg._tensors import NUMPY_DTYPES
 from torchpdhg.operators import Gradient
 
 # More than this are no longer a few, and finding their neighbours would cost more than it saves.
@@ -83,13 +83,27 @@ class SlabDenoising(DenoisingRules):
             self.store.write(low, chunk._replace(x=torch.from_numpy(data).view(chunk.x.shape)))
         return self.store.point
 
+    def finish(self) -> Point:
+        """Turn the variable into x itself, and return this rank's slab."""
+        own, held = self.partition.own, self.store.held
+        for low, high in self.partition.chunks(own) if self.origin.any() else ():
+            chunk = self.store.read(low, high)
+            chunk.x.view(self.batch.size, -1).add_(chunk.x.new_tensor(self.origin[:, None]))
+            self.store.write(low, chunk)
+        start, stop = own.start - held.start, own.stop - held.start
+        return Point(*(self.volume.between(part, start, stop) for part in self.store.point))
+
     def solution(self, low: int, high: int) -> torch.Tensor:
-        """Return x itself for some of this rank's slices, clipped to the data's range."""
+        """Return some slices of the finished x on the host, clipped to the data's range."""
         x = self.store.read(low, high).x.cpu()
-        rows = computable(x).reshape(self.batch.size, -1)
-        rows += self.origin[:, None]
+        rows = x.numpy().reshape(self.batch.size, -1)
         np.clip(rows, self._facts.lowest[:, None], self._facts.highest[:, None], out=rows)
         return x
+
+    def blank_samples(self, ndim: int) -> np.ndarray:
+        """Tell the samples with no trusted pixel, in an array of `ndim` axes that broadcasts."""
+        shape = self.batch.shape
+        return (self._facts.holes == 1).reshape(shape + (1,) * (ndim - len(shape)))
 
     def _read(self, low: int, high: int) -> tuple[np.ndarray, np.ndarray | None]:
         data, weights = self.volume.read(low, high, self._dtype)

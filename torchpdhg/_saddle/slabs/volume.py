@@ -20,9 +20,14 @@ class Volume:
     pixels: np.ndarray
     batch_shape: Shape
     spatial_dims: int
-    full_scale: float  # the stored value that stands for one
     mask: np.ndarray | None = None  # fidelity weights, shaped like `pixels`
     nan_is_missing: bool = False
+
+    def __post_init__(self) -> None:
+        if self.pixels.dtype.kind not in "biuf":
+            raise TypeError(f"the image must hold real numbers, not {self.pixels.dtype}")
+        if self.mask is not None and self.mask.dtype.kind not in "bf":
+            raise TypeError(f"mask must be boolean or hold float weights, not {self.mask.dtype}")
 
     @property
     def slices(self) -> int:
@@ -48,8 +53,8 @@ class Volume:
         samples, channels, _, area = self.flat_shape
         values = fetch(self.between(self.pixels, low, high), dtype)
         values = values.reshape(samples, channels, high - low, area)
-        if self.full_scale != 1:
-            values /= self.full_scale
+        if self.pixels.dtype.name in ("uint8", "uint16"):
+            values /= np.iinfo(self.pixels.dtype).max
         mask = None if self.mask is None else fetch(self.between(self.mask, low, high), dtype)
         return values, self._weights(values, mask)
 

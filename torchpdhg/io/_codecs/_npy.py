@@ -2,7 +2,7 @@
 
 import math
 import os
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -12,8 +12,32 @@ from torchpdhg.io._picture import Picture, from_array
 
 
 def read(file: BinaryIO, max_pixels: int | None) -> Picture:
+    dtype = _read_header(file, max_pixels)[2]
+    file.seek(0)
+    pixels = npy.read_array(file, allow_pickle=False)
+    return from_array(pixels.astype(dtype.newbyteorder("="), copy=False), format="NPY")
+
+
+def map_pixels(file: BinaryIO, mode: Any) -> Picture | None:
+    shape, fortran_order, dtype = _read_header(file, None)
+    if dtype.kind == "b":
+        return None
+    pixels = np.memmap(file, dtype, mode, file.tell(), shape, "F" if fortran_order else "C")
+    return from_array(np.asarray(pixels), format="NPY")
+
+
+def create(file: BinaryIO, picture: Picture) -> int:
+    """Write all but the pixels, and return the size of the whole file."""
+    header = {"descr": picture.dtype.str, "fortran_order": False, "shape": picture.shape}
+    npy.write_array_header_1_0(file, header)
+    return file.tell() + picture.pixels.nbytes
+
+
+def _read_header(file: BinaryIO, max_pixels: int | None) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Check the header against the file's size, and stop where the pixels begin."""
     major, _ = npy.read_magic(file)
-    shape, _, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(file)
+    read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+    shape, fortran_order, dtype = read_header(file)
     if dtype.hasobject:
         raise ImageFileError("it holds pickled objects, which are never loaded; save numbers")
     if dtype.kind not in "buif":
@@ -22,12 +46,12 @@ def read(file: BinaryIO, max_pixels: int | None) -> Picture:
         raise ImageFileError(f"its shape is {shape}, and an image has at least two axes")
     samples = shape[-1] if len(shape) > 2 and shape[-1] in (3, 4) else 1
     check_size(math.prod(shape) // samples, max_pixels)
-    missing = file.tell() + math.prod(shape) * dtype.itemsize - file.seek(0, os.SEEK_END)
+    start = file.tell()
+    missing = start + math.prod(shape) * dtype.itemsize - file.seek(0, os.SEEK_END)
     if missing > 0:
         raise truncated(f"{missing:,} bytes of pixels are missing")
-    file.seek(0)
-    pixels = npy.read_array(file, allow_pickle=False)
-    return from_array(pixels.astype(dtype.newbyteorder("="), copy=False), format="NPY")
+    file.seek(start)
+    return shape, fortran_order, dtype
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

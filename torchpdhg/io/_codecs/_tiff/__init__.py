@@ -1,6 +1,6 @@
 """TIFF, through tifffile."""
 
-from torchpdhg.io._codecs._tiff._read import read
-from torchpdhg.io._codecs._tiff._write import write
+from torchpdhg.io._codecs._tiff._read import map_pixels, read
+from torchpdhg.io._codecs._tiff._write import create, write
 
-__all__ = ["read", "write"]
+__all__ = ["create", "map_pixels", "read", "write"]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
+from torchpdhg._mapped import is_mapped
 from torchpdhg.io._codecs._tiff._storage import Storage, Tag
 from torchpdhg.io._limits import ImageFileError
 from torchpdhg.io._picture import Color, Picture, stretch
@@ -70,8 +71,9 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
     resolution, resolution_unit = resolution_of(page)
     xmp = page.tags.valueof("XMP")
     has_samples = samples.shape[-1] > 1
+    pixels = samples if has_samples else samples[..., 0]
     return Picture(
-        np.ascontiguousarray(samples if has_samples else samples[..., 0]),
+        pixels if is_mapped(pixels) else np.ascontiguousarray(pixels),
         stack_axes + ("YXS" if has_samples else "YX"),
         color=color,
         alpha=alpha,

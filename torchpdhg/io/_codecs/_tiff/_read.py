@@ -3,13 +3,16 @@
 import itertools
 import math
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
 
+from torchpdhg._mapped import is_mapped
 from torchpdhg.io._codecs._orientation import upright
+from torchpdhg.io._codecs._tiff._map import NotMappable, map_pages
 from torchpdhg.io._codecs._tiff._page import interpret, resolution_of
 from torchpdhg.io._codecs._tiff._storage import layout
 from torchpdhg.io._codecs._tiff._voxels import imagej_voxel_size, ome_voxel_sizes
@@ -29,6 +32,18 @@ class _Stack:
 
 
 def read(file: BinaryIO, max_pixels: int | None) -> Picture:
+    return _read(file, max_pixels, _load)
+
+
+def map_pixels(file: BinaryIO, mode: Any) -> Picture | None:
+    try:
+        picture = _read(file, None, lambda stack: map_pages(file, mode, stack.pages, stack.shape))
+    except NotMappable:
+        return None
+    return picture if len(picture.parts) == 1 and is_mapped(picture.pixels) else None
+
+
+def _read(file: BinaryIO, max_pixels: int | None, load: Callable[[_Stack], np.ndarray]) -> Picture:
     # Each file stands alone: tifffile would otherwise gather a data set from its neighbours.
     with tifffile.TiffFile(file, _multifile=False, is_mmstack=False, is_ndtiff=False) as tiff:
         _check_page_chain(tiff)
@@ -39,7 +54,7 @@ def read(file: BinaryIO, max_pixels: int | None) -> Picture:
             _check_complete(stack, tiff.filehandle.size)
         description, voxel_sizes = _describe(tiff, dialect, stacks)
         parts = [
-            _decode(stack, dialect, voxel_size)
+            _as_picture(load(stack), stack, dialect, voxel_size)
             for stack, voxel_size in zip(stacks, voxel_sizes, strict=True)
         ]
         return _annotate(parts, tiff, dialect, description)
@@ -161,17 +176,22 @@ def _describe(tiff: Any, dialect: str, stacks: list[_Stack]) -> tuple[Any, list[
     return None, unknown
 
 
-def _decode(stack: _Stack, dialect: str, voxel_size: dict[str, Any]) -> Picture:
-    page = stack.page
+def _load(stack: _Stack) -> np.ndarray:
     if stack.series is not None:
-        stored = stack.series.asarray()
-    else:
-        stored = np.empty((len(stack.pages), *page.shape), page.dtype)
-        for plane, each in zip(stored, stack.pages, strict=True):
-            plane[...] = each.asarray()
+        return stack.series.asarray()
+    stored = np.empty((len(stack.pages), *stack.page.shape), stack.page.dtype)
+    for plane, each in zip(stored, stack.pages, strict=True):
+        plane[...] = each.asarray()
+    return stored
+
+
+def _as_picture(
+    stored: np.ndarray, stack: _Stack, dialect: str, voxel_size: dict[str, Any]
+) -> Picture:
+    page = stack.page
     stored = stored.view(stored.dtype.str)  # tifffile's uint64 is an alias that torch rejects
     if dialect == "shaped" and _overrules_pages(stack.series.axes, page):
-        picture = _as_described(stored, stack.series.axes, page)
+        picture = _as_described(stored.reshape(stack.series.shape), stack.series.axes, page)
     else:
         picture = _as_paged(stored, stack, dialect)
     picture = replace(picture, **voxel_size)

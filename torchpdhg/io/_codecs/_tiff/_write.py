@@ -1,5 +1,6 @@
 """Writing pictures as TIFF, stored as their source was."""
 
+import os
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -23,7 +24,13 @@ _XMP_TAG = 700
 _BIGTIFF_BYTES = 2**32 - 2**25
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def create(file: BinaryIO, picture: Picture) -> int:
+    """Write all but the pixels of a picture that was mapped, and return the size of the file."""
+    write(file, picture, blank=True)
+    return file.seek(0, os.SEEK_END)
+
+
+def write(file: BinaryIO, picture: Picture, blank: bool = False) -> None:
     parts = picture.parts
     storage = picture._native or Storage()
     dialect = storage.dialect if storage.layout == layout(parts) else None
@@ -55,7 +62,10 @@ def write(file: BinaryIO, picture: Picture) -> None:
                 options["description"] = (
                     update_ome(text, parts) if dialect == "ome" else text
                 ).encode()
-            writer.write(samples, **options)
+            if blank:
+                writer.write(shape=samples.shape, dtype=samples.dtype.newbyteorder("="), **options)
+            else:
+                writer.write(samples, **options)
 
 
 def _shaped_fields(stated: dict[str, Any], axes: str) -> dict[str, Any]:

@@ -1,0 +1,36 @@
+"""Images to cut into slabs, and the comparison with `torchpdhg.denoise`."""
+
+import numpy as np
+
+from torchpdhg.imaging import denoise_with_result
+
+rng = np.random.default_rng(0)
+VOLUME = np.float32(rng.random((11, 9, 10)) + np.arange(11)[:, None, None] // 4)
+BRIGHT, SPIKY = np.zeros((7, 6, 5), np.float32), VOLUME.copy()
+BRIGHT[3] = 1
+SPIKY[3:5, 4, 4], SPIKY[5, 0, 9], SPIKY[7, 2, 2] = 900, 400, -500
+MASK = rng.random(VOLUME.shape) > 0.2
+
+# name: (the image, the arguments)
+CASES = {
+    "volume": (VOLUME, dict(spatial_dims=3, spacing=(2, 1, 1))),
+    "bright slice": (BRIGHT, dict(spatial_dims=3, weight=0.1, fidelity="l2")),
+    "two slices": (VOLUME[:2], dict(spatial_dims=3)),
+    "spikes": (SPIKY, dict(spatial_dims=3, lam=0.9)),
+    "offset": (VOLUME + 100, dict(spatial_dims=3, fidelity="l2")),
+    "masked": (np.where(MASK, SPIKY, np.nan), dict(spatial_dims=3, mask=MASK, fidelity="l2")),
+    "colour": (np.uint8(255 * rng.random((23, 9, 3))), dict(channel_axis=-1, joint_channels=True)),
+    "batch": (rng.random((2, 2, 13, 8)) ** [[[[1]]], [[[6]]]], dict(lam=1.2)),
+}
+
+
+def assert_matches_undivided(name, out, objective, gap, iterations):
+    image, arguments = CASES[name]
+    expected, result = denoise_with_result(image, **arguments)
+    assert np.max(np.asarray(gap)) <= 1e-4
+    np.testing.assert_allclose(objective, result.objective, rtol=1e-4)
+    if name == "masked":  # Its holes start from other values.
+        np.testing.assert_allclose(out[MASK], expected[MASK], atol=0.05)
+    else:
+        np.testing.assert_array_equal(iterations, result.iterations)
+        np.testing.assert_allclose(out, expected, rtol=1e-6, atol=1e-5)

@@ -1,0 +1,135 @@
+"""Slabs in one process: state on disk, and checkpoints."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.distributed.cases import CASES, VOLUME, assert_matches_undivided
+from torchpdhg import distributed
+from torchpdhg.distributed import _resumable, _slab_job
+
+
+@pytest.fixture
+def visit(monkeypatch):
+    """Has the state kept on disk, and visited so many slices at a time with so deep a halo."""
+
+    def choose(slices, halo):
+        monkeypatch.setattr(
+            _slab_job,
+            "partition",
+            lambda total, *_: _slab_job.Partition(total, range(total), halo, slices, chunk=2),
+        )
+
+    return choose
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("layout", [None, (4, 3)], ids=["in memory", "on disk"])
+def test_matches_the_undivided_solve(name, layout, visit, tmp_path):
+    image, arguments = CASES[name]
+    if layout:
+        visit(*layout)
+    out = np.zeros_like(image)
+    result = distributed.denoise(image, out, scratch=tmp_path, **arguments)
+    assert_matches_undivided(name, out, result.objective, result.gap, result.iterations)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("layout", [(1, 1), (2, 5), (7, 2)])
+def test_any_windows_give_the_same_iterates_and_certificate(layout, visit):
+    def solve():
+        return distributed.denoise(
+            VOLUME, np.zeros_like(VOLUME), spatial_dims=3, tol=0, max_iter=10
+        )
+
+    whole = solve()
+    visit(*layout)
+    visited = solve()
+    assert torch.equal(visited.x, whole.x)
+    assert torch.equal(visited.y, whole.y)
+    for measure in "objective", "gap", "residual":
+        assert getattr(visited, measure) == pytest.approx(float(getattr(whole, measure)), rel=1e-10)
+
+
+def test_max_memory_puts_the_state_on_disk_or_says_what_it_needs(tmp_path, monkeypatch):
+    stores = []
+    monkeypatch.setattr(
+        _slab_job, "DiskStore", lambda *a, s=_slab_job.DiskStore: stores.append(a) or s(*a)
+    )
+    volume = np.lib.format.open_memmap(tmp_path / "in.npy", "w+", np.uint8, (64, 128, 128))
+    volume[30, 60, 60] = 255
+    out = np.lib.format.open_memmap(tmp_path / "out.npy", "w+", np.uint8, volume.shape)
+    assert distributed.denoise(volume, out, spatial_dims=3, max_memory=2**25).converged
+    assert len(stores) == 1
+    assert not np.load(tmp_path / "out.npy").any()
+    with pytest.raises(ValueError, match=r"max_memory is too small.* raise it to \d"):
+        distributed.denoise(volume, out, spatial_dims=3, max_memory=2**20)
+
+
+def test_a_job_that_cannot_fit_is_refused_before_it_is_read():
+    huge = np.broadcast_to(np.uint8(0), (20_000,) * 3)
+    out = np.lib.stride_tricks.as_strided(np.zeros(1, np.uint8), huge.shape, (0, 0, 0))
+    with pytest.raises(ValueError, match="set max_memory"):
+        distributed.denoise(huge, out, spatial_dims=3)
+
+
+@pytest.mark.parametrize("name", ["spikes", "batch", "offset"])
+def test_a_resumed_solve_gives_the_bits_of_an_unbroken_one(name, tmp_path, monkeypatch):
+    image, arguments = CASES[name]
+    expected, out, path = np.zeros_like(image), np.zeros_like(image), tmp_path / "state"
+    unbroken = distributed.denoise(image, expected, **arguments)
+    stop_at = int(unbroken.history.iterations[-2])
+
+    def save_and_die(checkpoint, bookmark, ranks, save=_resumable._save):
+        save(checkpoint, bookmark, ranks)
+        if bookmark.iterations.max() == stop_at:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patched.setattr(_resumable, "_SOLVING_PER_SAVING", -1)
+        patched.setattr(_resumable, "_save", save_and_die)
+        distributed.denoise(image, out, checkpoint=path, **arguments)
+    resumed = distributed.denoise(image, out, checkpoint=path, **arguments)
+    assert resumed.history.iterations[0] == stop_at
+    assert torch.equal(resumed.iterations, unbroken.iterations)
+    np.testing.assert_array_equal(out, expected)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
+    path, out = tmp_path / "state", np.zeros_like(VOLUME)
+    options = dict(spatial_dims=3, checkpoint=path, max_iter=10)
+    distributed.denoise(VOLUME, out, **options)
+    saved, other = path.read_bytes(), VOLUME.copy()
+    other[5, 5, 5] += 0.001
+    with pytest.raises(ValueError, match="made with different input"):
+        distributed.denoise(other, out, **options)
+    with pytest.raises(ValueError, match="made with different lam, tol"):
+        distributed.denoise(VOLUME, out, lam=2, tol=1e-3, **options)
+    assert path.read_bytes() == saved
+
+    for content, words in (
+        (saved[:-9], "damaged"),
+        (saved.replace(b'"version": 1', b'"version": 2'), "format version 2"),
+        (b"a user's notes", "not a checkpoint"),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=words):
+            distributed.denoise(VOLUME, out, **options)
+        assert path.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("image", "out", "arguments", "words"),
+    [
+        (VOLUME, VOLUME, {}, "must not be the image itself"),
+        (VOLUME, np.zeros(VOLUME.shape), {}, "must be like the image"),
+        (VOLUME * np.nan, np.zeros_like(VOLUME), {}, "NaN or infinite"),
+        (VOLUME, np.zeros_like(VOLUME), dict(weight=VOLUME), "one weight"),
+        (VOLUME, np.zeros_like(VOLUME), dict(weight=-1), "must not be negative"),
+        (VOLUME, np.zeros_like(VOLUME), dict(mask=VOLUME[:2] > 0), "mask has shape"),
+    ],
+)
+def test_bad_input_is_named(image, out, arguments, words):
+    with pytest.raises(ValueError, match=words):
+        distributed.denoise(image, out, spatial_dims=3, **arguments)

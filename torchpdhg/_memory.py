@@ -1,0 +1,41 @@
+"""How much memory this process has, and may still take."""
+
+import contextlib
+from pathlib import Path
+
+import psutil
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_COMPILER_BYTES = 2**28  # what Numba or Triton will add once a kernel is needed
+
+
+def available_memory() -> int:
+    """Return the bytes that fit in the machine's free memory and in the limits set on it."""
+    process = psutil.Process()
+    used, room = process.memory_info(), [psutil.virtual_memory().available]
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # No such limit, or one that reads "max".
+            room.append(int(Path(path).read_text()) - used.rss)
+    if hasattr(psutil, "RLIMIT_AS"):
+        limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        if limit != psutil.RLIM_INFINITY:
+            room.append(limit - used.vms)
+    return max(min(room), 0)
+
+
+def data_budget(cap: int) -> int:
+    """Return what data may take under a cap: what the program leaves of it, but at least half."""
+    return max(cap - psutil.Process().memory_info().rss - _COMPILER_BYTES, cap // 2)
+
+
+def readable_size(size: float) -> str:
+    return f"{size / 2**30:.1f} GiB" if size >= 2**30 else f"{size / 2**20:.1f} MiB"
+
+
+def check_memory(needed: float) -> None:
+    """Refuse a denoising job that cannot fit, before it has taken anything."""
+    if needed > (available := available_memory()):
+        raise ValueError(
+            f"denoising it needs {readable_size(needed)} of memory, and {readable_size(available)} "
+            "is free; set max_memory to work from disk, or use more machines with torchrun"
+        )

@@ -1,0 +1,16 @@
+"""Problems too large for one process: over the ranks of torch.distributed, or from disk."""
+
+from typing import TYPE_CHECKING
+
+from torchpdhg._lazy import lazy_members
+
+if TYPE_CHECKING:
+    from torchpdhg.distributed._denoise import denoise, slab
+    from torchpdhg.distributed._fit import fit
+
+__all__ = ["denoise", "fit", "slab"]
+__getattr__ = lazy_members(__name__, {"denoise": "_denoise", "fit": "_fit", "slab": "_denoise"})
+
+
+def __dir__() -> list[str]:
+    return __all__

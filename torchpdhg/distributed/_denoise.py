@@ -1,0 +1,134 @@
+"""Denoising of one large image, slab by slab."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchpdhg._mapped import flush
+from torchpdhg._ranks import Ranks
+from torchpdhg._saddle.slabs.partition import slab_of
+from torchpdhg._saddle.slabs.volume import Volume
+from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
+from torchpdhg.distributed._slab_job import Settings, SlabJob
+from torchpdhg.problems._layout import Layout, read_layout
+from torchpdhg.solver import Result
+from torchpdhg.solver._options import Options
+
+
+def denoise(
+    image: Any,
+    out: Any,
+    weight: float | None = None,
+    *,
+    lam: float | None = None,
+    fidelity: str = "l1",
+    mask: Any = None,
+    channel_axis: int | None = None,
+    joint_channels: bool = False,
+    spatial_dims: int = 2,
+    spacing: float | Sequence[float] | None = None,
+    tol: float = 1e-4,
+    max_iter: int = DEFAULT_MAX_ITER,
+    device: torch.device | str | None = None,
+    backend: str = "auto",
+    progress: bool = False,
+    group: Any = None,
+    max_memory: int | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Write argmin_x fidelity(x) + weight·TV(x) to `out`, a slab on each rank.
+
+    It is the solution of the whole problem, with one certificate. The image is cut along its first
+    spatial axis, as `slab` tells. Every rank of the group calls this with the same arguments.
+    Those that are not listed here are as in `torchpdhg.denoise`, with "l1" or "l2" and one weight.
+
+    Args:
+        image: The whole image, usually a `numpy.memmap`. A rank reads its slab and a few slices
+            around it.
+        out: An array of the same shape and dtype. A rank writes its slab and nothing else.
+        group: A `torch.distributed` process group. By default the default group, or this process
+            alone if there is none.
+        max_memory: The bytes that each rank may use. What does not fit stays on disk.
+        scratch: The folder for that. By default the system's temporary folder.
+        checkpoint: A file to save the state to as the solve goes on, and to resume from.
+
+    Returns:
+        The measures of the whole problem, the same on every rank. `x` and `y` are this rank's slab.
+
+    Example:
+        >>> volume = np.zeros((6, 8, 8), np.uint8)
+        >>> volume[3, 4, 4] = 255
+        >>> out = np.empty_like(volume)
+        >>> bool(denoise(volume, out, spatial_dims=3).converged), int(out.max())
+        (True, 0)
+    """
+    ranks = Ranks.of(group)
+    with ranks.together():
+        settings = Settings(
+            weight=weight,
+            lam=lam,
+            fidelity=fidelity,
+            joint_channels=joint_channels,
+            spacing=spacing,
+            options=Options(tol=tol, max_iter=max_iter, backend=backend),
+            device=device,
+            max_memory=max_memory,
+            scratch=scratch,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
+        pixels, target = np.asarray(image), _writable_like(out, image)
+        shell = torch.empty(pixels.shape, device="meta")
+        layout = read_layout(shell, channel_axis, spatial_dims)[1]
+        batch_shape = layout.sample_shape if joint_channels else layout.leading_shape
+        weights = None if mask is None else _broadcast_mask(np.asarray(mask), layout)
+        volume = Volume(_arrange(pixels, layout), batch_shape, spatial_dims, weights)
+    job = SlabJob(volume, layout.sample_shape, settings, ranks)
+    result = job.solve()
+    with ranks.together():
+        job.write(_arrange(target, layout), keep_nan=False)
+        flush(target)
+    return result
+
+
+def slab(length: int, group: Any = None) -> slice:
+    """Return this rank's share of an axis of `length` slices or rows, which may be empty.
+
+    Example:
+        >>> slab(10)
+        slice(0, 10, None)
+    """
+    ranks = Ranks.of(group)
+    own = slab_of(ranks.index, ranks.count, length)
+    return slice(own.start, own.stop)
+
+
+def _writable_like(out: Any, image: Any) -> np.ndarray:
+    pixels, target = np.asarray(image), np.asarray(out)
+    if not isinstance(out, np.ndarray | torch.Tensor) or not target.flags.writeable:
+        raise TypeError("out must be an array that can be written, such as a memmap in mode 'r+'")
+    if (target.shape, target.dtype.name) != (pixels.shape, pixels.dtype.name):
+        raise ValueError(
+            f"out is {target.dtype} of shape {target.shape}, but must be like the image: "
+            f"{pixels.dtype} of shape {pixels.shape}"
+        )
+    files = [getattr(array, "filename", None) for array in (image, out)]
+    if np.may_share_memory(pixels, target) or (files[0] and files[0] == files[1]):
+        raise ValueError("out must not be the image itself, which is read until the end")
+    return target
+
+
+def _arrange(array: np.ndarray, layout: Layout) -> np.ndarray:
+    if layout.channel_axis is None:
+        return array
+    return np.moveaxis(array, layout.channel_axis, -layout.spatial_dims - 1)
+
+
+def _broadcast_mask(mask: np.ndarray, layout: Layout) -> np.ndarray:
+    aligned = layout.align(torch.empty(mask.shape, device="meta"), "mask")
+    view = _arrange(mask, layout) if mask.ndim == len(layout.shape) else mask.reshape(aligned.shape)
+    return np.broadcast_to(view, layout.shape)

@@ -1,0 +1,112 @@
+"""Runs the loop on all ranks, saving its state now and then and resuming from it."""
+
+import json
+import time
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+
+from torchpdhg._mapped import flush
+from torchpdhg._ranks import Ranks
+from torchpdhg._saddle.state import Point
+from torchpdhg._saddle.structure import Structure
+from torchpdhg._tensors import NUMPY_DTYPES, Shape
+from torchpdhg.distributed._staging import staged
+from torchpdhg.io._atomic import check_writable
+from torchpdhg.io._checkpoint import create_checkpoint, map_checkpoint
+from torchpdhg.solver import Result
+from torchpdhg.solver._loop import Bookmark, Loop
+from torchpdhg.solver._options import Options
+from torchpdhg.solver._progress import progress_bar
+
+_SOLVING_PER_SAVING = 10  # in time
+
+
+class Share(Protocol):
+    """Moves a rank's part of a point to and from arrays of the whole problem."""
+
+    def whole_shapes(self) -> list[Shape]: ...
+
+    def save(self, point: Point, x: np.ndarray, y: np.ndarray) -> None: ...
+
+    def load(self, x: np.ndarray, y: np.ndarray) -> Point: ...
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """`identity` holds the options that a rerun must repeat, and under "input" a digest."""
+
+    path: Path
+    identity: dict[str, Any]
+    share: Share
+
+
+def agree(ranks: Ranks, arguments: dict[str, Any]) -> None:
+    """Refuse ranks that were called differently, which would wait for each other for ever."""
+    own = json.dumps(arguments, default=str)
+    first = json.loads(ranks.first_text(own))
+    with ranks.together():
+        if differing := _differences(json.loads(own), first):
+            raise ValueError(f"the ranks were given different {differing}; pass the same to all")
+
+
+def run(
+    structure: Structure,
+    options: Options,
+    ranks: Ranks,
+    checkpoint: Checkpoint | None,
+    progress: bool,
+) -> Result:
+    bookmark = None if checkpoint is None else _load(checkpoint, ranks)
+    with torch.no_grad(), progress_bar(options, progress and ranks.index == 0) as show:
+        loop, due = Loop(structure, options, bookmark=bookmark), 0.0
+        for iterations in loop:
+            show(iterations, loop.monitor.error.max())
+            finished = not loop.monitor.active.any()
+            if checkpoint and (finished or ranks.max([float(time.monotonic() >= due)])[0]):
+                started = time.monotonic()
+                _save(checkpoint, loop.bookmark(), ranks)
+                due = started + (1 + _SOLVING_PER_SAVING) * (time.monotonic() - started)
+        return loop.result()
+
+
+def _load(checkpoint: Checkpoint, ranks: Ranks) -> Bookmark | None:
+    path = checkpoint.path
+    with ranks.together():
+        check_writable(path)
+    if not ranks.max([int(path.exists())])[0]:
+        return None
+    with ranks.together():
+        header, x, y = map_checkpoint(path)
+        identity = json.loads(json.dumps(checkpoint.identity))
+        if differing := _differences(identity, header["identity"]):
+            raise ValueError(
+                f"the checkpoint {path} was made with different {differing}; repeat the first "
+                "call, or delete the checkpoint to start over"
+            )
+        numbers = {name: np.array(values) for name, values in header["solver"].items()}
+        return Bookmark(checkpoint.share.load(x, y), **numbers)
+
+
+def _save(checkpoint: Checkpoint, bookmark: Bookmark, ranks: Ranks) -> None:
+    numbers = {name: array.tolist() for name, array in vars(bookmark).items() if name != "point"}
+    create = partial(
+        create_checkpoint,
+        header={"identity": checkpoint.identity, "solver": numbers},
+        shapes=checkpoint.share.whole_shapes(),
+        dtype=NUMPY_DTYPES[bookmark.point.x.dtype],
+    )
+    with staged(checkpoint.path, ranks, create) as path:
+        _, x, y = map_checkpoint(path, "r+")
+        checkpoint.share.save(bookmark.point, x, y)
+        flush(x)
+        flush(y)
+        del x, y  # Windows cannot rename a file that is mapped.
+
+
+def _differences(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
+    return ", ".join(sorted(key for key in ours | theirs if ours.get(key) != theirs.get(key)))

@@ -1,0 +1,181 @@
+"""One rank's part in denoising an image that is cut into slabs."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchpdhg._checks import check_choice, resolve_device
+from torchpdhg._mapped import fetch, transfer
+from torchpdhg._memory import check_memory, data_budget, readable_size
+from torchpdhg._ranks import Ranks
+from torchpdhg._saddle.contrast import FAINTEST
+from torchpdhg._saddle.problem import Problem
+from torchpdhg._saddle.slabs.partition import Footprint, Partition, partition
+from torchpdhg._saddle.slabs.store import DiskStore, Store
+from torchpdhg._saddle.slabs.structure import SlabDenoising
+from torchpdhg._saddle.slabs.survey import Survey, survey
+from torchpdhg._saddle.slabs.volume import Volume
+from torchpdhg._saddle.state import Point
+from torchpdhg._tensors import Shape, to_host, widest_dtype
+from torchpdhg.distributed._resumable import Checkpoint, agree, run
+from torchpdhg.functions import L21
+from torchpdhg.operators import Gradient
+from torchpdhg.problems import denoising
+from torchpdhg.problems._layout import Layout, from_working
+from torchpdhg.solver import Result
+from torchpdhg.solver._options import Options
+
+_FLOAT32_TOL = 1e-5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of `distributed.denoise` that are not arrays; its docstring describes them."""
+
+    weight: float | None
+    lam: float | None
+    fidelity: str
+    joint_channels: bool
+    spacing: float | Sequence[float] | None
+    options: Options
+    device: torch.device | str | None
+    max_memory: int | None
+    scratch: str | os.PathLike[str] | None
+    checkpoint: str | os.PathLike[str] | None
+    progress: bool
+
+
+class SlabJob:
+    """Building it reads this rank's slab once. It, `solve` and `write` are collective calls."""
+
+    def __init__(
+        self, volume: Volume, sample_shape: Shape, settings: Settings, ranks: Ranks
+    ) -> None:
+        self._volume, self._settings, self._ranks = volume, settings, ranks
+        with ranks.together():
+            self._device = resolve_device(settings.device, torch.device("cpu"))
+            problem = self._whole_problem(self._precision(None))
+        self._identity = self._describe(problem)
+        agree(ranks, {**self._identity, "max_iter": settings.options.max_iter})
+        cap = settings.max_memory
+        self._budget = None if cap is None else int(-ranks.max([-data_budget(cap)])[0])
+        with ranks.together():
+            self._partition(problem, volume.mask is not None)  # Refuse before the long read.
+
+        self._facts = facts = survey(volume, ranks, self._budget)
+        self._identity["input"] = facts.digest
+        with ranks.together():
+            problem = self._whole_problem(self._precision(facts))
+            problem._sample_shape = sample_shape
+            layout = self._partition(problem, facts.masked)
+            held = range(layout.extent.low, layout.extent.high)
+            on_disk = layout.visit is not None
+            store = (
+                DiskStore(problem, volume, held, settings.scratch)
+                if on_disk
+                else Store(problem, volume, held)
+            )
+        self._structure = SlabDenoising(problem, volume, facts, layout, store, ranks)
+
+    def solve(self) -> Result:
+        settings, checkpoint = self._settings, None
+        if settings.checkpoint is not None:
+            checkpoint = Checkpoint(Path(settings.checkpoint), self._identity, self)
+        result = run(self._structure, settings.options, self._ranks, checkpoint, settings.progress)
+        x, y = self._structure.finish()
+        return replace(result, x=x, y=y)
+
+    def chunks(self) -> list[tuple[int, int]]:
+        """Cut this rank's slab into runs of slices that are small enough to copy."""
+        return self._structure.partition.chunks(self._structure.partition.own)
+
+    def extent(self) -> float:
+        """Return the range of the whole image's values."""
+        return float(self._facts.highest.max() - self._facts.lowest.min())
+
+    def write(self, out: np.ndarray, keep_nan: bool) -> None:
+        """Store this rank's slices of the solution in `out`, which has the volume's axes."""
+        volume, prototype = self._volume, np.empty(0, self._volume.pixels.dtype)
+        for low, high in self.chunks():
+            x = self._structure.solution(low, high)
+            pixels = from_working(x, prototype, Layout(tuple(x.shape), None, volume.spatial_dims))
+            if volume.nan_is_missing and pixels.dtype.kind == "f":
+                missing = np.isnan(fetch(volume.between(volume.pixels, low, high)))
+                pixels[missing & (keep_nan or self._structure.blank_samples(pixels.ndim))] = np.nan
+            transfer(volume.between(out, low, high), pixels)
+
+    def whole_shapes(self) -> list[Shape]:
+        return [self._structure.problem.primal_shape, self._structure.problem.dual_shape]
+
+    def save(self, point: Point, x: np.ndarray, y: np.ndarray) -> None:
+        for low, high in self.chunks():
+            for whole, part in zip((x, y), self._structure.store.read(low, high), strict=True):
+                transfer(self._volume.between(whole, low, high), to_host(part))
+
+    def load(self, x: np.ndarray, y: np.ndarray) -> Point:
+        store = self._structure.store
+        for low, high in self._structure.partition.chunks(store.held):
+            parts = (fetch(self._volume.between(whole, low, high)) for whole in (x, y))
+            store.write(low, Point(*map(torch.from_numpy, parts)))
+        return store.point
+
+    def _whole_problem(self, dtype: torch.dtype) -> Problem:
+        settings, volume, dims = self._settings, self._volume, self._volume.spatial_dims
+        check_choice("fidelity", settings.fidelity, ("l1", "l2"))
+        if np.ndim(settings.weight) or np.ndim(settings.lam):
+            raise ValueError("an image in slabs takes one weight or lam; vary it through the mask")
+        # One pixel gets the defaults and the checks of any image.
+        pixel: Any = denoising(
+            np.zeros((1, 1)), settings.weight, lam=settings.lam, fidelity=settings.fidelity
+        )
+        shape = volume.pixels.shape[len(volume.batch_shape) :]
+        return Problem(
+            type(pixel.f)(float(pixel.f.weight)),
+            L21(float(pixel.g.weight), dim=range(-len(shape) - 1, -dims)),
+            Gradient(shape, settings.spacing, spatial_dims=dims),
+            batch_shape=volume.batch_shape,
+            dtype=dtype,
+            device=self._device,
+        )
+
+    def _precision(self, facts: Survey | None) -> torch.dtype:
+        single = np.result_type(self._volume.pixels.dtype, np.float32) == np.float32
+        single &= not 0 < self._settings.options.tol < _FLOAT32_TOL
+        if facts is not None:
+            width = facts.contrast.ceiling - facts.contrast.floor
+            single &= not ((width > 0) & (np.abs(facts.contrast.median) > FAINTEST * width)).any()
+        return torch.float32 if single else widest_dtype(self._device)
+
+    def _partition(self, problem: Problem, masked: bool) -> Partition:
+        volume, ranks = self._volume, self._ranks
+        slice_bytes = volume.pixels.size // volume.slices * problem.dtype.itemsize
+        footprint = Footprint(slice_bytes, volume.spatial_dims, masked)
+        layout = partition(volume.slices, ranks.index, ranks.count, footprint, self._budget)
+        if layout is None:
+            raise ValueError(
+                "max_memory is too small for even a few slices of this image; raise it to "
+                f"{readable_size(2 * footprint.resident(3, 1))} or more"
+            )
+        if self._budget is None and problem.device.type == "cpu":
+            neighbours = min(int(os.environ.get("LOCAL_WORLD_SIZE", 1)), ranks.count)
+            check_memory(neighbours * footprint.state(math.ceil(volume.slices / ranks.count)))
+        return layout
+
+    def _describe(self, problem: Problem) -> dict[str, Any]:
+        parts: Any = problem
+        return {
+            "shape": self._volume.pixels.shape,
+            "fidelity": self._settings.fidelity,
+            "lam": parts.f.weight,
+            "weight": parts.g.weight,
+            "joint_channels": self._settings.joint_channels,
+            "spatial_dims": self._volume.spatial_dims,
+            "spacing": parts.A.spacing,
+            "tol": self._settings.options.tol,
+        }

@@ -1,0 +1,39 @@
+"""A file that several ranks fill, and that appears whole or not at all."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from torchpdhg._ranks import Ranks
+
+
+@contextlib.contextmanager
+def staged(path: Path, ranks: Ranks, create: Callable[[BinaryIO], None]) -> Iterator[Path]:
+    """Have the first rank `create` a hidden file, which replaces `path` once all have filled it.
+
+    The block must not involve other ranks, and must flush what it maps.
+    """
+    target = Path(os.path.realpath(path))
+    # One name per target, so that a rerun reuses what a kill left behind.
+    partial = target.with_name(f".{target.name[:200]}.partial")
+    try:
+        with ranks.together():
+            if ranks.index == 0:
+                partial.unlink(missing_ok=True)
+                with partial.open("x+b") as file:
+                    create(file)
+        with ranks.together():
+            yield partial
+        with ranks.together():
+            if ranks.index == 0:
+                with partial.open("r+b") as file:
+                    os.fsync(file.fileno())
+                with contextlib.suppress(OSError):
+                    shutil.copymode(target, partial)
+                partial.replace(target)
+    except BaseException:
+        partial.unlink(missing_ok=True)
+        raise
