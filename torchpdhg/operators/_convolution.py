@@ -51,26 +51,24 @@ class Convolution(ImageOperator):
         margins = [((width - 1) // 2, width // 2) for width in self.kernel.shape]
         self._padding = Padding(margins, boundary)
         factors = _factorise(np.flip(self.kernel.numpy()))
+        self._taps = sum(map(np.count_nonzero, factors))
         if method == "auto":
-            taps = sum(map(np.count_nonzero, factors))
-            method = "direct" if taps <= _taps_worth_an_fft(math.prod(self._size)) else "fft"
+            method = "direct" if self._taps <= _taps_worth_an_fft(math.prod(self._size)) else "fft"
         self.method = method
         self._stencils = [Stencil(factor) for factor in factors] if method == "direct" else []
 
     def _apply(self, x: Tensor) -> Tensor:
         if self.method == "direct":
             return reduce(lambda v, part: part.apply(v), self._stencils, self._padding.apply(x))
-        if self.boundary == "circular":
-            return self._filter(x, self._constant("_response", x))
-        return _corner(
-            self._filter(self._padding.apply(x), self._constant("_response", x)), self._size
-        )
+        x = x if self.boundary == "circular" else self._padding.apply(x)
+        return self._filter(x, False, self._size)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         if self.method == "direct":
             return self._padding.adjoint(reduce(lambda v, part: part.adjoint(v), self._stencils, y))
-        x = self._filter(y, self._constant("_response", y).conj())
-        return x if self.boundary == "circular" else self._padding.adjoint(_corner(x, self._padded))
+        if self.boundary == "circular":
+            return self._filter(y, True, self._size)
+        return self._padding.adjoint(self._filter(y, True, self._padded))
 
     def _norm(self) -> float:
         if self.boundary in ("circular", "zeros"):  # The second is a block of a circulant matrix.
@@ -91,9 +89,12 @@ class Convolution(ImageOperator):
         transform = partial(cosine_transform, dims=self.spatial_dims)
         return Spectrum(self._power, transform, partial(transform, inverse=True))
 
-    def _filter(self, x: Tensor, response: Tensor) -> Tensor:
+    def _filter(self, x: Tensor, adjoint: bool, size: Shape) -> Tensor:
+        """Convolve on the periodic grid, and return a corner of it."""
+        response = self._constant("_response", x)
         spectrum = torch.fft.rfftn(x, self._grid, self._axes)
-        return torch.fft.irfftn(spectrum * response, self._grid, self._axes)
+        spectrum = spectrum * (response.conj() if adjoint else response)
+        return _corner(torch.fft.irfftn(spectrum, self._grid, self._axes), size)
 
     @cached_property
     def _padded(self) -> Shape:

@@ -17,7 +17,7 @@ from torchpdhg.problems._model import (
     ImageProblem,
     Model,
 )
-from torchpdhg.problems._observation import image_weight, observe
+from torchpdhg.problems._observation import FAINTEST, FAINTEST_UNCENTRED, image_weight, observe
 from torchpdhg.problems._weighting import with_weight
 
 _DEFAULT_LAM = 1.9
@@ -82,7 +82,11 @@ def denoising(
         lam = _DEFAULT_LAM if weight is None else None
 
     pixels, layout = read_layout(image, channel_axis, spatial_dims)
-    data, weights = observe(pixels, layout, mask, dtype, resolve_device(device, pixels.device))
+    device, faintest = (
+        resolve_device(device, pixels.device),
+        FAINTEST if model.is_plain else FAINTEST_UNCENTRED,
+    )
+    data, weights = observe(pixels, layout, mask, dtype, device, faintest)
     trust = 1.0 if lam is None else image_weight(lam, "lam", layout, pixels, data)
     if value_range(trust)[0] == 0:
         raise ValueError("lam must be positive, since zero ignores the image; a mask hides pixels")

@@ -55,6 +55,11 @@ class Model:
             if not (isinstance(value, float | Real) and 0 < value < math.inf):
                 raise ValueError(f"{name} must be a positive number, but is {value!r}")
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether, without an operator, `Denoising` recognises the problem by its parts."""
+        return self.fidelity in ("l1", "l2") and self.regularizer == "tv" and self.bounds is None
+
     def assemble(
         self,
         data: Tensor,
@@ -73,13 +78,11 @@ class Model:
             radius, gradient, self.joint_channels and bool(layout.leading_shape)
         )
         second_order = A if isinstance(A, SecondOrder) else None
-        # `Denoising` recognises these by their parts.
-        plain = self.fidelity in ("l1", "l2") and self.regularizer == "tv" and box is None
 
         f: Function
         blocks: tuple[Any, Any] = g, A
         if operator is None:
-            if not plain and second_order is None:
+            if not self.is_plain and second_order is None:
                 box = _with_data_range(box, data, dims)
             f = fidelity if box is None else Bounded(fidelity, box)
         elif (least_squares := _least_squares(fidelity, operator, box)) is not None:
@@ -92,7 +95,7 @@ class Model:
             )
         f = OnImage(f, dims) if second_order else f
         problem = ImageProblem(f, *blocks, batch_shape=batch_shape, dtype=data.dtype)
-        if operator is not None or not plain:
+        if operator is not None or not self.is_plain:
             problem._structure = Restoration
         problem._sample_shape = batch_shape[: len(layout.sample_shape)]
         return problem

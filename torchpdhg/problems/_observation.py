@@ -23,7 +23,8 @@ from torchpdhg.problems._fill import interpolate
 from torchpdhg.problems._layout import Layout, to_working
 from torchpdhg.problems._pil import colour_planes, is_pil
 
-_FAINTEST = 300  # offset over contrast, in float32
+# Offset over contrast, in float32. Only plain denoising can iterate on centred data.
+FAINTEST, FAINTEST_UNCENTRED = 300, 5
 
 
 def image_weight(value: Any, name: str, layout: Layout, pixels: Tensor, data: Tensor) -> Parameter:
@@ -41,7 +42,12 @@ def image_weight(value: Any, name: str, layout: Layout, pixels: Tensor, data: Te
 
 
 def observe(
-    pixels: Tensor, layout: Layout, mask: Any, dtype: torch.dtype | None, device: torch.device
+    pixels: Tensor,
+    layout: Layout,
+    mask: Any,
+    dtype: torch.dtype | None,
+    device: torch.device,
+    faintest: float = FAINTEST,
 ) -> tuple[Tensor, Tensor | None]:
     """Return the image as finite floats, and its mask as weights that broadcast against it.
 
@@ -57,7 +63,7 @@ def observe(
         spatial_shape = layout.shape[-layout.spatial_dims :]
         contrast = measure_contrast(data.reshape(-1, math.prod(spatial_shape)), spatial_shape)
         width = contrast.ceiling - contrast.floor
-        if ((width > 0) & (np.abs(contrast.median) > _FAINTEST * width)).any():
+        if ((width > 0) & (np.abs(contrast.median) > faintest * width)).any():
             return observe(pixels, layout, mask, torch.float64, device)
     return data, weights
 

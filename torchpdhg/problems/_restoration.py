@@ -20,7 +20,7 @@ from torchpdhg.problems._model import (
     ImageProblem,
     Model,
 )
-from torchpdhg.problems._observation import check_finite, observe
+from torchpdhg.problems._observation import FAINTEST_UNCENTRED, check_finite, observe
 from torchpdhg.problems._pil import colour_planes, is_pil
 from torchpdhg.problems._weighting import with_weight
 
@@ -126,4 +126,4 @@ def _read_data(
         data = to_working(values, dtype, target).where(K.mask.to(target)[..., None], 0.0)
         check_finite(data)
         return data, None
-    return observe(values, layout, mask, dtype, target)
+    return observe(values, layout, mask, dtype, target, FAINTEST_UNCENTRED)

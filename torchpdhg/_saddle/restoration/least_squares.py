@@ -1,5 +1,7 @@
 """The data term whose prox is a filter."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,7 @@ class LeastSquares(Function):
     def __init__(self, operator: LinearOperator, spectrum: Spectrum, offset: Tensor) -> None:
         self.operator, self.offset = operator, offset
         eigenvalues = spectrum.eigenvalues.to(offset.dtype).to(offset.device)
-        self._spectrum = spectrum._replace(eigenvalues=eigenvalues)
+        self.spectrum = spectrum._replace(eigenvalues=eigenvalues)
         self._source: tuple[Tensor, Tensor] | None = None
 
     def terms(self, x: Tensor) -> Tensor:
@@ -30,33 +32,24 @@ class LeastSquares(Function):
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
         return self.filter(step)(x)
 
-    def filter(self, step: Parameter) -> "_Filter":
-        """Return the prox for one step, (I + step·KᵀK)⁻¹(x + step·Kᵀoffset), to call many times."""
-        eigenvalues = self._spectrum.eigenvalues
+    def filter(self, step: Parameter) -> Callable[[Tensor], Tensor]:
+        """Return the prox for one step, x ↦ (I + step·KᵀK)⁻¹(x + step·Kᵀoffset)."""
+        (eigenvalues, analyse, synthesise), source = self.spectrum, self._transformed_source()
         if isinstance(step, Tensor) and step.ndim:  # A transform may have joined two planes.
-            extra = step.ndim - self._transformed_source().ndim
-            step = step.reshape(step.shape[: step.ndim - extra])
-        gain = 1 / (1 + step * eigenvalues)
-        return _Filter(self._spectrum, gain, step * gain * self._transformed_source())
+            step = step.reshape(step.shape[: source.ndim])
+        gain = (1 / (1 + step * eigenvalues)).to(source.dtype)
+        constant = step * gain * source
+        return lambda x: synthesise(torch.addcmul(constant, analyse(x), gain))
 
     def check_shape(self, shape: Shape) -> None:
         """The builder has checked the shapes."""
 
     def _transformed_source(self) -> Tensor:
         def transform() -> Tensor:
-            return self._spectrum.analyse(self.operator.adjoint(self.offset))
+            return self.spectrum.analyse(self.operator.adjoint(self.offset))
 
         if self.offset.requires_grad and torch.is_grad_enabled():
             return transform()
         if self._source is None or self._source[0] is not self.offset:
             self._source = self.offset, transform()
         return self._source[1]
-
-
-class _Filter:
-    def __init__(self, spectrum: Spectrum, gain: Tensor, constant: Tensor) -> None:
-        self._spectrum, self._gain, self._constant = spectrum, gain.to(constant.dtype), constant
-
-    def __call__(self, x: Tensor) -> Tensor:
-        _, analyse, synthesise = self._spectrum
-        return synthesise(torch.addcmul(self._constant, analyse(x), self._gain))

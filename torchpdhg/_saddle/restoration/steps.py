@@ -23,6 +23,11 @@ _FIELD = 0.13  # TGV's vector field moves this share of the distance that Du cou
 _RATIO, _RATIO_L1 = 1.5, 4.0
 
 
+class ImageScale(NamedTuple):
+    distance: np.ndarray  # how much neighbours typically differ
+    offset: np.ndarray  # the typical value, in that unit
+
+
 class BlockScales(NamedTuple):
     """Factors of τ and of each block's σ, and the norm of the operator scaled by their roots."""
 
@@ -64,13 +69,18 @@ def block_scales(problem: Problem, parts: Parts) -> BlockScales:
     return BlockScales(primal, dual, norm)
 
 
-def first_ratio(parts: Parts, guesses: Tensor, radius: np.ndarray) -> np.ndarray:
-    """y is about as long as the radius, and x moves about as far as neighbours differ."""
+def measure_scale(parts: Parts, guesses: Tensor) -> ImageScale:
+    """`guesses` has one row per sample."""
     contrast = measure_contrast(guesses, parts.gradient.in_shape[-parts.gradient.spatial_dims :])
     distance = np.maximum(contrast.roughness, 0.01 * (contrast.ceiling - contrast.floor))
     if not distance.all():  # a few bright points on a flat ground
         whole = (guesses.amax(1) - guesses.amin(1)).cpu().numpy()
         distance = np.where(distance > 0, distance, np.where(whole > 0, 0.01 * whole, 1.0))
+    return ImageScale(distance, np.abs(contrast.median) / distance)
+
+
+def first_ratio(parts: Parts, distance: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """y is about as long as the radius, and x moves about as far as neighbours differ."""
     fidelity, K = parts.data
     if not radius.all():  # Without a regulariser, y is as long as the fidelity's slope.
         slope = K.norm() * (1.0 if isinstance(fidelity, L1) else K.norm() * distance)

@@ -14,14 +14,21 @@ from torchpdhg._saddle.measures import Measures
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.restoration.parts import Block, Parts
 from torchpdhg._saddle.restoration.start import Guess, first_guess
-from torchpdhg._saddle.restoration.steps import BlockScales, block_scales, first_ratio
+from torchpdhg._saddle.restoration.steps import (
+    BlockScales,
+    ImageScale,
+    block_scales,
+    first_ratio,
+    measure_scale,
+)
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._saddle.structure import Structure, Tuning
-from torchpdhg._tensors import Parameter, copy, like, value_range, zeros
+from torchpdhg._tensors import Parameter, copy, like, value_range, widest_dtype, zeros
 from torchpdhg.functions import Poisson
 from torchpdhg.functions._base import rounding
 from torchpdhg.operators._second_order import with_zero_field
 
+_ROUNDINGS = 4
 _SLACK_RATIO = 12.0  # f's share of the gap over g's, at the best steps
 
 
@@ -34,13 +41,15 @@ class BlockSums(NamedTuple):
     coupling: Tensor  # ⟨y, Ax⟩
     residual: Tensor  # This and the next are as in `measures.kkt_sums`.
     drive: Tensor
+    size: Tensor  # ‖y‖², in the scaled variables
 
 
 class Restoration(Structure):
     """Proves a gap where x is confined to a box, and otherwise measures the KKT error.
 
-    That error is relative to the pulls of the data and of the regulariser, which cancel at the
-    solution, and to Kx − data and Dx. So it depends on neither the image's scale nor its offset.
+    That error is the larger of two parts, neither of which depends on the image's scale or offset.
+    Stationarity is the force left on x, beyond what rounding x explains, over ‖A‖·‖y‖. Consistency
+    is how far y is from a subgradient of g at Ax.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -72,18 +81,22 @@ class Restoration(Structure):
         return Point(copy(image), zeros(p.dual_shape, p.dtype, p.device))
 
     def tuning(self, precondition: bool) -> Tuning:
-        parts, guesses = self.parts, self.batch.flatten(self._guess.image)
+        parts = self.parts
         return Tuning(
             "pdhg",
-            ratio=first_ratio(parts, guesses, self.radius.typical()),
+            ratio=first_ratio(parts, self._image_scale.distance, self.radius.typical()),
             slack_ratio=_SLACK_RATIO if self.has_gap and not parts.is_split else None,
             scaling=self._scales.as_scaling(self.problem, parts) if precondition else None,
         )
 
     def scales(self, steps: Steps) -> BlockScales:
         """Return the factors of τ and of each block's σ that `steps` has."""
-        unscaled = steps.dual_scale is None
-        return BlockScales(1.0, [1.0] * len(self.parts.blocks), 0.0) if unscaled else self._scales
+        if steps.dual_scale is not None:
+            return self._scales
+        return BlockScales(1.0, [1.0] * len(self.parts.blocks), self.problem.A.norm())
+
+    def resolution(self) -> np.ndarray:
+        return torch.finfo(self.problem.dtype).eps * np.maximum(self._image_scale.offset, 1.0)
 
     def sums(self, point: Point, steps: Steps, regulariser: BlockSums | None = None) -> Tensor:
         """A fused back end brings the regulariser's sums along."""
@@ -92,7 +105,7 @@ class Restoration(Structure):
         *data, last = zip(self.parts.blocks, self.parts.duals(point.y), dual_scales, strict=True)
         sums = [self._block_sums(x, steps, *block) for block in data]
         sums.append(regulariser or self._block_sums(x, steps, *last))
-        pull, value, conjugate, coupling, residual, drive = (
+        pull, value, conjugate, coupling, residual, drive, size = (
             sum(column[1:], column[0]) for column in zip(*sums, strict=True)
         )
         tau = steps.primal(x)
@@ -106,8 +119,9 @@ class Restoration(Structure):
             value + conjugate - coupling,
             self._squared(move, primal_scale),
             residual,
-            torch.stack([self._squared(block.pull, primal_scale) for block in sums]).amax(0),
+            size,
             drive,
+            self._squared(x, 1.0),
         )
         return torch.stack(columns, dim=1)
 
@@ -124,15 +138,9 @@ class Restoration(Structure):
             shortfall = self.batch.flatten((feasible - image) * (like(h.weight, y) > 0)).amax(1)
             outside = shortfall > rounding(image) * self.batch.flatten(image).amax(1)
             conjugate = conjugate.masked_fill(outside, math.inf)
-        offset = getattr(h, "offset", None)
-        if isinstance(offset, Tensor):
-            misfit = (
-                (image - offset) * (h.weight > 0)
-                if isinstance(h.weight, Tensor)
-                else image - offset
-            )
-        else:
-            misfit = image
+        misfit = image
+        if block is self.parts.blocks[0] and self.parts.is_split:
+            misfit = (image - h.offset) * (h.weight > 0)
         return BlockSums(
             A.adjoint(y),
             total(h.terms(feasible)),
@@ -140,10 +148,14 @@ class Restoration(Structure):
             total(y * image),
             self._squared(move, scale),
             self._squared(misfit, scale),
+            self._squared(y, 1 / scale),
         )
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
-        objective, bound, slack, primal, dual, *sizes = table.T
+        objective, bound, slack, primal, dual, y_size, drive, x_size = table.T
+        sizes = self.scales(steps).norm ** 2 * y_size, drive
+        blur = _ROUNDINGS * torch.finfo(point.x.dtype).eps * np.sqrt(x_size) / steps.tau
+        primal = np.maximum(np.sqrt(primal) - blur, 0) ** 2
         stationarity = measures.kkt_error(steps, primal, 0 * dual, *sizes)
         # Two measures of y ∈ ∂g(Ax). The second is in the objective's units, but may not exist.
         with np.errstate(all="ignore"):
@@ -166,10 +178,16 @@ class Restoration(Structure):
             return first_guess(self.parts, self.batch)
 
     @cached_property
+    def _image_scale(self) -> ImageScale:
+        return measure_scale(self.parts, self.batch.flatten(self._guess.image))
+
+    @cached_property
     def _scales(self) -> BlockScales:
         return block_scales(self.problem, self.parts)
 
     def _squared(self, vector: Tensor, scale: Parameter) -> Tensor:
+        """Return the scaled ‖·‖² of each sample. It proves nothing, so rows are summed as they are."""
         if isinstance(scale, Tensor):
-            return self.batch.sum(vector.square() * scale)
-        return self.batch.sum(vector.square()) * scale
+            vector, scale = vector * scale.sqrt(), 1.0
+        rows = torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
+        return self.batch.sum(rows.to(widest_dtype(vector.device)).square()) * scale

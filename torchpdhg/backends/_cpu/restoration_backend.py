@@ -12,6 +12,7 @@ from torchpdhg._saddle.restoration import BlockSums, Restoration
 from torchpdhg._saddle.restoration.least_squares import LeastSquares
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._tensors import NUMPY_DTYPES, Parameter, aligned_zeros, zeros
+from torchpdhg.backends._cpu.restoration_filters import FusedLeastSquares, with_fused_filters
 from torchpdhg.backends._cpu.restoration_sweep import Sweep, ascend, measure
 from torchpdhg.backends._cpu.restoration_terms import as_volume, tabulate
 from torchpdhg.backends._cpu.simd import LANES
@@ -28,7 +29,8 @@ class FusedRegulariser(Backend):
     def __init__(self, structure: Restoration) -> None:
         super().__init__(structure)
         problem, gradient = self.problem, structure.parts.gradient
-        self._restoration, self._parts = structure, structure.parts
+        self._restoration = Restoration(with_fused_filters(problem, structure.parts))
+        self._parts = self._restoration.parts
         self._regulariser = tabulate(structure)
         volume = as_volume(gradient.in_shape[-gradient.spatial_dims :])
         self._planes = (
@@ -49,25 +51,21 @@ class FusedRegulariser(Backend):
         tau = self.batch.spread(steps.tau, image)  # Only the step of TGV's field is scaled.
         gain = -steps.tau[:, None] * _per_plane(scales.primal, self._planes[1])
         sweep = self._sweep(z, steps, block.active, gain)
-        prox = self._prox(tau)
+        descend = self._descent(z.x, tau, block.active)
         for relaxation in block.relaxation.tolist():
-            moved.copy_(z.x)
             ascend(self._regulariser, sweep, relaxation)
             if parts.is_split:
                 (h, K), y = parts.data, parts.duals(z.y)[0]
                 sigma = self.batch.spread(steps.sigma, y) * scales.dual[0]
-                new = h.conjugate_prox(y + sigma * K.apply(parts.image(z.x)), sigma)
-                pull = K.adjoint(torch.lerp(y, new, 2.0))
-                image -= tau * pull
-                self._relax(y, new, relaxation, block.active)
-            if parts.second_order:
-                image.copy_(prox(image))
-            self._relax(z.x, moved if parts.second_order else prox(moved), relaxation, block.active)
+                new = h.conjugate_prox(_plus(y, sigma, K.apply(parts.image(z.x))), sigma)
+                _plus(image, -tau, K.adjoint(torch.lerp(y, new, 2.0)), out=image)
+                self._relax(y, new, block.active, relaxation)
+            descend(relaxation)
         return None
 
     def sums(self, point: Point, steps: Steps, active: np.ndarray) -> Tensor:
         self._out.zero_()
-        table = np.zeros((self.batch.size, 6))
+        table = np.zeros((self.batch.size, len(BlockSums._fields)))
         sweep = self._sweep(point, steps, active, np.ones(self._planes[:2]))
         measure(self._regulariser, sweep, table)
         *columns, reach = table.T
@@ -89,18 +87,36 @@ class FusedRegulariser(Backend):
             self._rows,
         )
 
-    def _prox(self, tau: Parameter) -> Callable[[Tensor], Tensor]:
-        f = self._parts.on_image
-        if isinstance(f, LeastSquares):
-            return f.filter(tau)
-        return (lambda x: x) if isinstance(f, Zero) else partial(f.prox, step=tau)
+    def _descent(self, x: Tensor, tau: Parameter, active: np.ndarray) -> Callable[[float], None]:
+        """Return the end of an iteration, which relaxes x towards the prox of the sweep's output."""
+        parts, moved = self._parts, self._out
+        f, image = parts.on_image, parts.image(moved)
+        if isinstance(f, Zero):
+            return partial(self._relax, x, moved, active)
+        if isinstance(f, FusedLeastSquares) and active.all() and not parts.second_order:
+            return partial(f.relax, x, moved, tau)
+        prox = f.filter(tau) if isinstance(f, LeastSquares) else partial(f.prox, step=tau)
 
-    def _relax(self, old: Tensor, new: Tensor, relaxation: float, active: np.ndarray) -> None:
+        def descend(relaxation: float) -> None:
+            new = prox(image)
+            if parts.second_order:
+                image.copy_(new)
+            self._relax(x, moved if parts.second_order else new, active, relaxation)
+
+        return descend
+
+    def _relax(self, old: Tensor, new: Tensor, active: np.ndarray, relaxation: float) -> None:
         if active.all():
             old.lerp_(new, relaxation)
         else:
             chosen = torch.from_numpy(active)
             old.copy_(self.batch.select(chosen, torch.lerp(old, new, relaxation), old))
+
+
+def _plus(x: Tensor, factor: Parameter, v: Tensor, out: Tensor | None = None) -> Tensor:
+    if isinstance(factor, Tensor):
+        return torch.addcmul(x, factor, v, out=out)
+    return torch.add(x, v, alpha=factor, out=out)
 
 
 def _per_plane(scale: Parameter, planes: int) -> np.ndarray:

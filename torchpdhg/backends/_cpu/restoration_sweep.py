@@ -16,6 +16,7 @@ from torchpdhg.backends._cpu.simd import (
     load,
     maximum,
     minimum,
+    shift,
     spread,
     sqrt,
     store,
@@ -41,6 +42,7 @@ class Regulariser(NamedTuple):
     radius: np.ndarray  # (samples,)
     radius_map: np.ndarray  # (samples, channels, slices, rows, width), or empty
     delta: float  # zero for the plain norm
+    is_plain: bool  # Each group is the gradient of one two-dimensional channel.
 
 
 class Sweep(NamedTuple):
@@ -157,13 +159,55 @@ def _step(h: Regulariser, z: Sweep, row: _Row, group: int) -> Any:
     return z.x.dtype.type(z.sigma[row.sample] * z.dual_scale[h.members[h.starts[group]]])
 
 
+@inlined
+def _ascend_plain(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoot: Any) -> None:
+    """Do all of `ascend` for one channel's row in one pass, if the regulariser `is_plain`."""
+    real, width = z.x.dtype.type, row.width
+    at = (row.sample * z.x.shape[1] + channel) * row.plane + row.offset
+    x, out, below = address(z.x) + at, address(z.out) + at, row.reach[1]
+    y0, y1 = _dual(z, row, 2 * channel), _dual(z, row, 2 * channel + 1)
+    sigma, gain = _step(h, z, row, channel), z.gain[row.sample, channel]
+    down, right = h.ahead[0] * (below > 0), h.ahead[1]
+    steps, gains = (
+        (real(sigma * down), real(sigma * right)),
+        (real(gain * down), real(gain * right)),
+    )
+    softness, tiny = real(sigma * h.delta), np.finfo(z.x.dtype).tiny
+    previous = spread(tiny, 0)
+    for j in range(0, width, LANES):
+        n, inner = min(width - j, LANES), min(width - j - 1, LANES)
+        here, old0, old1 = load(x + j, n), load(y0 + j, n), load(y1 + j, n)
+        under = load(x + (j + below), n)
+        u0 = old0 + steps[0] * (under - here)
+        u1 = old1 + spread(steps[1], inner) * (load(x + (j + 1), inner) - here)
+        radius = _radius(h, z, row, channel, j, n)
+        shrink = radius / maximum(sqrt(tiny + u0 * u0 + u1 * u1), radius + softness)
+        new0, new1 = shrink * u0, shrink * u1
+        store(y0 + j, n, new0 + overshoot * (new0 - old0))
+        store(y1 + j, n, new1 + overshoot * (new1 - old1))
+        flux0 = gains[0] * (new0 + (new0 - old0))
+        flux1 = spread(gains[1], inner) * (new1 + (new1 - old1))
+        moved = load(out + j, n) if row.offset else here
+        store(out + (j + below), n, under + flux0)
+        store(out + j, n, moved - flux0 + (shift(previous, flux1) - flux1))
+        previous = flux1
+
+
 @kernel
 def ascend(h: Regulariser, z: Sweep, relaxation: float) -> None:
-    """With ŷ = prox(y + σAx): add gain·Aᵀ(2ŷ − y) to `out`, and relax y towards ŷ."""
+    """With ŷ = prox(y + σAx): set `out` to x + gain·Aᵀ(2ŷ − y), and relax y towards ŷ."""
     overshoot = z.x.dtype.type(relaxation - 1)
+    size = z.x.size // len(z.x)
     for active in range(len(z.samples)):
+        x, out = address(z.x) + z.samples[active] * size, address(z.out) + z.samples[active] * size
+        for j in range(0, 0 if h.is_plain else size, LANES):
+            store(out + j, min(size - j, LANES), load(x + j, min(size - j, LANES)))
         for index in range(z.x.shape[2] * z.x.shape[3]):
             row = _locate(z, z.samples[active], index)
+            if h.is_plain:
+                for channel in range(z.x.shape[1]):
+                    _ascend_plain(h, z, row, channel, overshoot)
+                continue
             _differentiate(h, z, row)
             for group in range(len(h.channel)):
                 sigma = _step(h, z, row, group)
@@ -184,7 +228,7 @@ def _measure_group(h: Regulariser, z: Sweep, row: _Row, group: int, sums: np.nda
     real, tiny = z.x.dtype.type, np.finfo(z.x.dtype).tiny
     sigma, delta = _step(h, z, row, group), real(h.delta)
     factors, zero = _shrinkage(h, z, row, group, sigma), spread(real(0), LANES)
-    value = conjugate = coupling = residual = drive = widen(zero)
+    value = conjugate = coupling = residual = drive = size = widen(zero)
     excess = zero
     for j in range(0, row.width, LANES):
         n = min(row.width - j, LANES)
@@ -205,14 +249,15 @@ def _measure_group(h: Regulariser, z: Sweep, row: _Row, group: int, sums: np.nda
         conjugate += widen(share)
         excess = maximum(excess, share / maximum(radius, tiny))
         coupling, residual = coupling + widen(product), residual + widen(move_size)
-        drive += widen(image_size)
+        drive, size = drive + widen(image_size), size + widen(dual_size)
     scale = z.dual_scale[h.members[h.starts[group]]]
     sums[row.sample, 0] += total(value)
     sums[row.sample, 1] += total(conjugate) * h.delta / 2
     sums[row.sample, 2] += total(coupling)
     sums[row.sample, 3] += total(residual) * scale
     sums[row.sample, 4] += total(drive) * scale
-    sums[row.sample, 5] = max(sums[row.sample, 5], largest(excess))
+    sums[row.sample, 5] += total(size) / scale
+    sums[row.sample, 6] = max(sums[row.sample, 6], largest(excess))
 
 
 @kernel

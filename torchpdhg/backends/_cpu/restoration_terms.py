@@ -53,6 +53,7 @@ def tabulate(structure: Restoration) -> Regulariser:
         scale,
         maps,
         getattr(parts.norm, "delta", 0.0),
+        bool(planes == 2 == dims and grouped == (-3,)),
     )
 
 
