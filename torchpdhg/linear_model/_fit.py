@@ -4,6 +4,7 @@ Each round picks a working set, runs `solve` on it from the current point, measu
 and, if that is cheap beside the work done so far, tries to finish by polishing.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,16 +18,17 @@ from torchpdhg.linear_model._selection import choose_features, choose_rows, wort
 from torchpdhg.linear_model._whitened import Whitened
 from torchpdhg.linear_model._working_set import WorkingSet
 from torchpdhg.problems._regression._certificate import Assessment
-from torchpdhg.problems._regression._design import Design, TableDesign
+from torchpdhg.problems._regression._design import Design
 from torchpdhg.problems._regression._losses import KinkedLoss
 from torchpdhg.problems._regression._problem import Regression
 from torchpdhg.problems._regression._structure import RegressionStructure
+from torchpdhg.problems._regression._tables import TableDesign
 from torchpdhg.solver import Result, Status, solve
 
 Report = Callable[[int, float], None]
 
 # As shares of the objective of the model that predicts a constant: the least that a gap is
-# relative to, which matters when the fit is exact, and the rounding of any objective.
+# relative to, which matters when the fit is exact, and what counts as zero.
 _LEAST_OBJECTIVE, _ROUNDING = 1e-8, 1e-13
 _REDUCTION = 0.1  # of the gap, that a round aims for
 _FIRST_ROUND, _ROUND = 40, 30  # in iterations on the whole model
@@ -57,7 +59,9 @@ class _Round(NamedTuple):
 
 
 class Fitter:
-    def __init__(self, problem: Regression, tol: float, max_iter: int, report: Report | None):
+    def __init__(
+        self, problem: Regression, tol: float, max_iter: int, report: Report | None
+    ) -> None:
         self._whole = _structure(problem)
         self._model, self._certificate = self._whole.model, self._whole.certificate
         self._tol, self._max_iter, self._report = tol, max_iter, report
@@ -72,7 +76,7 @@ class Fitter:
     def run(self, x: Any = None, y: Any = None) -> Fit:
         """Fit from zero, or from a primal point and perhaps a dual one."""
         design, loss, _ = self._model
-        x = 0 * design.spreads if x is None else computable(x)
+        x = 0 * design.spreads if x is None else computable(x) * (design.spreads > 0)
         if isinstance(loss, KinkedLoss):
             y = 0 * loss.target if y is None else y.clip(loss.left, loss.right)
         else:
@@ -89,14 +93,14 @@ class Fitter:
                 before, point, gap = point, reached, gap_reached
             polished = self._polish(point)
             if polished is not None and not self._kinked and polished.objective < point.objective:
-                point, gap = polished, self._estimated_gap(polished)
+                point, gap = polished, self._relative(polished.objective, polished.estimate)
             if self._report:
                 self._report(self._iterations, self._gap())
             if self._goal < _ROUNDING or (result.status == Status.STALLED and not plan.stages):
                 status = Status.STALLED
                 break
         if not self._is_done():
-            self._bound = max(self._bound, self._certificate.bound(point))
+            self._bound = max(self._bound, self._certificate.tighten(point))
         status = Status.CONVERGED if self._is_done() else status
         best = self._best
         return Fit(
@@ -107,15 +111,11 @@ class Fitter:
         """Keep the best objective and the best bound so far, and return the point's own gap."""
         if point.objective <= self._best.objective:
             self._best = point
-        estimate = self._certificate.estimate(point)
-        if not self._certificate.has_stiff_columns:
-            self._bound = max(self._bound, estimate)
-        elif self._relative(self._best.objective, estimate) <= self._tol and not self._is_done():
-            self._bound = max(self._bound, self._certificate.bound(point))
-        return self._relative(point.objective, estimate)
-
-    def _estimated_gap(self, point: Assessment) -> float:
-        return self._relative(point.objective, self._certificate.estimate(point))
+        self._bound = max(self._bound, point.bound)
+        promising = self._relative(self._best.objective, point.estimate) <= self._tol
+        if promising and not self._is_done():
+            self._bound = max(self._bound, self._certificate.tighten(point))
+        return self._relative(point.objective, point.estimate)
 
     def _relative(self, objective: float, bound: float) -> float:
         size = max(objective, _LEAST_OBJECTIVE * self._certificate.null_objective)
@@ -126,7 +126,7 @@ class Fitter:
 
     def _is_done(self) -> bool:
         rounding = _ROUNDING * self._certificate.null_objective
-        return self._gap() <= self._tol or self._best.objective - self._bound <= rounding
+        return self._gap() <= self._tol or self._best.objective <= rounding
 
     def _plan(self, point: Assessment, before: Assessment) -> _Round:
         design = self._model.design
@@ -142,7 +142,7 @@ class Fitter:
             structure = _structure(subset.problem, subset.column_steps)
             plan = _Round(structure, [subset], subset.spreads, complete, rows is None)
         if self._kinked and self._should_whiten(plan.structure.model.design):
-            white = Whitened(plan.structure.model, plan.structure.column_steps)
+            white = Whitened(plan.structure.model, plan.structure.column_steps, point.y)
             structure = _structure(white.problem, white.column_steps)
             plan = plan._replace(structure=structure, stages=[*plan.stages, white])
         return plan
@@ -164,8 +164,10 @@ class Fitter:
         goal = min(max(0 if straight else _REDUCTION * gap, 0.7 * self._tol), self._goal / 2)
         length, check_every = self._schedule(design)
         plan.structure.ratio = ratio = self._carried_ratio(plan.spreads)
+        problem = copy.copy(plan.structure.problem)
+        problem._structure = lambda _: plan.structure
         result = solve(
-            plan.structure.problem,
+            problem,
             tol=goal,
             max_iter=min(length, self._max_iter - self._iterations),
             x0=design.tensor(x),
@@ -225,12 +227,11 @@ class Fitter:
 
 
 def _structure(problem: Regression, column_steps: np.ndarray | None = None) -> RegressionStructure:
-    """Give the problem one structure for all its rounds. Only the whole model's bound is proven."""
+    """Make a structure whose solves stop on the estimated gap; the proof is left to the end."""
     structure = RegressionStructure(problem, problem._model)
     structure.proves = False
     if column_steps is not None:
         structure.column_steps = column_steps
-    problem._structure = lambda _: structure
     return structure
 
 
@@ -242,7 +243,7 @@ def _misled(start: Assessment, gap: float, reached: Assessment, result: Result) 
 
 def _entries(design: Design) -> int:
     assert isinstance(design, TableDesign)
-    return int(design.entries()[1].sum())
+    return int(design.entries.sum())
 
 
 def _work(design: Design) -> float:

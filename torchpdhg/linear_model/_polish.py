@@ -6,12 +6,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from torchpdhg.problems._regression._certificate import Assessment, Model
-from torchpdhg.problems._regression._design import DenseDesign, TableDesign
 from torchpdhg.problems._regression._losses import KinkedLoss
+from torchpdhg.problems._regression._tables import DenseDesign, TableDesign
 
 _DAMPING = 1e-13  # It lets collinear columns through.
 _MOST_FREE = 3000  # Their normal equations are a dense matrix.
-_DROPS, _DROP_WORK = 100, 1e9
+_MOST_STEPS, _STEP_WORK = 100, 1e9
 
 
 class Polish:
@@ -38,7 +38,7 @@ class Polish:
         rows = height if self._rows is None else len(self._rows)
         if not rows or not 0 < size <= _MOST_FREE:
             return np.inf
-        by_column = self._design.entries()[1]
+        by_column = self._design.entries
         width = by_column[self._features].sum() / height
         pair = 1 / 30 if isinstance(self._design, DenseDesign) else 5
         return rows * width * (pair * width + 20) + size**2 * (size / 30 + 30) + 6 * by_column.sum()
@@ -52,27 +52,31 @@ class Polish:
         return self._newton(gram) if self._rows is None else self._onto_kinks(gram)
 
     def _newton(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Minimise among the points with the same signs; one that reaches zero stays there."""
+        """Descend on the support. A coefficient that would change its sign may stop at zero."""
         (design, loss, penalty), free = self._model, self._free
         x = self._point.x.copy()
-        signs = np.sign(x * penalty.l1)
 
         def gradient(prediction: np.ndarray) -> np.ndarray:
-            return design.adjoint(loss.slope(prediction)) + penalty.l1 * signs + penalty.l2 * x
+            pull = design.adjoint(loss.slope(prediction))
+            return (pull + penalty.l1 * np.sign(x) + penalty.l2 * x)[free]
 
-        slope = gradient(self._point.prediction)[free]
-        for _ in range(int(min(_DROPS, 1 + _DROP_WORK / len(free) ** 3))):
-            step = _solve(gram, slope)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                reach = np.where(step * signs[free] > 0, x[free] / step, np.inf)
-            if reach.min() >= 1:
+        slope = gradient(self._point.prediction)
+        for _ in range(int(min(_MOST_STEPS, 1 + _STEP_WORK / len(free) ** 3))):
+            step, w, l1 = _solve(gram, slope), x[free], penalty.l1[free]
+            flips = (l1 > 0) & (w * (w - step) <= 0)
+            if not flips.any():
                 x[free] -= step
-                x[free] -= _solve(gram, gradient(design.apply(x))[free])  # removes the rounding
+                x[free] -= _solve(gram, gradient(design.apply(x)))  # removes the rounding
                 break
-            x[free] -= reach.min() * step
-            kept = reach > reach.min()
-            x[free[~kept]] = 0
-            free, gram, slope = free[kept], gram[kept][:, kept], (1 - reach.min()) * slope[kept]
+            reach = np.divide(w, step, out=np.full(len(w), np.inf), where=flips & (step != 0))
+            share = min(reach.min(), 1.0)
+            if 4 * (l1 * abs(w - step))[flips].sum() < (1 - share) ** 2 * (slope * step).sum():
+                x[free] -= step  # The new signs cost less than stopping would.
+                slope = l1 * (np.sign(w - step) - np.sign(w))
+                continue
+            kept = reach > share
+            x[free] = np.where(kept, w - share * step, 0.0)
+            free, gram, slope = free[kept], gram[kept][:, kept], (1 - share) * slope[kept]
             if not len(free):
                 break
         return x, loss.slope(design.apply(x))

@@ -3,9 +3,9 @@
 import numpy as np
 
 from torchpdhg.problems._regression._certificate import Assessment
-from torchpdhg.problems._regression._design import TableDesign
 from torchpdhg.problems._regression._losses import KinkedLoss
 from torchpdhg.problems._regression._structure import RegressionStructure
+from torchpdhg.problems._regression._tables import TableDesign
 
 _COLUMN_MARGIN, _SPARE_COLUMNS = 1.5, 20
 _FIRST_COLUMNS, _COLUMN_GROWTH = 1000, 4
@@ -18,13 +18,15 @@ def choose_features(whole: RegressionStructure, point: Assessment) -> tuple[np.n
     design, loss, penalty = whole.model
     assert isinstance(design, TableDesign)
     count = len(design.means)
-    room = ((penalty.l1 - abs(point.pull)) * whole.column_steps**0.5)[:count]
+    room = ((penalty.l1 - abs(point.dual.pull)) * whole.column_steps**0.5)[:count]
     support = ((point.x != 0) | (penalty.l1 == 0))[:count]
     room[support] = -np.inf
+    room[design.spreads[:count] == 0] = np.inf
     size = wanted = int(_COLUMN_MARGIN * (room < 0).sum()) + _SPARE_COLUMNS
     if not isinstance(loss, KinkedLoss):  # which starts from a pass over all columns instead
         size = min(wanted, max(_FIRST_COLUMNS, _COLUMN_GROWTH * int(support.sum())))
-    return _smallest(room, size), size == wanted
+    useful = max(int((room < np.inf).sum()), 1)
+    return _smallest(room, min(size, useful)), size == wanted
 
 
 def choose_rows(
@@ -45,8 +47,8 @@ def worth_copying(
     design: TableDesign, rows: np.ndarray | None, features: np.ndarray
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """Widen a set to all rows, or to everything, where leaving the rest out would save little."""
-    by_row, by_column = design.entries()
-    if rows is not None and len(rows) > _MOST_ENTRIES * len(by_row):
+    by_column = design.entries
+    if rows is not None and len(rows) > _MOST_ENTRIES * len(design.weights):
         rows = None
     most = by_column[features].sum() > _MOST_ENTRIES * by_column.sum()
     if rows is None and most and len(features) > _MOST_ENTRIES**2 * len(by_column):

@@ -8,18 +8,21 @@ import numpy as np
 from scipy import sparse
 
 from torchpdhg.problems._regression._certificate import Model
-from torchpdhg.problems._regression._design import DenseDesign, TableDesign
 from torchpdhg.problems._regression._losses import KinkedLoss, Penalty
 from torchpdhg.problems._regression._problem import Regression
+from torchpdhg.problems._regression._tables import DenseDesign, TableDesign
 
 _DAMPING = 1e-12  # It lets collinear columns through.
 _SHORTEST_ROW = 0.03  # of its column's norm
 
 
 class Whitened:
-    """`column_steps` are the inverse squared norms that the columns are taken to have."""
+    """`column_steps` are the inverse squared norms that the columns are taken to have.
 
-    def __init__(self, model: Model, column_steps: np.ndarray) -> None:
+    `y` is a recent dual point, which tells the size of such points.
+    """
+
+    def __init__(self, model: Model, column_steps: np.ndarray, y: np.ndarray) -> None:
         design, loss, penalty = model
         assert isinstance(design, TableDesign)
         assert isinstance(loss, KinkedLoss)
@@ -29,9 +32,9 @@ class Whitened:
             A = np.column_stack([A, np.ones(len(A))])
         self._design, self._penalised = design, np.flatnonzero(penalty.l1)
 
-        # A new row gets the weight and, as far as it can, the slopes of an ordinary one.
+        # A new row gets the weight and, as far as it can, a y as large as an ordinary one's.
         l1, weight = penalty.l1[self._penalised], design.weights.mean()
-        slope = np.median((loss.right - loss.left)[design.weights > 0]) / 2
+        slope = np.median(abs(y[y != 0])) if y.any() else (loss.right - loss.left).mean()
         norms = (column_steps * weight) ** -0.5
         longest = norms[self._penalised]
         self._lengths = (l1 / slope).clip(_SHORTEST_ROW * longest, longest)
@@ -62,6 +65,10 @@ class Whitened:
 
     def extend(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Undo `restrict`. A coefficient whose row lies on its kink is zero."""
-        x, rows = self._to_old @ x, len(self._design.weights)
-        x[self._penalised[abs(y[rows:]) < self._slopes]] = 0
+        rows = len(self._design.weights)
+        zeros = self._penalised[abs(y[rows:]) < self._slopes]
+        # The other coefficients make up for them, so that the predictions move least.
+        normals = self._to_old[zeros] / np.linalg.norm(self._to_old[zeros], axis=1, keepdims=True)
+        x = self._to_old @ (x - np.linalg.lstsq(normals, normals @ x, rcond=None)[0])
+        x[zeros] = 0
         return x, y[:rows]

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from torchpdhg.problems._regression._certificate import Assessment, Model
-from torchpdhg.problems._regression._design import TableDesign
 from torchpdhg.problems._regression._losses import KinkedLoss, Penalty
 from torchpdhg.problems._regression._problem import Regression
+from torchpdhg.problems._regression._tables import TableDesign
 
 
 class WorkingSet:

@@ -39,21 +39,25 @@ class Matrix(LinearOperator):
         if len(matrix.shape) != 2:
             raise ValueError(f"a matrix has two axes, but this one has shape {tuple(matrix.shape)}")
         if isinstance(matrix, Tensor) and matrix.layout == torch.strided:
-            matrix = _floating(matrix)
-            self._hold(matrix, matrix.T)
+            self.matrix = _floating(matrix)
+            self._hold(self.matrix.T)
         else:
-            self._hold(*_csr_pair(matrix))
+            self.matrix, transpose = _csr_pair(matrix)
+            self._hold(transpose)
         as_parameter(self.matrix.values() if self.is_sparse else self.matrix, "the matrix")
 
-    def _hold(self, matrix: Tensor, transpose: Tensor) -> None:
-        super().__init__(matrix.shape[1], matrix.shape[0])
-        self.matrix, self.transpose = matrix, transpose
+    def _hold(self, transpose: Tensor) -> None:
+        super().__init__(*transpose.shape)
+        self.transpose = transpose
         self._converted: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
         self._fused: dict[torch.dtype, Any] = {}  # what a fused back end keeps between solves
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fused": {}}  # It holds views, which a copy would double.
+
     @property
     def is_sparse(self) -> bool:
-        return self.matrix.layout != torch.strided
+        return self.transpose.layout != torch.strided
 
     def in_precision(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Return M and Mᵀ in `dtype`, converted once."""

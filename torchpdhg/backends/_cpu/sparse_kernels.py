@@ -35,6 +35,7 @@ class Rows(NamedTuple):
     starts: np.ndarray
     indices: np.ndarray
     entries: np.ndarray
+    owners: np.ndarray  # the row of each entry; empty unless the rows are short
     dense: np.ndarray
     lift: np.ndarray
     probe: np.ndarray  # empty if there is no such term
@@ -185,6 +186,13 @@ def _dots(rows: Rows, vector: Any, product: Any, start: int, stop: int) -> None:
             result[i] = _dense_dot(address(rows.dense) + i * len(vector), x, len(vector))
         return
     starts, indices, entries = address(rows.starts), address(rows.indices), address(rows.entries)
+    if len(rows.owners):  # One flat loop, because the end of each short row would be mispredicted.
+        owners = address(rows.owners)
+        for i in range(start, stop):
+            result[i] = 0
+        for k in range(starts[start], starts[stop]):
+            result[owners[k]] += entries[k] * x[indices[k]]
+        return
     for i in range(start, stop):
         k, end = np.int64(starts[i]), np.int64(starts[i + 1])
         a = b = c = d = product.dtype.type(0)

@@ -1,7 +1,8 @@
 """A `Matrix` as the kernels see it, and its products on several threads."""
 
+import weakref
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchpdhg.operators import Matrix
 _ROW_WORK, _DENSE_WORK = 6, 0.3
 _WORK_PER_CHUNK = 2**14
 _MAX_CHUNKS = 256
+_SHORT_ROW, _MANY_ROWS = 8, 4096  # The branch predictor learns the lengths of fewer rows.
 _WORK_PER_THREAD = 2**18  # Less is done sooner than a thread wakes up.
 _PASS_PER_THREAD = 2**15  # Threads lose more than this at the end of each pass.
 
@@ -26,14 +28,25 @@ class FusedMatrix:
 
     def __init__(self, A: Matrix, dtype: torch.dtype) -> None:
         self.dtype = NUMPY_DTYPES[dtype]
-        narrowed = A.matrix.dtype == torch.float64 and dtype == torch.float32
-        matrix, transpose = A.in_precision(dtype) if narrowed else (A.matrix, A.transpose)
-        empty = np.empty(0, self.dtype)
-        shift = empty if A._shift is None else A._shift.numpy().astype(self.dtype)
-        ones = np.ones(matrix.shape[0] if len(shift) else 0, self.dtype)
-        self.rows, row_work = self._describe(matrix, ones[:1], shift)
-        self.columns, column_work = self._describe(transpose, shift, ones)
-        self.work = max(row_work + column_work, 1)
+        # A may keep this object, and a cycle would hold the entries until the next collection.
+        self._A, (height,), (width,) = weakref.proxy(A), A.out_shape, A.in_shape
+        self._narrowed = A.transpose.dtype == torch.float64 and dtype == torch.float32
+        self._shift = np.empty(0, self.dtype)
+        if A._shift is not None:
+            self._shift = A._shift.numpy().astype(self.dtype)
+        self._ones = np.ones(height if len(self._shift) else 0, self.dtype)
+        entries = len(A.transpose.values()) if A.is_sparse else _DENSE_WORK * height * width
+        self.work = int(2 * entries + _ROW_WORK * (height + width))
+
+    @cached_property
+    def rows(self) -> Rows:
+        matrix = self._A.in_precision(torch.float32)[0] if self._narrowed else self._A.matrix
+        return self._describe(matrix, self._ones[:1], self._shift)
+
+    @cached_property
+    def columns(self) -> Rows:
+        matrix = self._A.in_precision(torch.float32)[1] if self._narrowed else self._A.transpose
+        return self._describe(matrix, self._shift, self._ones)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         return self._multiply(self.rows, x)
@@ -53,7 +66,7 @@ class FusedMatrix:
         self.run(partial(multiply, rows, np.ascontiguousarray(vector, self.dtype), product), 1)
         return product
 
-    def _describe(self, matrix: Tensor, lift: np.ndarray, probe: np.ndarray) -> tuple[Rows, int]:
+    def _describe(self, matrix: Tensor, lift: np.ndarray, probe: np.ndarray) -> Rows:
         matrix, (height, width) = matrix.detach(), matrix.shape
         empty, no_indices = np.empty(0, self.dtype), np.empty(0, np.int32)
         if matrix.layout == torch.strided:
@@ -68,7 +81,9 @@ class FusedMatrix:
         inner = np.searchsorted(work, work[-1] * np.arange(1, chunks) // chunks)
         cuts = np.array(sorted({0, *inner.tolist(), height}), np.int64)
         starts, indices, entries, dense = arrays
-        return Rows(starts, indices, entries, dense, lift, probe, cuts), int(work[-1])
+        short = _MANY_ROWS <= height < 2**31 and 0 < len(entries) < _SHORT_ROW * height
+        owners = np.arange(height, dtype=np.int32).repeat(np.diff(starts)) if short else no_indices
+        return Rows(starts, indices, entries, owners, dense, lift, probe, cuts)
 
 
 def fused_matrix(A: Matrix, dtype: torch.dtype) -> FusedMatrix:

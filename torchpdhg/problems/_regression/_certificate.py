@@ -3,9 +3,11 @@
 For any y in the domain of the loss's conjugate, the optimum is at least −loss*(y) − penalty*(−Aᵀy).
 That is finite only if |Aᵀy| ≤ l1 in every column without an ℓ2 term. Three steps bring y there:
 
-1. The intercept's equation Σy = 0 is met exactly, by a correction spread over the rows.
-2. Conjugate gradients do the same for *stiff* columns, whose penalty is zero or negligible.
-3. y is shrunk towards zero until the other columns, and the loss, admit it.
+1. The intercept's equation Σy = 0 is met by a correction that is spread over the rows.
+2. On request, conjugate gradients do the same for *stiff* columns, whose penalty is zero or tiny.
+3. y is shrunk towards zero until every column, and the loss, admit it.
+
+An inequality counts as met if it is up to the rounding of the product that checks it.
 """
 
 import math
@@ -23,9 +25,10 @@ from torchpdhg.problems._regression._losses import (
     where,
 )
 
-_STIFF = 0.02  # A column is stiff if its ℓ1 weight is below this share of a chance correlation.
-_FLAT = 1e-8  # An ℓ2 weight below this share of the loss's curvature is negligible.
+_STIFF = 0.02  # A column is stiff if its ℓ1 weight is below this share of a chance correlation,
+_FLAT = 1e-8  # and its ℓ2 weight below this share of the loss's curvature.
 _ROUNDINGS = 100
+_MOST_PROJECTION_STEPS = 2000
 
 
 class Model(NamedTuple):
@@ -34,137 +37,152 @@ class Model(NamedTuple):
     penalty: Penalty
 
 
+class Dual(NamedTuple):
+    """A dual point with Σy = 0 if there is an intercept, and its reductions over the rows."""
+
+    y: Any
+    pull: Any  # Aᵀy
+    linear: float  # ⟨y, target⟩
+    curve: float  # the rest of loss*(y)
+    excess: float  # by what factor y lies outside the domain of loss*; at least one
+    length: float
+
+
 class Assessment(NamedTuple):
     """What one product with A and one with Aᵀ tell about a point."""
 
     x: Any
     y: Any
-    balanced: Any  # y, corrected so that Σy = 0 if there is an intercept
     prediction: Any
-    pull: Any  # Aᵀ·balanced
+    dual: Dual
     objective: float
     slack: float  # the loss's share of the duality gap
+    bound: float  # proven; zero always is, because no term is negative
+    estimate: float  # of what `Certificate.tighten` would prove; no less than `bound`
 
 
 class Certificate:
+    """Measures points of one model.
+
+    Attributes:
+        null_objective: The objective at x = 0.
+        null_slope: The root mean square of the loss's slope there, per unit of sample weight.
+        curvature: The loss's second derivative per unit of sample weight.
+    """
+
     def __init__(self, model: Model) -> None:
         self._model = design, loss, penalty = model
         self._weight = design.total(design.weights)
-        self._features = len(design.means)
-        self._eps = torch.finfo(design.dtype).eps
-        # The objective, and the root mean square of y, of the model that predicts zero.
-        slope = loss.slope(0 * loss.target)
-        self.null_objective = design.total(loss.terms(0 * loss.target))
-        self.null_slope = math.sqrt(design.total(quotient(slope**2, design.weights)) / self._weight)
-        self.curvature = 0.0
-        if isinstance(loss, SquaredLoss):
-            self.curvature = design.total(loss.weight) / self._weight
+        self._inverse_weights = 1 / where(design.weights > 0, design.weights, 1.0)
+        zero = 0 * loss.target
+        self.null_objective = design.total(loss.terms(zero))
+        self.null_slope = self._length(loss.slope(zero)) / math.sqrt(self._weight)
+        squared = isinstance(loss, SquaredLoss)
+        self.curvature = design.total(loss.weight) / self._weight if squared else 0.0
         self._norms = design.spreads**0.5
-        self._curved = penalty.l2 > _FLAT * self.curvature * design.spreads
-        self._stiff = ~self._curved & (penalty.l1 <= _STIFF * self.null_slope * self._norms)
-        self._stiff &= design.spreads > 0
-        self.has_stiff_columns = bool(self._stiff[: self._features].any())
-        self._shrinking = ~self._curved & ~self._stiff & (design.spreads > 0)
+        self._flat = (penalty.l2 <= _FLAT * self.curvature * design.spreads) & (self._norms > 0)
+        uncentred = self._norms + 0
+        uncentred[: len(design.means)] += abs(design.means) * math.sqrt(self._weight)
+        self._rounding = _ROUNDINGS * torch.finfo(design.dtype).eps * uncentred
+        self._last: Assessment | None = None
 
     def assess(self, x: Any, y: Any) -> Assessment:
         """Measure x and y. Without a y, the loss's slope at x stands in."""
         design, loss, penalty = self._model
+        # A caller of `solve` measures the same first and last points as the solver does.
+        last = self._last
+        if last and y is not None and (x == last.x).all() and not design.largest(abs(y - last.y)):
+            return last
         prediction = design.apply(x) if x.any() else 0 * loss.target
-        given = y = loss.slope(prediction) if y is None else y
-        if design.intercept and (imbalance := design.total(y)):
-            leeway = loss.leeway(y)
-            y = y - imbalance / design.total(leeway) * leeway
-        value = design.total(loss.terms(prediction))
-        slack = value + design.total(y * (loss.target - prediction)) + self._curve(y)
-        objective = value + float(penalty.terms(x).sum())
-        return Assessment(x, given, y, prediction, design.adjoint(y), objective, slack)
+        x, y = x + 0, loss.slope(prediction) if y is None else y + 0  # The solver overwrites them.
+        dual, value = self._dual(y), design.total(loss.terms(prediction))
+        slack = value + dual.linear + dual.curve - float((dual.pull * x).sum())
+        objective, bound = value + float(penalty.terms(x).sum()), self._bound(dual, x)
+        estimate = max(bound, self._estimate(dual, x, objective))
+        self._last = Assessment(x, y, prediction, dual, objective, slack, bound, estimate)
+        return self._last
 
-    def estimate(self, point: Assessment) -> float:
-        """Predict `bound` at no further product. Without stiff columns the two are equal."""
-        bound = self._shrunk(point.balanced, point.pull)
-        if not self.has_stiff_columns:
-            return bound
-        beyond = self._stiff_violation(point.pull)
-        size = self._length(point.balanced)
-        change = math.sqrt(float((quotient(beyond, self._norms) ** 2).sum())) / (size or 1.0)
-        shrinkage = point.objective * (change**2 if self.curvature else change)
-        return max(bound - float((beyond * abs(point.x)).sum()) - shrinkage, 0.0)
-
-    def bound(self, point: Assessment) -> float:
-        """Return a lower bound. Zero is always one, because no term is negative."""
-        if not self.has_stiff_columns:
-            return self._shrunk(point.balanced, point.pull)
-        design = self._model.design
-        # An equation holds if it does up to the rounding of the product that checks it.
-        sizes = self._norms + 0
-        sizes[: self._features] += abs(design.means) * math.sqrt(self._weight)
-        rounding = _ROUNDINGS * self._eps * sizes * self._length(point.balanced)
-        y = self._projected(point, rounding / 4)
-        pull = design.adjoint(y)
-        beyond = self._stiff_violation(pull)
-        if not (beyond <= rounding).all():
-            return 0.0
-        return max(self._shrunk(y, pull) - float((beyond * abs(point.x)).sum()), 0.0)
+    def tighten(self, point: Assessment) -> float:
+        """Return a proven bound near `point.estimate`, at a cost of tens of products."""
+        if point.estimate <= point.bound:
+            return point.bound
+        return max(point.bound, self._bound(self._dual(self._projected(point)), point.x))
 
     def largest_useful_factor(self) -> float:
         """Return a factor of the penalty from which on w = 0 is optimal, as small as is known."""
-        design, loss, penalty = self._model
-        point = self.assess(0 * design.spreads, None)
-        factor = float(quotient(abs(point.pull), penalty.l1)[: self._features].max())
-        if isinstance(loss, KinkedLoss):
-            factor /= max(design.largest(loss.excess(point.balanced)), 1.0)
-        return factor
+        design, _, penalty = self._model
+        dual = self.assess(0 * design.spreads, None).dual
+        return float(quotient(abs(dual.pull), penalty.l1)[: len(design.means)].max()) / dual.excess
 
-    def _projected(self, point: Assessment, tolerance: Any) -> Any:
+    def _dual(self, y: Any) -> Dual:
+        design, loss, _ = self._model
+        # A second pass removes what the first leaves when it cancels most of y.
+        for _ in range(2 * design.intercept):
+            length, imbalance = self._length(y), design.total(y)
+            if abs(imbalance) <= float(self._rounding[-1]) * length / 4:
+                break
+            leeway = loss.leeway(y)
+            y = y - imbalance / design.total(leeway) * leeway
+        length, linear = self._length(y), design.total(y * loss.target)
+        if isinstance(loss, KinkedLoss):
+            curve, excess = 0.0, max(design.largest(loss.excess(y)), 1.0)
+        else:
+            curve, excess = length**2 / (2 * self.curvature), 1.0
+        return Dual(y, design.adjoint(y), linear, curve, excess, length)
+
+    def _bound(self, dual: Dual, x: Any) -> float:
+        """Return the dual objective of y once it is shrunk."""
+        penalty, size = self._model.penalty, abs(dual.pull)
+        rounding = self._rounding * dual.length
+        forgiven = (size - penalty.l1).clip(0 * rounding, rounding)
+        size = size - forgiven
+        excess = quotient(size, penalty.l1)
+        needed = max(float(where(penalty.l2 > 0, 0.0, excess).max()), dual.excess)
+        best = 0.0
+        # With a small ℓ2 term, shrinking as if there were none may prove more.
+        for factor in {needed, max(float(excess.max()), needed)} - {math.inf}:
+            beyond = where(penalty.l2 > 0, (size / factor - penalty.l1).clip(0, None), 0.0)
+            conjugate = float(quotient(beyond * beyond, 2 * penalty.l2).sum())
+            best = max(best, -(dual.linear + dual.curve / factor) / factor - conjugate)
+        return max(best - float((forgiven * abs(x)).sum()), 0.0)
+
+    def _estimate(self, dual: Dual, x: Any, objective: float) -> float:
+        beyond = where(self._stiff(dual), self._model.penalty.beyond(dual.pull), 0.0)
+        if (abs(beyond) <= self._rounding * dual.length).all():
+            return 0.0
+        change = math.sqrt(float((quotient(abs(beyond), self._norms) ** 2).sum())) / dual.length
+        shrinkage = objective * (change**2 if self.curvature else change)
+        bound = self._bound(dual._replace(pull=dual.pull - beyond), x)
+        return bound - float(abs(beyond * x).sum()) - shrinkage
+
+    def _stiff(self, dual: Dual) -> Any:
+        chance = dual.length / math.sqrt(self._weight) * self._norms
+        return self._flat & (self._model.penalty.l1 <= _STIFF * chance)
+
+    def _projected(self, point: Assessment) -> Any:
         """Move y by leeway·Av, with v such that no stiff column is violated."""
-        design, loss, penalty = self._model
-        y, leeway = point.balanced, loss.leeway(point.balanced)
-        residual = where(self._stiff, penalty.beyond(point.pull), 0.0)
-        inverse = quotient(self._stiff + 0 * design.spreads, design.spreads)
-        direction, previous = 0.0, math.inf
-        for _ in range(min(10 * int(self._stiff.sum()) + 20, 2000)):
+        (design, loss, penalty), dual = self._model, point.dual
+        y, leeway, residual = dual.y, loss.leeway(dual.y), penalty.beyond(dual.pull)
+        # The support is held where it is, because any move there would count against the bound.
+        held = (point.x != 0) | (residual != 0) | self._stiff(dual)
+        held &= self._flat
+        residual = where(self._stiff(dual), residual, 0.0)
+        inverse = where(held, 1 / where(held, design.spreads, 1.0), 0.0)
+        tolerance, direction, previous = self._rounding * dual.length / 4, 0.0, math.inf
+        for _ in range(min(10 * int(held.sum()) + 20, _MOST_PROJECTION_STEPS)):
             if (abs(residual) <= tolerance).all():
                 break
             size = float((residual * residual * inverse).sum())
             direction, previous = inverse * residual + size / previous * direction, size
             move = leeway * design.apply(direction)
-            change = where(self._stiff, design.adjoint(move), 0.0)
+            change = where(held, design.adjoint(move), 0.0)
             curvature = float((change * direction).sum())
             if not curvature > 0:
                 break
             y, residual = y - size / curvature * move, residual - size / curvature * change
+            if not self._length(y) < 2 * dual.length:  # The equations have no solution nearby.
+                return dual.y
         return y
 
-    def _shrunk(self, y: Any, pull: Any) -> float:
-        """Return the dual objective of the shrunk y, leaving the stiff columns aside."""
-        design, loss, penalty = self._model
-        excess = float(where(self._shrinking, quotient(abs(pull), penalty.l1), 0.0).max())
-        if isinstance(loss, KinkedLoss):
-            excess = max(excess, design.largest(loss.excess(y)))
-        share = 1 / max(excess, 1.0)
-        value = -share * design.total(y * loss.target) - share**2 * self._curve(y)
-        if self._curved.any():
-            # With a small ℓ2 term, shrinking as if there were none may prove more.
-            excess = float(where(self._curved, quotient(abs(pull), penalty.l1), 0.0).max())
-            value -= self._conjugate(share * pull)
-            if 1 / share < excess < math.inf:
-                value = max(
-                    value, -(design.total(y * loss.target) + self._curve(y) / excess) / excess
-                )
-        return max(value, 0.0)
-
-    def _conjugate(self, pull: Any) -> float:
-        penalty = self._model.penalty
-        beyond = where(self._curved, penalty.beyond(pull), 0.0)
-        return float(quotient(beyond * beyond, 2 * penalty.l2).sum())
-
-    def _curve(self, y: Any) -> float:
-        design, loss, _ = self._model
-        return design.total(loss.conjugate_curve(y)) if isinstance(loss, SquaredLoss) else 0.0
-
-    def _stiff_violation(self, pull: Any) -> Any:
-        return where(self._stiff, abs(self._model.penalty.beyond(pull)), 0.0)
-
     def _length(self, y: Any) -> float:
-        design = self._model.design
-        return math.sqrt(design.total(quotient(y * y, design.weights)))
+        return math.sqrt(self._model.design.total(y * y * self._inverse_weights))

@@ -10,14 +10,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from torchpdhg._tensors import NUMPY_DTYPES, computable, from_numpy, widest_dtype
-from torchpdhg.backends._cpu.sparse_matrix import FusedMatrix
-from torchpdhg.backends._cpu.sparse_moments import moments
-from torchpdhg.operators import LinearOperator, Matrix
-from torchpdhg.operators._matrix import csr_tensor
+from torchpdhg.operators import LinearOperator
 
 _PROBES = 16
 
@@ -66,118 +62,6 @@ class Design(ABC):
         """Return Σⱼ scale[j]·A[i, j]² for each row i, or something of that order."""
 
 
-class _Table(Matrix):
-    """A matrix that is known to be valid, whose products on the CPU are those of the kernels."""
-
-    def __init__(self, matrix: Tensor, transpose: Tensor, shift: Tensor | None) -> None:
-        self._hold(matrix, transpose)
-        self._shift = shift
-        if matrix.is_cpu:
-            self._fused[torch.float64] = FusedMatrix(self, torch.float64)
-
-    def _apply(self, x: Tensor) -> Tensor:
-        if self._is_fused(x):
-            return torch.from_numpy(self._fused[x.dtype].apply(computable(x)))
-        return super()._apply(x)
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        if self._is_fused(y):
-            return torch.from_numpy(self._fused[y.dtype].adjoint(computable(y)))
-        return super()._adjoint(y)
-
-    def _is_fused(self, vector: Tensor) -> bool:
-        return vector.dtype in self._fused and vector.ndim == 1 and not vector.requires_grad
-
-
-class TableDesign(Design):
-    """A design whose entries are at hand, so that a part of it can be cut out on the CPU."""
-
-    @abstractmethod
-    def entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """Count the entries of each row and of each column of X."""
-
-    @abstractmethod
-    def features(self, rows: np.ndarray | None, columns: np.ndarray) -> Any:
-        """Return some rows of X, or all of them, and some columns."""
-
-
-class SparseDesign(TableDesign):
-    """Shares the arrays of a canonical CSR or CSC matrix, and centres it by a term of rank one."""
-
-    def __init__(self, X: Any, weights: np.ndarray, intercept: bool, device: torch.device) -> None:
-        super().__init__(weights, intercept, device)
-        self._rows, self._columns = X.tocsr(), X.T.tocsr()
-        means, spreads = _moments(self._columns, weights, intercept)
-        rows, columns, shift = self._rows, self._columns, None
-        if intercept:
-            height, width = X.shape
-            rows = _csr(rows, rows.indptr, (height, width + 1))
-            columns = _csr(columns, np.append(columns.indptr, X.nnz), (width + 1, height))
-            shift = self.tensor(self.vector(np.append(-means, 1.0)))
-            spreads = np.append(spreads, weights.sum())
-        self.means, self.spreads = self.vector(means), self.vector(spreads)
-        self.operator = _Table(self._placed(rows), self._placed(columns), shift)
-
-    def row_sizes(self, scale: Any) -> Any:
-        scale = np.asarray(self.tensor(scale).cpu(), np.float64)
-        means = np.asarray(self.tensor(self.means).cpu(), np.float64)
-        # Entries that are not centred overstate a column whose mean is large.
-        features = scale[: len(means)]
-        features = features / (1 + features * means**2 * self.total(self.weights))
-        sizes = _moments(self._rows, features, centred=False)[1]
-        return self.vector(sizes + scale[len(means) :].sum())
-
-    def entries(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.diff(self._rows.indptr), np.diff(self._columns.indptr)
-
-    def features(self, rows: np.ndarray | None, columns: np.ndarray) -> Any:
-        if rows is None:
-            return self._columns[columns].T
-        part = self._rows[rows]
-        return part[:, columns] if len(columns) < part.shape[1] else part
-
-    def _placed(self, matrix: Any) -> Tensor:
-        tensor = csr_tensor(matrix)
-        return tensor if self.device.type == "cpu" else tensor.to(self.device, self.dtype)
-
-
-class DenseDesign(TableDesign):
-    """Keeps a centred copy of a NumPy array or a tensor."""
-
-    def __init__(self, X: Any, weights: np.ndarray, intercept: bool, device: torch.device) -> None:
-        super().__init__(weights, intercept, device)
-        height, width = X.shape
-        if device.type == "cpu":
-            table: Any = np.ones((height, width + intercept))
-            table[:, :width] = X
-        else:
-            table = torch.ones(height, width + intercept, dtype=self.dtype, device=device)
-            table[:, :width] = X if isinstance(X, Tensor) else from_numpy(X)
-        self.means, features = self.vector(np.zeros(width)), table[:, :width]
-        if intercept:
-            # Starting from one of its own values leaves a constant column at exactly zero.
-            self.means += features[int(weights.argmax())]
-            features -= self.means
-            offset = _einsum("i,ij->j", self.weights, features) / self.total(self.weights)
-            features -= offset
-            self.means += offset
-        self._table = table
-        self.spreads = _einsum("i,ij,ij->j", self.weights, table, table)
-        self.operator = _Table(self.tensor(table), self.tensor(table).T, None)
-
-    def row_sizes(self, scale: Any) -> Any:
-        return _einsum("j,ij,ij->i", scale, self._table, self._table)
-
-    def entries(self) -> tuple[np.ndarray, np.ndarray]:
-        height, width = len(self.weights), len(self.means)
-        return np.full(height, width), np.full(width, height)
-
-    def features(self, rows: np.ndarray | None, columns: np.ndarray) -> Any:
-        part = self._table[:, columns] if rows is None else self._table[np.ix_(rows, columns)]
-        part += self.means[columns]
-        return part
-
-
 class _Flattened(LinearOperator):
     """A matrix-free X between flat vectors, centred and with an intercept if it is given means."""
 
@@ -213,19 +97,3 @@ class OperatorDesign(Design):
 
     def row_sizes(self, scale: Any) -> Any:
         return self.vector(np.ones(len(self.weights)))
-
-
-def _moments(matrix: Any, weights: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
-    means, spreads = np.empty((2, matrix.shape[0]))
-    arrays = tuple(map(np.ascontiguousarray, (matrix.indptr, matrix.indices, matrix.data)))
-    moments(arrays, weights, float(weights.sum()), centred, means, spreads)
-    return means, spreads
-
-
-def _csr(matrix: Any, starts: np.ndarray, shape: tuple[int, int]) -> Any:
-    starts = starts.astype(matrix.indptr.dtype, copy=False)
-    return sparse.csr_array((matrix.data, matrix.indices, starts), shape=shape)
-
-
-def _einsum(formula: str, *operands: Any) -> Any:
-    return (torch if isinstance(operands[0], Tensor) else np).einsum(formula, *operands)

@@ -13,12 +13,8 @@ from torchpdhg._tensors import as_parameter, as_real_tensor, computable, to_host
 from torchpdhg.operators import LinearOperator, Matrix
 from torchpdhg.operators._base import placement
 from torchpdhg.operators._matrix import to_scipy
-from torchpdhg.problems._regression._design import (
-    DenseDesign,
-    Design,
-    OperatorDesign,
-    SparseDesign,
-)
+from torchpdhg.problems._regression._design import Design, OperatorDesign
+from torchpdhg.problems._regression._tables import DenseDesign, SparseDesign
 
 
 def make_design(X: Any, sample_weight: Any, intercept: bool, device: Any) -> Design:

@@ -25,7 +25,7 @@ def quotient(size: Any, limit: Any) -> Any:
 
 @dataclass(frozen=True)
 class SquaredLoss:
-    """½·weight·(prediction − target)²."""
+    """½·weight·(prediction − target)², where `weight` is a multiple of the sample weights."""
 
     target: Any
     weight: Any
@@ -41,10 +41,6 @@ class SquaredLoss:
 
     def conjugate_prox(self, y: Any, step: Any) -> Any:
         return (y - step * self.target) * (self.weight / (self.weight + step))
-
-    def conjugate_curve(self, y: Any) -> Any:
-        """Return the terms of the conjugate, but for ⟨y, target⟩."""
-        return quotient(y * y, 2 * self.weight)
 
     def leeway(self, y: Any) -> Any:
         """Say how a correction of y is best shared out among the rows."""

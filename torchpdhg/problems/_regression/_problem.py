@@ -1,14 +1,16 @@
 """The problem that the builders of linear models return."""
 
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._tensors import computable, copy
+from torchpdhg.problems._regression._certificate import Model
 from torchpdhg.problems._regression._design import Design
 from torchpdhg.problems._regression._losses import Loss, Penalty
-from torchpdhg.problems._regression._structure import Model, RegressionStructure
+from torchpdhg.problems._regression._structure import RegressionStructure
 
 
 class Regression(Problem):
@@ -27,7 +29,7 @@ class Regression(Problem):
         )
         self._model = Model(design, loss, penalty)
         self._offset = offset  # It has been taken from the targets, and belongs to the intercept.
-        self._structure = lambda problem: RegressionStructure(problem, self._model)
+        self._structure = partial(RegressionStructure, model=self._model)
 
     def split(self, x: Tensor) -> tuple[Tensor, float]:
         """Return the coefficients w and the intercept b that a solution stands for."""

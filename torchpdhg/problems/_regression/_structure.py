@@ -19,8 +19,8 @@ from torchpdhg.problems._regression._certificate import Assessment, Certificate,
 from torchpdhg.problems._regression._losses import where
 
 # How far ‖A‖² may be overstated. Least squares ends too soon to repay a sharper bound.
-_KINKED_ERROR, _SQUARED_ERROR = 0.04, 0.2
-_FIRST_PROOF, _PROOF_EVERY = 1e-2, 3
+_KINKED_ERROR, _SQUARED_ERROR = 0.04, 0.3
+_FIRST_PROOF, _PROOF_EVERY, _IMPATIENCE = 1e-2, 3, 1.05
 
 
 class RegressionStructure(Structure):
@@ -28,7 +28,7 @@ class RegressionStructure(Structure):
 
     Attributes:
         ratio: The first ω, if the caller knows a better one than the default.
-        proves: Whether the bound must be a proof. If not, it is `Certificate.estimate`.
+        proves: Whether the bound must be a proof. If not, it is the certificate's estimate.
     """
 
     def __init__(self, problem: Problem, model: Model) -> None:
@@ -55,7 +55,10 @@ class RegressionStructure(Structure):
         design, _, penalty = self.model
         curvature = self.certificate.curvature
         spreads = design.spreads + penalty.l2 / curvature if curvature else design.spreads
-        return 1 / where(spreads > 0, spreads, 1.0)
+        # A constant column is centred to rounding errors, which its step must not magnify.
+        constant = 0 * spreads + 1
+        constant[: len(design.means)] += design.means**2 * design.total(design.weights)
+        return 1 / where(spreads > 0, spreads, constant)
 
     @cached_property
     def row_lengths(self) -> Any:
@@ -92,26 +95,25 @@ class RegressionStructure(Structure):
         return certificate.null_slope**2 / loss if loss else 1.0
 
     def _lower_bound(self, point: Assessment) -> float:
-        estimate = self.certificate.estimate(point)
-        if not (self.proves and self.certificate.has_stiff_columns):
-            return estimate
-        # A proof then costs tens of products, so it waits until it can be much better than the last.
-        gap = float(relative_gap(np.array(point.objective), np.array(estimate)))
-        if gap <= self._due:
-            self._bound = max(self._bound, self.certificate.bound(point))
+        if not self.proves:
+            return point.estimate
+        # Tightening is costly, so it waits until it can prove much more than it last did.
+        gap = float(relative_gap(np.array(point.objective), np.array(point.estimate)))
+        if point.bound < point.estimate and gap <= self._due:
+            self._bound = max(self._bound, self.certificate.tighten(point))
             self._due = gap / _PROOF_EVERY
-        self._due = min(1.02 * self._due, _FIRST_PROOF)
-        return self._bound
+        self._due = min(_IMPATIENCE * self._due, _FIRST_PROOF)
+        return max(self._bound, point.bound)
 
     def _kkt_sums(self, point: Assessment, steps: Steps) -> list[float]:
         design, loss, penalty = self.model
         t, s = (1.0 if v is None else computable(v) for v in (steps.primal_scale, steps.dual_scale))
         tau, sigma = float(steps.tau[0]) * t, float(steps.sigma[0]) * s
-        primal = (point.x - penalty.prox(point.x - tau * point.pull, tau)) / tau
+        primal = (point.x - penalty.prox(point.x - tau * point.dual.pull, tau)) / tau
         dual = (point.y - loss.conjugate_prox(point.y + sigma * point.prediction, sigma)) / sigma
         return [
             float((t * primal**2).sum()),
             design.total(s * dual**2),
-            float((t * point.pull**2).sum()),
+            float((t * point.dual.pull**2).sum()),
             design.total(s * point.prediction**2),
         ]

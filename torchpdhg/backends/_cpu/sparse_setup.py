@@ -1,0 +1,84 @@
+"""The passes over a SciPy CSR matrix that come before its first iteration."""
+
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from torchpdhg.backends._cpu.jit import kernel
+from torchpdhg.backends._cpu.simd import address
+from torchpdhg.backends._cpu.threads import run_together
+
+_ENTRIES_PER_THREAD = 2**18
+
+
+def transposed(matrix: Any) -> Any:
+    """Return the CSR form of the transpose. On one thread this costs as much as ten products."""
+    height, width = matrix.shape
+    threads = min(torch.get_num_threads(), matrix.nnz // max(_ENTRIES_PER_THREAD, 4 * width))
+    if threads < 2:
+        return matrix.T.tocsr()
+    csr, index = _arrays(matrix), matrix.indptr.dtype
+    inner = np.searchsorted(matrix.indptr, matrix.nnz * np.arange(1, threads) // threads)
+    slabs = list(pairwise([0, *inner.tolist(), height]))
+    counts = np.zeros((threads, width), index)
+    run_together(
+        [partial(_count, csr, *slab, row) for slab, row in zip(slabs, counts, strict=True)]
+    )
+    starts = np.append(0, counts.sum(0).cumsum()).astype(index)
+    # Within a row of the result, each slab of the matrix writes after the slabs above it.
+    places = (starts[:-1] + counts.cumsum(0) - counts).astype(index)
+    indices, entries = np.empty(matrix.nnz, index), np.empty(matrix.nnz, matrix.dtype)
+    pairs = zip(slabs, places, strict=True)
+    run_together([partial(_scatter, csr, *slab, row, indices, entries) for slab, row in pairs])
+    return sparse.csr_array((entries, indices, starts), shape=(width, height))
+
+
+def moments(matrix: Any, weights: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's weighted mean, or zero if not `centred`, and its squared distance from it."""
+    means, spreads = np.empty((2, matrix.shape[0]))
+    _moments(_arrays(matrix), weights, float(weights.sum()), centred, means, spreads)
+    return means, spreads
+
+
+def _arrays(matrix: Any) -> tuple[np.ndarray, ...]:
+    return tuple(map(np.ascontiguousarray, (matrix.indptr, matrix.indices, matrix.data)))
+
+
+@kernel
+def _count(csr: Any, first: int, stop: int, counts: Any) -> None:
+    indices, count = address(csr[1]), address(counts)
+    for k in range(csr[0][first], csr[0][stop]):
+        count[indices[k]] += 1
+
+
+@kernel
+def _scatter(csr: Any, first: int, stop: int, places: Any, rows: Any, values: Any) -> None:
+    starts, indices, entries, place = csr[0], address(csr[1]), address(csr[2]), address(places)
+    row, value = address(rows), address(values)
+    for i in range(first, stop):
+        for k in range(starts[i], starts[i + 1]):
+            at = place[indices[k]]
+            place[indices[k]] = at + 1
+            row[at], value[at] = i, entries[k]
+
+
+@kernel
+def _moments(csr: Any, weights: Any, total: float, centred: bool, means: Any, spreads: Any) -> None:
+    starts, indices, entries, weight = csr[0], address(csr[1]), address(csr[2]), address(weights)
+    for i in range(len(means)):
+        start, stop = starts[i], starts[i + 1]
+        # Sums about one of the row's own values lose nothing when all its values are alike.
+        origin = 1.0 * entries[start] if centred and stop - start == len(weights) else 0.0
+        first = second = 0.0
+        for k in range(start, stop):
+            deviation = entries[k] - origin
+            weighted = weight[indices[k]] * deviation
+            first += weighted
+            second += weighted * deviation
+        offset = first / total if centred else 0.0
+        spread = second - first * offset
+        means[i], spreads[i] = origin + offset, 0.0 if spread <= 1e-14 * second < np.inf else spread
