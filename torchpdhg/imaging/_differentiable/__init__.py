@@ -1,0 +1,33 @@
+"""Where the doors hand over when a gradient is wanted. The rest loads only then."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+
+def applies(*inputs: Any, unroll: int | None) -> bool:
+    """Whether a call is unrolled, or has an input that autograd or the compiler follows."""
+    if unroll is not None:
+        return True
+    if torch.compiler.is_compiling():
+        return isinstance(inputs[0], Tensor)
+    tensors = [value for value in inputs if isinstance(value, Tensor)]
+    if any(unpack_dual(tensor).tangent is not None for tensor in tensors):
+        raise ValueError("forward-mode differentiation needs unroll; pass it, or use backward")
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def denoise(image: Any, weight: Any, *, unroll: int | None, **arguments: Any) -> Any:
+    from torchpdhg.imaging._differentiable import doors
+
+    return doors.denoise(image, weight, unroll, arguments)
+
+
+def restore(
+    observed: Any, operator: Any, weight: Any, *, unroll: int | None, **arguments: Any
+) -> Any:
+    from torchpdhg.imaging._differentiable import doors
+
+    return doors.restore(observed, operator, weight, unroll, arguments)
