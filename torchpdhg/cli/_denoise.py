@@ -3,8 +3,8 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from torchpdhg.cli._arguments import non_negative, positive
-from torchpdhg.cli._images import add_image_arguments, run_on_images
+from torchpdhg.cli._arguments import positive
+from torchpdhg.cli._images import add_image_arguments, add_model_arguments, model_of, run_on_images
 
 if TYPE_CHECKING:
     from torchpdhg.cli._images._planes import Operation, Planes
@@ -13,23 +13,19 @@ SUMMARY = "remove noise from image files"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    model = parser.add_argument_group("model")
-    model.add_argument(
-        "--fidelity",
-        choices=["l1", "l2"],
-        default="l1",
-        help="l1 for impulse noise and outliers, l2 for Gaussian noise (default: l1)",
-    )
-    strength = model.add_mutually_exclusive_group()
-    strength.add_argument(
-        "--weight",
-        type=non_negative,
-        help="larger is smoother, and 0 changes nothing (default for l2: 0.1)",
+    strength = add_model_arguments(
+        parser, fidelity="l1", weight=None, weight_default="0.1 for l2, 0.2 for poisson"
     )
     strength.add_argument(
         "--lam",
         type=positive,
-        help="minimise LAM * fidelity(x) + TV(x) instead (default for l1: 1.9)",
+        help="minimise LAM * fidelity(x) + TV(x) instead (default for l1 and huber: 1.9)",
+    )
+    parser.add_argument(
+        "--impulse",
+        action="store_true",
+        help="find salt and pepper and hot pixels, and fill them in; the other pixels stay as "
+        "they are, unless --weight or --lam is given",
     )
     add_image_arguments(parser, tag="denoised")
 
@@ -42,17 +38,9 @@ def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
     from torchpdhg.imaging import denoise_with_result
 
     def denoise(planes: "Planes") -> Any:
+        model = model_of(args, planes) | options
         return denoise_with_result(
-            planes.pixels,
-            args.weight,
-            lam=args.lam,
-            fidelity=args.fidelity,
-            mask=planes.mask,
-            channel_axis=-1,
-            joint_channels=args.joint_channels,
-            spatial_dims=planes.spatial_dims,
-            spacing=planes.spacing,
-            **options,
+            planes.pixels, args.weight, lam=args.lam, impulse=args.impulse, **model
         )
 
     return denoise

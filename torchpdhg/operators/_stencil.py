@@ -10,7 +10,6 @@ from torch import Tensor
 from torchpdhg._tensors import Shape
 
 BOUNDARIES = ("reflect", "replicate", "circular", "zeros")
-_NUMPY_MODES = {"reflect": "symmetric", "replicate": "edge", "circular": "wrap"}
 
 
 class Padding(NamedTuple):
@@ -41,10 +40,15 @@ class Padding(NamedTuple):
 
     def _sources(self, size: int, margin: tuple[int, int], device: torch.device) -> list[Tensor]:
         """Say which samples the two margins copy."""
-        mode = _NUMPY_MODES[self.boundary]
-        index = np.pad(np.arange(size), margin, mode)  # type: ignore[call-overload]
-        parts = index[: margin[0]], index[margin[0] + size :]
-        return [torch.as_tensor(part, device=device) for part in parts]
+        # Made on the device, since a copy from the host would wait for it at every product.
+        index = torch.arange(-margin[0], size + margin[1], device=device)
+        if self.boundary == "replicate":
+            index = index.clamp(0, size - 1)
+        elif self.boundary == "circular":
+            index = index % size
+        else:
+            index = torch.minimum(index % (2 * size), (-1 - index) % (2 * size))
+        return [index[: margin[0]], index[margin[0] + size :]]
 
 
 class Stencil:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpdhg.problems._impulses import find_impulses
@@ -46,7 +45,10 @@ def impulse_mode(
     found = layout.restore_axes(found)
     if weight is not None or lam is not None:
         return ImpulseMode(found, None, dict(mask=trust))
-    # No pixel feels a stronger pull from its 2d differences, so the ℓ1 term holds it exactly.
-    holding = 2 * spatial_dims / float(np.min(1.0 if spacing is None else spacing))
-    untouched = torch.as_tensor(trust > 0)
-    return ImpulseMode(found, untouched, dict(mask=untouched, lam=holding, fidelity="l1"))
+    untouched, lam = trust > 0, holding_lam(spatial_dims, spacing)
+    return ImpulseMode(found, untouched, dict(mask=untouched, lam=lam, fidelity="l1"))
+
+
+def holding_lam(spatial_dims: int, spacing: float | Sequence[float] | None) -> float:
+    """Return the most that its 2d differences can pull on a pixel; an ℓ1 term of that holds it."""
+    return 2 * spatial_dims / float(np.min(1.0 if spacing is None else spacing))

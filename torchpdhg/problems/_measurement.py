@@ -38,7 +38,8 @@ class Measurement:
 
     @property
     def data_layout(self) -> Layout:
-        dims = len(self.operator.out_shape)
+        K = self.operator
+        dims = len(K.out_shape) + max(self.layout.spatial_dims - len(K.in_shape), 0)
         return Layout(tuple(self.values.shape), self.layout.channel_axis, dims)
 
     @property

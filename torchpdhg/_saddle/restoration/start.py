@@ -14,7 +14,7 @@ from torchpdhg.functions._base import rounding
 from torchpdhg.operators import Identity
 
 _DESCENT_STEPS = 3
-_FILTER_STEP = 30.0  # over ‖K‖²: frequencies that K weakens less than √30 times are brought back
+_FILTER_STEP = 64.0  # over ‖K‖²: frequencies that K weakens less than 8 times are brought back
 
 
 class Guess(NamedTuple):

@@ -28,7 +28,7 @@ from torchpdhg.functions import Poisson
 from torchpdhg.functions._base import rounding
 from torchpdhg.operators._second_order import with_zero_field
 
-_ROUNDINGS = 4
+_RELAXATION, _ROUNDINGS = 1.9, 4
 _SLACK_RATIO = 12.0  # f's share of the gap over g's, at the best steps
 
 
@@ -84,6 +84,7 @@ class Restoration(Structure):
         parts = self.parts
         return Tuning(
             "pdhg",
+            relaxation=_RELAXATION,
             ratio=first_ratio(parts, self._image_scale.distance, self.radius.typical()),
             slack_ratio=_SLACK_RATIO if self.has_gap and not parts.is_split else None,
             scaling=self._scales.as_scaling(self.problem, parts) if precondition else None,
@@ -186,7 +187,7 @@ class Restoration(Structure):
         return block_scales(self.problem, self.parts)
 
     def _squared(self, vector: Tensor, scale: Parameter) -> Tensor:
-        """Return the scaled ‖·‖² of each sample. It proves nothing, so rows are summed as they are."""
+        """Return the scaled ‖·‖² of each sample. It proves nothing, so it may be rough."""
         if isinstance(scale, Tensor):
             vector, scale = vector * scale.sqrt(), 1.0
         rows = torch.linalg.vector_norm(vector, dim=-1, keepdim=True)

@@ -88,13 +88,13 @@ class FusedRegulariser(Backend):
         )
 
     def _descent(self, x: Tensor, tau: Parameter, active: np.ndarray) -> Callable[[float], None]:
-        """Return the end of an iteration, which relaxes x towards the prox of the sweep's output."""
+        """Return the end of an iteration, which relaxes x towards the prox of `_out`."""
         parts, moved = self._parts, self._out
         f, image = parts.on_image, parts.image(moved)
         if isinstance(f, Zero):
             return partial(self._relax, x, moved, active)
         if isinstance(f, FusedLeastSquares) and active.all() and not parts.second_order:
-            return partial(f.relax, x, moved, tau)
+            return f.relaxer(x, moved, tau)
         prox = f.filter(tau) if isinstance(f, LeastSquares) else partial(f.prox, step=tau)
 
         def descend(relaxation: float) -> None:

@@ -41,18 +41,18 @@ class _Filter:
         # One more cell keeps the bands from sharing their sets in the cache.
         bands = (height // 2 // LANES + 1, -(-width // CELL) * CELL + 1, CELL)
         memory = (height, CELL), bands, (4, LANES, LANES)
-        self._plan = Plan(
+        self.plan = Plan(
             *(_axis(size, self._dtype) for size in grid),
             *(aligned_zeros(shape, self._dtype) for shape in memory),
         )
 
     def arrange(self, half: np.ndarray) -> np.ndarray:
         """Turn a response in the layout of `rfft2` into that of the kernel."""
-        height, place = len(self._plan.line), self._plan.horizontal.place
+        height, place = len(self.plan.line), self.plan.horizontal.place
         half = half.astype(
             np.result_type(self._dtype, 1j) if half.dtype.kind == "c" else self._dtype
         )
-        rows = np.arange(len(self._plan.bands) * LANES).clip(max=height // 2)
+        rows = np.arange(len(self.plan.bands) * LANES).clip(max=height // 2)
         mirrored = half[-rows, len(place) - half.shape[1] : 0 : -1].conj()
         full = np.hstack([half[rows], mirrored]).take(np.argsort(place), axis=1)
         cells = full.reshape(-1, LANES, len(place)).transpose(0, 2, 1)
@@ -62,11 +62,9 @@ class _Filter:
 
     def __call__(self, x: Tensor, response: np.ndarray, size: Shape) -> Tensor:
         result = x.new_empty(x.shape[:-2] + size)
-        self.write(x, response, Target(_planes(result), np.empty((0, 0, 0), self._dtype), 1.0))
+        target = Target(_planes(result), np.empty((0, 0, 0), self._dtype), 1.0)
+        apply_filter(self.plan, response, _planes(x.contiguous()), target)
         return result
-
-    def write(self, x: Tensor, response: np.ndarray, target: Target) -> None:
-        apply_filter(self._plan, response, _planes(x.contiguous()), target)
 
 
 class _FusedConvolution(Convolution):
@@ -94,10 +92,11 @@ class FusedLeastSquares(LeastSquares):
         gain, constant = self._affine_map(step)
         return lambda x: self._fused(x, gain, self._size).add_(constant)
 
-    def relax(self, old: Tensor, x: Tensor, step: Parameter, relaxation: float) -> None:
-        """Move `old` towards the prox at `x`, in place."""
+    def relaxer(self, old: Tensor, x: Tensor, step: Parameter) -> Callable[[float], None]:
+        """Return a function that relaxes `old` towards the prox at what `x` then holds."""
         gain, constant = self._affine_map(step)
-        self._fused.write(x, gain, Target(_planes(old), _planes(constant), relaxation))
+        plan, source, arrays = self._fused.plan, _planes(x), (_planes(old), _planes(constant))
+        return lambda relaxation: apply_filter(plan, gain, source, Target(*arrays, relaxation))
 
     def _affine_map(self, step: Parameter) -> tuple[np.ndarray, Tensor]:
         # The data is filtered apart from x, since step·Kᵀdata is large enough to drown x's digits.

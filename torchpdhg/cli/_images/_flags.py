@@ -19,10 +19,21 @@ def add_image_arguments(parser: argparse.ArgumentParser, *, tag: str) -> None:
     _add_files(parser.add_argument_group("files"), tag)
     _add_layout(parser.add_argument_group("channels, stacks and missing data"))
     _add_solver(parser.add_argument_group("solver"))
-    reports = parser.add_argument_group("reports").add_mutually_exclusive_group()
-    reports.add_argument("--json", action="store_true", help="print one JSON object per image")
-    reports.add_argument(
-        "-q", "--quiet", action="store_true", help="print only warnings and errors"
+    _add_reports(parser.add_argument_group("reports"))
+
+
+def _add_reports(group: argparse._ArgumentGroup) -> None:
+    style = group.add_mutually_exclusive_group()
+    style.add_argument("--json", action="store_true", help="print one JSON object per image")
+    style.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    group.add_argument(
+        "--reference", type=Path, metavar="FILE", help="the true image, to print PSNR and SSIM"
+    )
+    group.add_argument(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw input, result, difference and convergence as .png, .jpg, .pdf or .svg",
     )
 
 
@@ -77,7 +88,10 @@ def _add_layout(group: argparse._ArgumentGroup) -> None:
 
 def _add_solver(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
-        "--tol", type=non_negative, default=1e-4, help="the relative gap to reach (default: 1e-4)"
+        "--tol",
+        type=non_negative,
+        default=1e-4,
+        help="the relative gap to reach, or the KKT error where there is no gap (default: 1e-4)",
     )
     group.add_argument("--max-iter", type=count, metavar="N", help="stop after N iterations")
     add_device(group)

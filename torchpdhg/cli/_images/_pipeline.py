@@ -12,9 +12,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from torchpdhg.cli._arguments import resolve_device
 from torchpdhg.cli._console import UsageError, with_flag_names
 from torchpdhg.cli._images._background import Background
+from torchpdhg.cli._images._model import check_model
 from torchpdhg.cli._images._plan import Job, plan
 from torchpdhg.cli._images._planes import (
     Operation,
@@ -24,7 +27,9 @@ from torchpdhg.cli._images._planes import (
     from_planes,
     to_planes,
 )
+from torchpdhg.cli._images._quality import quality
 from torchpdhg.cli._images._report import Outcome, Report
+from torchpdhg.cli._images._side_files import read_side_file
 from torchpdhg.io._atomic import check_writable, make_writable_folder
 from torchpdhg.io._formats import Format, check_fits, format_named
 from torchpdhg.io._image_files import read_image, write_as
@@ -45,7 +50,9 @@ class _Loaded:
 def run(args: argparse.Namespace, prepare: Prepare) -> int:
     if args.spacing and args.spatial_dims != 3:
         raise UsageError("--spacing describes a volume; add --spatial-dims 3")
+    check_model(args)
     planned = plan(args)
+    reference = _read_reference(args)
     jobs = [job for job in planned if not (args.skip_existing and job.output.is_file())]
     if args.output_dir is not None:
         for folder in {job.output.parent for job in jobs if job.source.exists()}:
@@ -62,7 +69,7 @@ def run(args: argparse.Namespace, prepare: Prepare) -> int:
             return prepare(args, {"device": resolve_device(args.device), **options})
 
     with contextlib.closing(report), _codecs_silenced():
-        _process(jobs, args, get_operation, report)
+        _process(jobs, args, get_operation, report, reference)
     return report.conclude()
 
 
@@ -71,6 +78,7 @@ def _process(
     args: argparse.Namespace,
     get_operation: Callable[[], Operation],
     report: Report,
+    reference: np.ndarray | None,
 ) -> None:
     writes: list[tuple[Job, Background[Outcome]]] = []
 
@@ -90,7 +98,7 @@ def _process(
                 get_operation()  # a fault here is not this file's, and ends the run
             try:
                 loaded = loading.result()
-                solved, outcome = _solve(loaded, get_operation(), args)
+                solved, outcome = _solve(loaded, get_operation(), args, reference)
             except Exception as error:
                 finish_write()
                 report.failed(job, error)
@@ -120,6 +128,8 @@ def _load(job: Job, args: argparse.Namespace) -> _Loaded:
     """Read a file, and find every reason why its result could not be written."""
     job.source.stat()  # a missing input is the first thing to tell
     check_writable(job.output)
+    if args.plot is not None:
+        check_writable(args.plot)
     picture = read_image(job.source, max_pixels=args.max_pixels)
     target = job.format or format_named(picture.format)
     notes = [note] if (note := check_fits(picture, target)) else []
@@ -129,8 +139,10 @@ def _load(job: Job, args: argparse.Namespace) -> _Loaded:
 
 
 def _solve(
-    loaded: _Loaded, operation: Operation, args: argparse.Namespace
+    loaded: _Loaded, operation: Operation, args: argparse.Namespace, reference: np.ndarray | None
 ) -> tuple[Picture, Outcome]:
+    if reference is not None:
+        _check_reference(reference, loaded, args)
     outcome = Outcome(warnings=list(loaded.warnings))
     parts = []
     for picture, planes in loaded.parts:
@@ -139,12 +151,19 @@ def _solve(
         outcome.add(result, time.perf_counter() - start)
         if args.tol > 0 and not result.converged.all():
             outcome.warnings.append(with_flag_names(result.message))
+        history = result.history
         del result  # it holds several float copies of the image
         # The copy takes the pixels out of torch's hands, as Background asks.
         solved = as_stored(picture, planes, solved.copy(), args.fill_nan)
         if solved.shape == planes.pixels.shape:
             outcome.pixels += math.prod(solved.shape[:-1])
             outcome.unchanged += count_unchanged(planes.original, solved)
+        if reference is not None:
+            outcome.quality = quality(reference, planes.original, solved)
+        if args.plot is not None and not parts:
+            from torchpdhg.cli._images._plot import draw  # Matplotlib is slow to import.
+
+            draw(args.plot, planes.original, solved, history)
         outcome.spacing = outcome.spacing or planes.spacing
         parts.append(from_planes(picture, planes, solved))
     return join_parts(parts), outcome
@@ -153,6 +172,23 @@ def _solve(
 def _write(job: Job, picture: Picture, target: Format, outcome: Outcome) -> Outcome:
     write_as(job.output, picture, target)
     return outcome
+
+
+def _read_reference(args: argparse.Namespace) -> np.ndarray | None:
+    if args.reference is None:
+        return None
+    return to_planes(read_side_file(args.reference, "--reference", args), args).original
+
+
+def _check_reference(reference: np.ndarray, loaded: _Loaded, args: argparse.Namespace) -> None:
+    *leading, height, width, channels = loaded.parts[0][1].pixels.shape
+    zoom = vars(args).get("factor", 1)
+    shape = (*leading, zoom * height, zoom * width, channels)
+    if len(loaded.parts) > 1 or reference.shape != shape:
+        raise ValueError(
+            f"--reference has shape {reference.shape}, but the result will be one image of "
+            f"{shape}; give one of that size and with those channels"
+        )
 
 
 @contextlib.contextmanager

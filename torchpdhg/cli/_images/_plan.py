@@ -14,6 +14,7 @@ from torchpdhg.io._formats import SUFFIXES, Format, format_of_content, format_of
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries the samples inside the package, and a checkout beside it.
 _SAMPLE_FOLDERS = (_PACKAGE / "images", _PACKAGE.parent / "images")
+_PLOT_SUFFIXES = (".png", ".jpg", ".pdf", ".svg")
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ def plan(args: argparse.Namespace) -> list[Job]:
     else:
         jobs = [job for name in args.inputs for job in _jobs_for_input(name, args)]
     _check_outputs(jobs)
+    _check_side_files(jobs, args)
     return jobs
 
 
@@ -124,6 +126,24 @@ def _check_outputs(jobs: list[Job]) -> None:
                 f"{rival.source} and {job.source} would both be written to {job.output}; "
                 "rename one, or run them separately into different folders"
             )
+
+
+def _check_side_files(jobs: list[Job], args: argparse.Namespace) -> None:
+    """Guard the files that flags name."""
+    named = {flag: vars(args).get(flag) for flag in ("reference", "mask", "kernel", "plot")}
+    paths = {flag: path for flag, path in named.items() if path is not None}
+    outputs = {_identity(job.output) for job in jobs}
+    for flag, path in paths.items():
+        if _identity(path) in outputs:
+            raise UsageError(f"an output would overwrite --{flag} {path}; choose another name")
+    if (plot := paths.pop("plot", None)) is None:
+        return
+    if len(jobs) > 1:
+        raise UsageError("--plot draws one image; give a single input")
+    if plot.suffix.lower() not in _PLOT_SUFFIXES:
+        raise UsageError(f"--plot {plot} must end in one of {', '.join(_PLOT_SUFFIXES)}")
+    if _identity(plot) in map(_identity, [jobs[0].source, *paths.values()]):
+        raise UsageError(f"--plot {plot} would overwrite an input; choose another name")
 
 
 def _identity(path: Path) -> tuple[int, int] | str:

@@ -32,6 +32,11 @@ class Planes:
     original: np.ndarray
     order: tuple[int, ...]
 
+    @property
+    def size(self) -> tuple[int, ...]:
+        """The length of each spatial axis."""
+        return self.pixels.shape[-1 - self.spatial_dims : -1]
+
 
 # Returns new pixels, of the same dtype and axes but of any height and width, and the `Result`.
 Operation = Callable[[Planes], tuple[np.ndarray, Any]]
@@ -63,7 +68,7 @@ def from_planes(picture: Picture, planes: Planes, solved: np.ndarray) -> Picture
     """Put `solved` in the place of `planes.pixels`."""
     pixels = solved.transpose(np.argsort(planes.order))
     if picture.alpha:
-        alpha = _resized(picture.pixels[..., -picture.alpha :], pixels.shape[-3:-1])
+        alpha = resized(picture.pixels[..., -picture.alpha :], pixels.shape[-3:-1])
         pixels = np.concatenate([pixels, alpha], axis=-1)
     return picture.with_pixels(pixels if picture.axes[-1] == "S" else pixels[..., 0])
 
@@ -76,7 +81,7 @@ def as_stored(picture: Picture, planes: Planes, solved: np.ndarray, fill_nan: bo
         return solved
     if fill_nan:
         return np.where(_blank_planes(planes.original, planes.spatial_dims), np.nan, solved)
-    return np.where(_resized(np.isnan(planes.original), solved.shape[-3:-1]), np.nan, solved)
+    return np.where(resized(np.isnan(planes.original), solved.shape[-3:-1]), np.nan, solved)
 
 
 def count_unchanged(before: np.ndarray, after: np.ndarray) -> int:
@@ -126,7 +131,7 @@ def _spacing(picture: Picture, letter: str, given: list[float] | None) -> tuple[
     return tuple(size / min(y, x) for size in (z, y, x))
 
 
-def _resized(array: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+def resized(array: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     """`(..., H, W, C)` at another height and width, by nearest neighbour."""
     for axis, length in zip((-3, -2), size, strict=True):
         if length != array.shape[axis]:

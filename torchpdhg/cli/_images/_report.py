@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import math
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ class Outcome:
 
     objective: float = 0.0
     gap: float = 0.0
+    residual: float = 0.0
     iterations: int = 0
     converged: bool = True
     seconds: float = 0.0
@@ -24,6 +26,10 @@ class Outcome:
     spacing: tuple[float, ...] | None = None
     pixels: int = 0
     unchanged: int = 0
+    weights: list[float] = field(default_factory=list)  # chosen for each image of a stack
+    noise: list[float] = field(default_factory=list)
+    impulses: int | None = None
+    quality: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     def add(self, result: Any, seconds: float) -> None:
@@ -33,6 +39,12 @@ class Outcome:
         self.converged &= bool(result.converged.all())
         self.seconds += seconds
         self.backend = result.backend
+        self.residual = max(float(result.residual.max()), self.residual)
+        if getattr(result, "weight", None) is not None:
+            self.weights += result.weight.flatten().tolist()
+            self.noise += result.noise.flatten().tolist()
+        if getattr(result, "impulses", None) is not None:
+            self.impulses = (self.impulses or 0) + int(result.impulses.sum())
 
     @property
     def share_unchanged(self) -> float | None:
@@ -96,19 +108,24 @@ def _record(job: Job, outcome: Outcome) -> dict[str, Any]:
         "output": str(job.output),
         "objective": outcome.objective,
         "gap": outcome.gap,
+        "residual": outcome.residual,
         "iterations": outcome.iterations,
         "converged": outcome.converged,
         "seconds": outcome.seconds,
         "backend": outcome.backend,
         "unchanged": outcome.share_unchanged,
         "spacing": outcome.spacing,
+        "weight": outcome.weights or None,
+        "noise": outcome.noise or None,
+        "impulses": outcome.impulses,
+        **outcome.quality,
     }
 
 
 def _sentence(job: Job, outcome: Outcome) -> str:
     measures = [
         f"objective {outcome.objective:.8g}",
-        f"gap {outcome.gap:.2e}",
+        f"gap {outcome.gap:.2e}" if outcome.gap < math.inf else f"KKT error {outcome.residual:.2e}",
         f"{outcome.iterations} iterations",
         f"{outcome.seconds:.3f} s ({outcome.backend})",
     ]
@@ -116,4 +133,17 @@ def _sentence(job: Job, outcome: Outcome) -> str:
         measures.append(f"{outcome.share_unchanged:.1%} of pixels unchanged")
     if outcome.spacing:
         measures.append("voxel " + ":".join(f"{size:.4g}" for size in outcome.spacing))
+    if outcome.weights:
+        measures.append(f"weight {_span(outcome.weights)} for noise {_span(outcome.noise)}")
+    if outcome.impulses is not None:
+        measures.append(f"{outcome.impulses:,} impulses")
+    for key, form in ("psnr", "{:.2f} dB"), ("ssim", "{:.4f}"):
+        if not math.isnan(value := outcome.quality.get(key, math.nan)):
+            before = outcome.quality.get(f"input_{key}", math.nan)
+            origin = "" if math.isnan(before) else f" (input {form.format(before)})"
+            measures.append(f"{key.upper()} {form.format(value)}{origin}")
     return f"{job.output}: {', '.join(measures)}"
+
+
+def _span(values: list[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(values), max(values))))

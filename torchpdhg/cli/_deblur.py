@@ -1,0 +1,87 @@
+"""Undo a known blur by minimising fidelity(kernel * x) + weight * TV(x)."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchpdhg.cli._arguments import positive
+from torchpdhg.cli._console import UsageError
+from torchpdhg.cli._images import add_image_arguments, add_model_arguments, model_of, run_on_images
+
+if TYPE_CHECKING:
+    from torchpdhg.cli._images._planes import Operation, Planes
+
+SUMMARY = "undo a known blur in image files"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("blur")
+    kind = group.add_mutually_exclusive_group(required=True)
+    kind.add_argument(
+        "--gaussian", type=positive, metavar="SIGMA", help="its standard deviation in pixels"
+    )
+    kind.add_argument(
+        "--motion",
+        type=float,
+        nargs=2,
+        metavar=("LENGTH", "ANGLE"),
+        help="in pixels, and in degrees anticlockwise from the horizontal",
+    )
+    kind.add_argument(
+        "--kernel",
+        type=Path,
+        metavar="FILE",
+        help="an image of the point-spread function, which is scaled to sum to one",
+    )
+    group.add_argument(
+        "--boundary",
+        choices=["reflect", "replicate", "circular", "zeros"],
+        default="reflect",
+        help="how the scene goes on past the edge (default: reflect)",
+    )
+    add_model_arguments(parser, fidelity="l2", weight="auto", weight_default="auto")
+    add_image_arguments(parser, tag="deblurred")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.motion and not (0 < args.motion[0] < float("inf") and abs(args.motion[1]) <= 360):
+        raise UsageError("--motion takes a positive length, and then an angle of up to 360 degrees")
+    return run_on_images(args, _prepare)
+
+
+def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
+    from torchpdhg.imaging import restore_with_result
+    from torchpdhg.operators import Convolution
+
+    from_file = None if args.kernel is None else _read_kernel(args)
+
+    def deblur(planes: "Planes") -> Any:
+        kernel = _made_kernel(args, planes) if from_file is None else from_file
+        if kernel.ndim > planes.spatial_dims:
+            raise ValueError("the kernel is a volume; give a stack, and add --spatial-dims 3")
+        blur = Convolution(kernel, planes.size, args.boundary)
+        return restore_with_result(
+            planes.pixels, blur, args.weight, **model_of(args, planes), **options
+        )
+
+    return deblur
+
+
+def _made_kernel(args: argparse.Namespace, planes: "Planes") -> Any:
+    from torchpdhg.operators import gaussian_kernel, motion_kernel
+
+    # Checked here, since a kernel of any size would be built before `Convolution` could refuse it.
+    if (args.gaussian or args.motion[0]) > max(planes.size):
+        raise ValueError(f"the blur is wider than the image, of shape {planes.size}; reduce it")
+    if args.motion:
+        return motion_kernel(*args.motion)
+    return gaussian_kernel([args.gaussian / step for step in planes.spacing or (1, 1)])
+
+
+def _read_kernel(args: argparse.Namespace) -> Any:
+    from torchpdhg.cli._images._side_files import read_grey
+
+    kernel = read_grey(args.kernel, "--kernel", args)
+    if not 0 < kernel.sum() < float("inf"):
+        raise UsageError(f"--kernel {args.kernel} must have a positive, finite sum; is it blank?")
+    return kernel / kernel.sum()

@@ -1,0 +1,32 @@
+"""Reads the images that flags name: a kernel, a mask, a reference."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from torchpdhg.cli._console import UsageError, describe
+from torchpdhg.io._image_files import read_image
+from torchpdhg.io._picture import Picture
+
+
+def read_side_file(path: Path, flag: str, args: argparse.Namespace) -> Picture:
+    try:
+        picture = read_image(path, max_pixels=args.max_pixels)
+    except (OSError, ValueError) as error:
+        raise UsageError(f"{flag}: {describe(error)}") from error
+    if len(picture.parts) > 1:
+        raise UsageError(f"{flag} {path} holds images of different sizes; give one")
+    return picture
+
+
+def read_grey(path: Path, flag: str, args: argparse.Namespace) -> np.ndarray:
+    """Return the brightness, of shape (..., H, W). What is transparent counts as black."""
+    picture = read_side_file(path, flag, args)
+    pixels = picture.pixels.astype(float)
+    if not np.isfinite(pixels).all():
+        raise UsageError(f"{flag} {path} holds NaN or infinite pixels; replace them")
+    if picture.axes[-1] != "S":
+        return pixels
+    grey = pixels[..., : picture.samples - picture.alpha].mean(axis=-1)
+    return grey * pixels[..., -1] if picture.alpha else grey

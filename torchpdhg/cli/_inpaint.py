@@ -1,0 +1,75 @@
+"""Fill in the marked pixels of image files, and any that are NaN, with the least variation."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchpdhg.cli._console import UsageError
+from torchpdhg.cli._images import add_image_arguments, add_model_arguments, model_of, run_on_images
+
+if TYPE_CHECKING:
+    from torchpdhg.cli._images._planes import Operation, Planes
+
+SUMMARY = "fill in missing parts of image files"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--mask",
+        type=Path,
+        metavar="FILE",
+        help="an image of the same size: white where to fill in, and black where to keep",
+    )
+    add_model_arguments(
+        parser, fidelity="l2", weight=None, weight_default="the kept pixels stay as they are"
+    )
+    add_image_arguments(parser, tag="inpainted")
+    parser.set_defaults(fill_nan=True)
+
+
+def run(args: argparse.Namespace) -> int:
+    return run_on_images(args, _prepare)
+
+
+def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
+    import numpy as np
+
+    from torchpdhg.imaging import denoise_with_result
+    from torchpdhg.problems._impulse_mode import holding_lam
+
+    marked = None if args.mask is None else _read_mask(args)
+
+    def inpaint(planes: "Planes") -> Any:
+        model = model_of(args, planes) | options
+        model["mask"] = kept = _kept(planes, marked)
+        if args.weight is not None:
+            return denoise_with_result(planes.pixels, args.weight, **model)
+        model.update(fidelity="l1", lam=holding_lam(planes.spatial_dims, planes.spacing))
+        filled, result = denoise_with_result(planes.pixels, **model)
+        return np.where(kept, planes.pixels, filled), result
+
+    return inpaint
+
+
+def _read_mask(args: argparse.Namespace) -> Any:
+    from torchpdhg.cli._images._side_files import read_grey
+
+    grey = read_grey(args.mask, "--mask", args)
+    marked = grey > grey.max() / 2  # A mask may be anti-aliased, or a JPEG.
+    if marked.all():
+        raise UsageError(f"--mask {args.mask} keeps nothing; it must be black where to keep")
+    return marked
+
+
+def _kept(planes: "Planes", marked: Any) -> Any:
+    import numpy as np
+
+    if marked is None:
+        if planes.mask is None:
+            raise ValueError("it has no NaN to fill in; mark what is missing with --mask")
+        return planes.mask
+    shape = planes.pixels.shape[:-1]
+    if marked.shape != shape[max(len(shape) - marked.ndim, 0) :]:
+        raise ValueError(f"the mask has shape {marked.shape}, but the image has {shape}; resize it")
+    kept = np.broadcast_to(~marked[..., None], planes.pixels.shape)
+    return kept if planes.mask is None else kept & planes.mask

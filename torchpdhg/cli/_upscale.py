@@ -1,0 +1,50 @@
+"""Enlarge image files by minimising fidelity(downsample(x)) + weight * TV(x)."""
+
+import argparse
+import math
+from typing import TYPE_CHECKING, Any
+
+from torchpdhg.cli._arguments import count
+from torchpdhg.cli._images import add_image_arguments, add_model_arguments, model_of, run_on_images
+
+if TYPE_CHECKING:
+    from torchpdhg.cli._images._planes import Operation, Planes
+
+SUMMARY = "enlarge image files, keeping their edges sharp"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("zoom")
+    group.add_argument(
+        "--factor", type=count, default=2, metavar="N", help="of height and width (default: 2)"
+    )
+    group.add_argument(
+        "--filter",
+        choices=["bicubic", "area"],
+        default="bicubic",
+        help="how the image was made small: by resizing, or by binning (default: bicubic)",
+    )
+    add_model_arguments(parser, fidelity="l2", weight="auto", weight_default="auto")
+    add_image_arguments(parser, tag="upscaled")
+
+
+def run(args: argparse.Namespace) -> int:
+    return run_on_images(args, _prepare)
+
+
+def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
+    from torchpdhg.imaging import restore_with_result
+    from torchpdhg.operators import Downsample
+
+    def upscale(planes: "Planes") -> Any:
+        if (pixels := math.prod(planes.pixels.shape[:-1]) * args.factor**2) > args.max_pixels:
+            raise ValueError(
+                f"the result would have {pixels:,} pixels; lower --factor, or raise --max-pixels"
+            )
+        shrink = Downsample([args.factor * n for n in planes.size[-2:]], args.factor, args.filter)
+        model = model_of(args, planes) | options
+        if planes.spacing:  # The slices are now further apart, counted in pixels.
+            model["spacing"] = (args.factor * planes.spacing[0], *planes.spacing[1:])
+        return restore_with_result(planes.pixels, shrink, args.weight, **model)
+
+    return upscale
