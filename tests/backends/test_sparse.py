@@ -90,6 +90,11 @@ def test_each_shape_and_option_matches_the_plain_back_end(shape, layout):
         torch.testing.assert_close(fused, plain, atol=1e-12, rtol=1e-12)
 
 
+def test_many_short_rows_match_the_plain_back_end():
+    problem = random_problem("l1", "squared", shape=(5000, 7), shifted=True)
+    torch.testing.assert_close(advanced(problem, "numba"), advanced(problem, "torch"))
+
+
 def test_threads_do_not_change_the_bits(threads):
     problem = random_problem("l1", "pinball", shape=(2000, 500), shifted=True)
     problem.A.norm()

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 from scipy import sparse
 
+from torchpdhg._memory import available_memory
 from torchpdhg.io._atomic import PathLike
 from torchpdhg.io._text import open_text
 
@@ -132,7 +133,7 @@ def _parse(lines: list[tuple[int, str]], n_features: int | None, base: int | Non
         indices, values = indices[order], values[order]
         refuse(same_row & (np.diff(indices) == 0), "index {} appears twice; keep one".format)
     if n_features is None:
-        most = _most_features()
+        most = min(available_memory() // _BYTES_PER_FEATURE, 2**31 - 3)
         huge = f"index {{}} is too large: memory holds a model of at most {most:,} features"
         refuse(indices > most, f"{huge}; renumber or hash the features".format)
         refuse(indices < (base or 0), "there is an index {}, but index_base is 1".format)
@@ -170,14 +171,6 @@ def _is_number(text: str) -> bool:
 
 def _quoted(text: str) -> str:
     return repr(text if len(text) <= 30 else text[:27] + "...")
-
-
-def _most_features() -> int:
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, OSError, ValueError):  # Windows
-        memory = 2**35
-    return min(memory // _BYTES_PER_FEATURE, 2**31 - 3)
 
 
 def _assemble(chunks: list[_Rows], n_features: int | None, base: int | None) -> LibsvmData:

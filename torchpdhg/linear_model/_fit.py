@@ -70,7 +70,7 @@ class Fitter:
         self._cuttable = isinstance(design, TableDesign) and design.device.type == "cpu"
         self._iterations = self._rounds = 0
         self._bound, self._goal, self._caution = 0.0, math.inf, 1.0
-        self._unpolished_work = 0.0
+        self._unpolished_work, self._balanced = 0.0, True
         self._last_ratio: tuple[float, np.ndarray] | None = None
 
     def run(self, x: Any = None, y: Any = None) -> Fit:
@@ -85,12 +85,16 @@ class Fitter:
         gap, status = self._record(point), Status.MAX_ITER
         while not self._is_done() and self._iterations < self._max_iter:
             plan = self._plan(point, before)
+            ratio = self._last_ratio
             result, reached = self._solve(plan, point, gap)
             gap_reached = self._record(reached)
             if not plan.has_all_rows and _misled(point, gap, reached, result):
                 self._caution *= 2
+            elif not self._kinked and self._balanced and reached.objective > point.objective:
+                # Drift along collinear columns drew ω so low that nothing damps the iterates.
+                self._balanced, self._last_ratio = False, ratio
             else:
-                before, point, gap = point, reached, gap_reached
+                before, point, gap, self._balanced = point, reached, gap_reached, True
             polished = self._polish(point)
             if polished is not None and not self._kinked and polished.objective < point.objective:
                 point, gap = polished, self._relative(polished.objective, polished.estimate)
@@ -173,6 +177,7 @@ class Fitter:
             x0=design.tensor(x),
             y0=design.tensor(y),
             check_every=check_every,
+            balance=self._balanced,
             callback=self._show if self._report and not plan.stages else None,
         )
         self._rounds += 1

@@ -104,14 +104,28 @@ class Certificate:
 
     def tighten(self, point: Assessment) -> float:
         """Return a proven bound near `point.estimate`, at a cost of tens of products."""
-        if point.estimate <= point.bound:
-            return point.bound
-        return max(point.bound, self._bound(self._dual(self._projected(point)), point.x))
+        penalty, dual, bound = self._model.penalty, point.dual, point.bound
+        stiff = self._stiff(dual)
+        # The support is held where it is, because any move there would count against the bound.
+        # With collinear columns that may be impossible, but Aᵀy = 0 never is.
+        attempts = [(penalty.beyond(dual.pull), stiff | (self._flat & (point.x != 0)))]
+        if (penalty.l1 * stiff).any():
+            attempts.append((dual.pull, stiff))
+        for residual, held in attempts:
+            if point.estimate - bound > max(point.objective - point.estimate, 0) / 100:
+                y = self._projected(dual, where(stiff, residual, 0.0), held)
+                bound = max(bound, self._bound(self._dual(y), point.x))
+        return bound
 
     def largest_useful_factor(self) -> float:
         """Return a factor of the penalty from which on w = 0 is optimal, as small as is known."""
-        design, _, penalty = self._model
-        dual = self.assess(0 * design.spreads, None).dual
+        design, loss, penalty = self._model
+        y = loss.slope(0 * loss.target)
+        if isinstance(loss, KinkedLoss) and design.intercept:
+            # The rows at the quantile itself take up what the others leave of Σy = 0.
+            room = where(loss.target == 0, loss.right - loss.left, 0.0)
+            y = y - design.total(y) / (design.total(room) or 1.0) * room
+        dual = self._dual(y)
         return float(quotient(abs(dual.pull), penalty.l1)[: len(design.means)].max()) / dual.excess
 
     def _dual(self, y: Any) -> Dual:
@@ -159,14 +173,10 @@ class Certificate:
         chance = dual.length / math.sqrt(self._weight) * self._norms
         return self._flat & (self._model.penalty.l1 <= _STIFF * chance)
 
-    def _projected(self, point: Assessment) -> Any:
-        """Move y by leeway·Av, with v such that no stiff column is violated."""
-        (design, loss, penalty), dual = self._model, point.dual
-        y, leeway, residual = dual.y, loss.leeway(dual.y), penalty.beyond(dual.pull)
-        # The support is held where it is, because any move there would count against the bound.
-        held = (point.x != 0) | (residual != 0) | self._stiff(dual)
-        held &= self._flat
-        residual = where(self._stiff(dual), residual, 0.0)
+    def _projected(self, dual: Dual, residual: Any, held: Any) -> Any:
+        """Move y by leeway·Av, so that Aᵀy falls by `residual` in the columns that are held."""
+        design, loss, _ = self._model
+        y, leeway = dual.y, loss.leeway(dual.y)
         inverse = where(held, 1 / where(held, design.spreads, 1.0), 0.0)
         tolerance, direction, previous = self._rounding * dual.length / 4, 0.0, math.inf
         for _ in range(min(10 * int(held.sum()) + 20, _MOST_PROJECTION_STEPS)):
