@@ -1,9 +1,10 @@
-"""The matrices of the imaging operators, made with SciPy, NumPy, torch and scikit-image."""
+"""Restoration stated independently: matrices from SciPy, torch and scikit-image, and Clarabel."""
 
 import math
 import warnings
 from itertools import combinations
 
+import cvxpy as cp
 import numpy as np
 import torch
 from scipy import ndimage, sparse
@@ -12,6 +13,14 @@ from skimage import transform
 from tests.reference import difference_matrices
 
 _MODES = {"reflect": "reflect", "replicate": "nearest", "circular": "wrap", "zeros": "constant"}
+
+
+def _minimum(objective, constraints=()):
+    # Clarabel's default accuracy is not enough on exponential cones.
+    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+    assert problem.status == cp.OPTIMAL
+    return problem.value
 
 
 def matrix_of(function, shape):
@@ -73,3 +82,42 @@ def second_order(shape, spacing=None, ratio=2.0):
         for j, k in combinations(range(dims), 2)
     ]
     return first, diagonal + shear
+
+
+def restoration_optimum(
+    K, data, weight, shape, fidelity="l2", regularizer="tv", bounds=(None, None)
+):
+    """The least objective, with the default deltas. `data` has a row for each coupled channel."""
+    data = np.asarray(data, float).reshape(-1, len(K))
+    size, planes = math.prod(shape), 1 + len(shape) * (regularizer == "tgv")
+    x = cp.Variable((len(data), planes * size))
+    image = x[:, :size]
+    fitted = image @ sparse.csr_array(K).T
+    misfit = {
+        "l2": lambda: cp.square(fitted - data) / 2,
+        "l1": lambda: cp.abs(fitted - data),
+        "huber": lambda: cp.huber(fitted - data, 0.05) / 0.1,
+        "poisson": lambda: cp.kl_div(data, fitted),
+    }[fidelity]()
+
+    def norms(matrices):
+        return cp.norm(cp.vstack([x @ D.T for D in matrices]), 2, axis=0)
+
+    D = difference_matrices(shape)
+    penalty = {
+        "tv": lambda: norms(D),
+        "anisotropic_tv": lambda: sum(norms([one]) for one in D),
+        "huber_tv": lambda: cp.huber(norms(D), 0.01) / 0.02,
+        "tgv": lambda: sum(map(norms, second_order(shape))),
+    }[regularizer]()
+    limits = [image >= bounds[0]] if bounds[0] is not None else []
+    limits += [image <= bounds[1]] if bounds[1] is not None else []
+    objective = cp.sum(misfit) + cp.sum(cp.multiply(np.ravel(weight), penalty))
+    return _minimum(objective, limits)
+
+
+def complex_optimum(K, data, weight, shape):
+    """The least ½‖Kx − data‖² + weight·TV(x), where x holds a real and an imaginary part."""
+    x = cp.Variable((2, math.prod(shape)))
+    norms = cp.norm(cp.vstack([x @ D.T for D in difference_matrices(shape)]), 2, axis=0)
+    return _minimum(cp.sum_squares(K @ x.flatten("C") - data.ravel()) / 2 + weight * cp.sum(norms))

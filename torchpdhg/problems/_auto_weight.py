@@ -15,7 +15,7 @@ from torch import Tensor
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.restoration import Parts
 from torchpdhg._saddle.state import Batch
-from torchpdhg._tensors import to_host
+from torchpdhg._tensors import tensor_like, to_host
 from torchpdhg.functions import L1, Huber, Poisson
 from torchpdhg.operators import Fourier, Identity, LinearOperator
 from torchpdhg.problems._fill import interpolate
@@ -24,8 +24,9 @@ from torchpdhg.problems._noise import noise_in_images, noise_in_spectrum
 from torchpdhg.solver import solve
 
 _PERTURBATION = 0.1  # of the noise
-_FIRST_GUESS, _STRIDE, _MOST_STRIDES = 0.7, math.log(1.8), 8
-_ITERATIONS, _ITERATIONS_TO_DENOISE = 100, 60
+_FIRST_GUESS, _MOST_STRIDES = 0.6, 10
+_STRIDE, _ROBUST_STRIDE = 1.8, 1.3  # Below a sharp threshold, a robust fidelity keeps the outliers.
+_ITERATIONS, _QUICK_ITERATIONS = 100, 60
 _LEAST_NOISE = 1e-3  # of the data's spread, since clean data still needs a regulariser
 
 
@@ -34,49 +35,67 @@ def choose_weight(
     build: Callable[[Tensor, Any], Problem], data: Tensor
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each sample's weight and noise level; `build(data, weight)` makes the problem."""
-    problem = build(data, 1.0)
-    parts, samples = Parts(problem), Batch(problem._sample_shape)
-    fidelity, K = parts.data
-    dims = min(parts.gradient.spatial_dims, len(K.out_shape))
-    trusted = torch.as_tensor(getattr(fidelity, "weight", 1.0), device=data.device) > 0
-    trusted, target = trusted.expand(data.shape), data
-    if isinstance(fidelity, L1 | Huber) and not isinstance(K, Fourier):
-        # These fidelities are meant to ignore outliers, so the result is not compared with those.
-        clean = trusted & ~find_impulses(data, dims)
-        target = interpolate(data, clean, dims)
-    else:
-        clean = trusted
+    risk = _Risk(build, data)
+    stride = math.log(_ROBUST_STRIDE if risk.is_robust else _STRIDE)
+    weight = np.exp(_descend(risk, np.log(risk.first_guess()), stride))
+    return weight.reshape(risk.samples.shape), risk.noise.reshape(risk.samples.shape)
 
-    deviation = _deviation(target, clean, isinstance(fidelity, Poisson), K, samples, dims)
-    signs = torch.randint(2, data.shape[len(samples.shape) :], generator=_generator(), device="cpu")
-    signs = (2 * signs - 1).to(data) * clean
-    probe = signs * deviation
-    perturbed = data + _PERTURBATION * probe
-    perturbed = perturbed.clamp(min=0) if isinstance(fidelity, Poisson) else perturbed
-    iterations = _ITERATIONS_TO_DENOISE if isinstance(K, Identity) and clean.all() else _ITERATIONS
 
-    def predict(values: Tensor, log_weight: np.ndarray) -> Tensor:
-        trial = build(values, np.exp(log_weight).reshape(samples.shape))
+class _Risk:
+    """The estimated error of each sample, as a function of the logarithm of its weight."""
+
+    def __init__(self, build: Callable[[Tensor, Any], Problem], data: Tensor) -> None:
+        problem = build(data, 1.0)
+        self._build, self._data, self._parts = build, data, Parts(problem)
+        self.samples = Batch(problem._sample_shape)
+        fidelity, K = self._parts.data
+        self.is_robust, counts = isinstance(fidelity, L1 | Huber), isinstance(fidelity, Poisson)
+        dims = min(self._parts.gradient.spatial_dims, len(K.out_shape))
+        weights = tensor_like(getattr(fidelity, "weight", 1.0), data)
+        self._trusted = clean = (weights > 0).expand(data.shape)
+        self._target = data
+        if self.is_robust and not isinstance(K, Fourier):
+            # Such a fidelity is meant to ignore outliers, so the result is not compared with them.
+            clean = clean & ~find_impulses(data, dims)
+            self._target = interpolate(data, clean, dims)
+
+        deviation = _deviation(self._target, clean, counts, K, self.samples, dims)
+        shape = data.shape[len(self.samples.shape) :]
+        signs = 2 * torch.randint(2, shape, generator=_generator(), device="cpu") - 1
+        self.noise, self._probe = self._size(deviation), signs.to(data) * clean * deviation
+        self._perturbed = (data + _PERTURBATION * self._probe).clamp(min=0 if counts else -math.inf)
+        self._iterations = (
+            _QUICK_ITERATIONS if isinstance(K, Identity) and clean.all() else _ITERATIONS
+        )
+
+    def __call__(self, log_weight: np.ndarray) -> np.ndarray:
+        weight = np.exp(log_weight).reshape(self.samples.shape)
+        fitted = self._predict(self._data, weight)
+        response = (self._predict(self._perturbed, weight) - fitted) / _PERTURBATION
+        misfit = (fitted - self._target).square() * self._trusted
+        return to_host(self.samples.sum(misfit + 2 * self._probe * response))
+
+    def first_guess(self) -> np.ndarray:
+        """A weight about as large as the pull of the noise on a pixel is near the best."""
+        (fidelity, K), slope = self._parts.data, self._probe
+        if self.is_robust:
+            slope = (
+                slope.sign() if isinstance(fidelity, L1) else (slope / fidelity.delta).clamp(-1, 1)
+            )
+        elif isinstance(fidelity, Poisson):
+            slope = slope / self.samples.spread(self._size(self._data).clip(min=1e-30), slope)
+        pull = self._size(K.adjoint(slope))
+        return _FIRST_GUESS * np.where(pull > 0, pull, 1.0)
+
+    def _predict(self, data: Tensor, weight: np.ndarray) -> Tensor:
         # A fixed count keeps the two solves alike, so that their errors cancel.
-        return K.apply(parts.image(solve(trial, tol=0, max_iter=iterations, check_every=20).x))
+        result = solve(self._build(data, weight), tol=0, max_iter=self._iterations, check_every=20)
+        return self._parts.data.operator.apply(self._parts.image(result.x))
 
-    def risk(log_weight: np.ndarray) -> np.ndarray:
-        fitted = predict(data, log_weight)
-        response = (predict(perturbed, log_weight) - fitted) / _PERTURBATION
-        return to_host(samples.sum((fitted - target).square() * trusted + 2 * probe * response))
-
-    def mean_square(values: Tensor) -> np.ndarray:
-        return to_host(samples.sum(values.square())) / (values.numel() / samples.size)
-
-    # A weight about as large as the pull of the noise on a pixel is near the best.
-    slope = probe
-    if isinstance(fidelity, L1 | Huber):
-        slope = signs if isinstance(fidelity, L1) else (probe / fidelity.delta).clamp(-1, 1)
-    elif isinstance(fidelity, Poisson):
-        slope = probe / samples.spread(np.sqrt(mean_square(data)).clip(min=1e-30), data)
-    pull = np.sqrt(mean_square(K.adjoint(slope)))
-    weight = np.exp(_descend(risk, np.log(_FIRST_GUESS * np.where(pull > 0, pull, 1.0))))
-    return weight.reshape(samples.shape), np.sqrt(mean_square(deviation)).reshape(samples.shape)
+    def _size(self, values: Tensor) -> np.ndarray:
+        """Return each sample's root mean square."""
+        squares = to_host(self.samples.sum(values.square()))
+        return np.sqrt(squares * self.samples.size / values.numel())
 
 
 def _generator() -> torch.Generator:
@@ -108,18 +127,20 @@ def _deviation(
     )
 
 
-def _descend(risk: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
+def _descend(
+    risk: Callable[[np.ndarray], np.ndarray], start: np.ndarray, stride: float
+) -> np.ndarray:
     """Stride downhill until each sample's minimum is bracketed, and fit a parabola there."""
     centre = start
-    below, here, above = (risk(centre + k * _STRIDE) for k in (-1, 0, 1))
+    below, here, above = (risk(centre + k * stride) for k in (-1, 0, 1))
     for _ in range(_MOST_STRIDES):
         way = np.where(here <= np.minimum(below, above), 0, np.where(below < above, -1, 1))
         if not way.any():
             break
-        centre = centre + way * _STRIDE
-        beyond = risk(centre + way * _STRIDE)
+        centre = centre + way * stride
+        beyond = risk(centre + way * stride)
         values = [(beyond, below, here), (below, here, above), (here, above, beyond)]
         below, here, above = np.choose(way + 1, values)
     with np.errstate(all="ignore"):
         shift = (below - above) / (2 * (below - 2 * here + above))
-    return centre + _STRIDE * np.where(np.abs(shift) <= 0.5, shift, 0.0)
+    return centre + stride * np.where(np.abs(shift) <= 0.5, shift, 0.0)

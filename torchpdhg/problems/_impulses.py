@@ -4,13 +4,17 @@ import math
 from collections.abc import Iterator
 from itertools import product
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg._tensors import to_host
 from torchpdhg.operators._stencil import Padding
 
 _WINDOW = {1: 25, 2: 5, 3: 3}  # the side of a neighbourhood of about 25 pixels
 _RAREST = 5e-4  # At a lower density, extreme values are taken for highlights and shadows.
+_ANY_IMAGE_HAS = 3  # so many pixels at its least or greatest value
+_SAMPLES, _END_ZONE, _COMMONER = 8192, 0.3, 10
 _DENSITY_SIGMAS = 3.5
 # How far an outlier is beyond its neighbours: in their own range, and in the image's typical one.
 _LOCAL_RANGES, _TYPICAL_RANGES = 2.0, 3.0
@@ -20,8 +24,22 @@ def find_impulses(images: Tensor, dims: int) -> Tensor:
     """Mark the impulses in each image, which is the last `dims` axes of finite floats."""
     axes = tuple(range(-dims, 0))
     lowest, highest = images.amin(axes, keepdim=True), images.amax(axes, keepdim=True)
-    scattered = _scattered(images == lowest, dims) | _scattered(images == highest, dims)
-    return scattered | _outlying(images, highest - lowest, dims)
+    pepper, salt = _stuck_level(images, lowest, highest), _stuck_level(images, highest, lowest)
+    scattered = _scattered(images == pepper, dims) | _scattered(images == salt, dims)
+    found = scattered | _outlying(images, highest - lowest, dims)
+    return found & ~found.all(axes, keepdim=True)  # Something must be left to fill from.
+
+
+def _stuck_level(images: Tensor, end: Tensor, other_end: Tensor) -> Tensor:
+    """Return an end of each image's range, or a far more common value that other noise exceeds."""
+    rows, levels = images.reshape(end.numel(), -1), to_host(end).flatten()
+    reaches = _END_ZONE * to_host((end - other_end).abs()).flatten()
+    for index, sample in enumerate(to_host(rows[:, :: rows.shape[1] // _SAMPLES | 1])):
+        near = sample[np.abs(sample - levels[index]) <= reaches[index]]
+        values, counts = np.unique(near, return_counts=True)
+        if len(counts) > 1 and counts.max() > _COMMONER * np.sort(counts)[-2]:
+            levels[index] = values[counts.argmax()]
+    return end.new_tensor(levels).reshape(end.shape)
 
 
 def _scattered(extreme: Tensor, dims: int) -> Tensor:
@@ -33,9 +51,8 @@ def _scattered(extreme: Tensor, dims: int) -> Tensor:
     others, size = count - extreme.float(), side**dims - 1
 
     def density(among: Tensor) -> Tensor:
-        return (extreme & among).sum(axes, keepdim=True) / among.sum(axes, keepdim=True).clamp(
-            min=1
-        )
+        hits = (extreme & among).sum(axes, keepdim=True) - _ANY_IMAGE_HAS
+        return hits.clamp(min=0) / among.sum(axes, keepdim=True).clamp(min=1)
 
     # Noise is as dense where no neighbour is hit as anywhere else. Shapes and highlights are not.
     crowded = density(others <= 0.7 * size)

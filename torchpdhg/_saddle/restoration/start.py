@@ -3,15 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpdhg._saddle.restoration.least_squares import LeastSquares
 from torchpdhg._saddle.restoration.parts import Parts
 from torchpdhg._saddle.state import Batch
-from torchpdhg._tensors import like, to_host
+from torchpdhg._tensors import tensor_like, to_host
 from torchpdhg.functions._base import rounding
-from torchpdhg.operators import Identity
+from torchpdhg.operators import Identity, LinearOperator
 
 _DESCENT_STEPS = 3
 _FILTER_STEP = 64.0  # over ‖K‖²: frequencies that K weakens less than 8 times are brought back
@@ -19,45 +18,52 @@ _FILTER_STEP = 64.0  # over ‖K‖²: frequencies that K weakens less than 8 ti
 
 class Guess(NamedTuple):
     image: Tensor
-    is_flat: np.ndarray  # A constant image explains the sample's data.
+    is_flat: np.ndarray  # A constant image explains the sample's data, and is the guess.
 
 
 def first_guess(parts: Parts, batch: Batch) -> Guess:
     """Fit a constant to the data, and then roughly the rest. Both follow its scale and offset."""
     fidelity, K = parts.data
     data = fidelity.offset.detach()
-
-    def fit(target: Tensor, direction: Tensor) -> Tensor:
-        """Return the multiple of `direction` that is nearest to `target`, per sample."""
-        share = batch.sum(target * direction) / batch.sum(direction.square())
-        return share.nan_to_num(0.0, 0.0, 0.0)
-
     ones = data.new_ones(batch.shape + K.in_shape)
     response = K.apply(ones)
     # Where K all but loses constants, the data says nothing of them.
-    level = fit(data, response) * (batch.sum(response.square()) > _floor(K.norm(), ones, batch))
-    x, rest = batch.spread(level, ones) * ones, data - batch.spread(level, data) * response
-    is_flat = to_host(batch.sum(rest.square()) <= _floor(1.0, data, batch))
+    seen = batch.sum(response.square()) > _floor(K.norm(), ones, batch)
+    level = _fit(data, response, batch) * seen
+    flat, rest = batch.spread(level, ones) * ones, data - batch.spread(level, data) * response
+    is_flat = batch.sum(rest.square()) <= _floor(1.0, data, batch)
     if isinstance(K, Identity):
-        return Guess(data, is_flat)
+        return Guess(data, to_host(is_flat))
     if isinstance(fidelity, LeastSquares):
-        return Guess(fidelity.prox(x, _FILTER_STEP / K.norm() ** 2).detach(), is_flat)
+        image = fidelity.prox(flat, _FILTER_STEP / K.norm() ** 2)
+    else:
+        image = flat + _conjugate_gradients(K, rest, tensor_like(fidelity.weight, data), batch)
+    return Guess(batch.select(is_flat, flat, image), to_host(is_flat))
 
-    trust = like(fidelity.weight, data)
-    trust = trust.detach().sqrt() if isinstance(trust, Tensor) else 1.0
-    rest, direction, previous = trust * rest, torch.zeros_like(x), None
-    for _ in range(_DESCENT_STEPS):  # conjugate gradients
-        slope = K.adjoint(trust * rest)
+
+def _conjugate_gradients(K: LinearOperator, data: Tensor, weight: Tensor, batch: Batch) -> Tensor:
+    """Take the first steps towards argmin Σ weight·(Kx − data)²."""
+    root = weight.sqrt()
+    rest, x = root * data, data.new_zeros(batch.shape + K.in_shape)
+    direction, previous = x, batch.sum(x)
+    for _ in range(_DESCENT_STEPS):
+        slope = K.adjoint(root * rest)
         size = batch.sum(slope.square())
-        memory = 0.0 if previous is None else batch.spread((size / previous).nan_to_num(), x)
-        direction, previous = slope + memory * direction, size
-        change = trust * K.apply(direction)
-        length = fit(rest, change)
-        x, rest = (
-            x + batch.spread(length, x) * direction,
-            rest - batch.spread(length, rest) * change,
-        )
-    return Guess(x, is_flat)
+        direction, previous = slope + batch.spread(_quotient(size, previous), x) * direction, size
+        change = root * K.apply(direction)
+        length = _fit(rest, change, batch)
+        x = x + batch.spread(length, x) * direction
+        rest = rest - batch.spread(length, rest) * change
+    return x
+
+
+def _fit(target: Tensor, direction: Tensor, batch: Batch) -> Tensor:
+    """Return the multiple of `direction` that is nearest to `target`."""
+    return _quotient(batch.sum(target * direction), batch.sum(direction.square()))
+
+
+def _quotient(a: Tensor, b: Tensor) -> Tensor:
+    return (a / b).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _floor(factor: float, values: Tensor, batch: Batch) -> Tensor:

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchpdhg._saddle.contrast import measure_contrast
 from torchpdhg._saddle.problem import Problem
+from torchpdhg._saddle.restoration.least_squares import LeastSquares
 from torchpdhg._saddle.restoration.parts import Parts
 from torchpdhg._saddle.scaling import Scaling
 from torchpdhg._tensors import Parameter, tensor_like
-from torchpdhg.functions import L1
+from torchpdhg.functions import L1, SquaredL2
 
 # The norm of the scaled data block over the regulariser's. A smooth fidelity damps its own dual.
 _DATA_NORM, _DATA_NORM_L1 = 0.6, 1.0
@@ -81,8 +82,13 @@ def measure_scale(parts: Parts, guesses: Tensor) -> ImageScale:
 
 def first_ratio(parts: Parts, distance: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """y is about as long as the radius, and x moves about as far as neighbours differ."""
-    fidelity, K = parts.data
-    if not radius.all():  # Without a regulariser, y is as long as the fidelity's slope.
-        slope = K.norm() * (1.0 if isinstance(fidelity, L1) else K.norm() * distance)
-        radius = np.where(radius > 0, radius, 0.01 * slope)
-    return (_RATIO_L1 if isinstance(fidelity, L1) else _RATIO) * radius / distance
+    radius = np.where(radius > 0, radius, 0.01 * typical_pull(parts, distance))
+    return (_RATIO_L1 if isinstance(parts.data.function, L1) else _RATIO) * radius / distance
+
+
+def typical_pull(parts: Parts, distance: np.ndarray) -> np.ndarray:
+    """Return how hard the data term pulls on a pixel that is `distance` away from its fit."""
+    fidelity, norm = parts.data.function, parts.data.operator.norm()
+    if isinstance(fidelity, LeastSquares | SquaredL2):
+        return norm**2 * distance
+    return np.full_like(distance, norm)

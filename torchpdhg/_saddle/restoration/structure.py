@@ -12,6 +12,7 @@ from torchpdhg._saddle import measures
 from torchpdhg._saddle.factor import Factor, as_factor
 from torchpdhg._saddle.measures import Measures
 from torchpdhg._saddle.problem import Problem
+from torchpdhg._saddle.restoration.flat import try_flat
 from torchpdhg._saddle.restoration.parts import Block, Parts
 from torchpdhg._saddle.restoration.start import Guess, first_guess
 from torchpdhg._saddle.restoration.steps import (
@@ -20,15 +21,17 @@ from torchpdhg._saddle.restoration.steps import (
     block_scales,
     first_ratio,
     measure_scale,
+    typical_pull,
 )
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._saddle.structure import Structure, Tuning
 from torchpdhg._tensors import Parameter, copy, like, value_range, widest_dtype, zeros
-from torchpdhg.functions import Poisson
+from torchpdhg.functions import L1, Poisson
 from torchpdhg.functions._base import rounding
 from torchpdhg.operators._second_order import with_zero_field
 
 _RELAXATION, _ROUNDINGS = 1.9, 4
+_FLATTENING = 2.0  # A radius of this many times the data's pull may flatten an image.
 _SLACK_RATIO = 12.0  # f's share of the gap over g's, at the best steps
 
 
@@ -78,12 +81,20 @@ class Restoration(Structure):
             image = parts.box.prox(image, 1.0)
         if parts.second_order:
             image = with_zero_field(image, parts.gradient.spatial_dims)
-        return Point(copy(image), zeros(p.dual_shape, p.dtype, p.device))
+        start = Point(copy(image), zeros(p.dual_shape, p.dtype, p.device))
+        radius = self.radius.scale
+        due = radius > _FLATTENING * typical_pull(parts, self._image_scale.distance)
+        if self.radius.map is None and due.any():
+            with torch.no_grad():
+                try_flat(parts, self.batch, start, radius, due)
+        return start
 
     def tuning(self, precondition: bool) -> Tuning:
         parts = self.parts
+        # Two ℓ1 terms make a linear program, where only restarts keep the iterates from circling.
+        linear = isinstance(parts.data.function, L1) and isinstance(parts.norm, L1)
         return Tuning(
-            "pdhg",
+            "halpern" if linear else "pdhg",
             relaxation=_RELAXATION,
             ratio=first_ratio(parts, self._image_scale.distance, self.radius.typical()),
             slack_ratio=_SLACK_RATIO if self.has_gap and not parts.is_split else None,
@@ -155,17 +166,17 @@ class Restoration(Structure):
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
         objective, bound, slack, primal, dual, y_size, drive, x_size = table.T
         sizes = self.scales(steps).norm ** 2 * y_size, drive
-        blur = _ROUNDINGS * torch.finfo(point.x.dtype).eps * np.sqrt(x_size) / steps.tau
-        primal = np.maximum(np.sqrt(primal) - blur, 0) ** 2
-        stationarity = measures.kkt_error(steps, primal, 0 * dual, *sizes)
-        # Two measures of y ∈ ∂g(Ax). The second is in the objective's units, but may not exist.
+        eps = torch.finfo(point.x.dtype).eps
         with np.errstate(all="ignore"):
+            force = np.maximum(np.sqrt(primal) - _ROUNDINGS * eps * np.sqrt(x_size) / steps.tau, 0)
+            stationarity = measures.kkt_error(steps, force**2, 0 * dual, *sizes)
+            # Two measures of y ∈ ∂g(Ax). The second is in the objective's units, but may not exist.
             consistency = np.fmin(
                 measures.kkt_error(steps, 0 * primal, dual, *sizes), np.abs(slack / objective)
             )
         residual = np.maximum(stationarity, consistency)
         # If the start fits the data at no cost, relative errors would compare rounding to rounding.
-        solved = self._guess.is_flat & np.isfinite(residual)
+        solved = self._guess.is_flat & np.isfinite(objective)
         if solved.any():
             distance = self.batch.flatten(self.parts.image(point.x) - self._guess.image).abs()
             size = self.batch.flatten(self._guess.image).abs().amax(1)

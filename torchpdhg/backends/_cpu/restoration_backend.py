@@ -44,15 +44,13 @@ class FusedRegulariser(Backend):
         self._rows = aligned_zeros((planes + 1, padded), NUMPY_DTYPES[problem.dtype])
 
     def advance(self, z: Point, block: Block) -> None:
-        if block.anchor is not None or block.mean is not None:
-            return super().advance(z, block)
         steps, parts, moved = block.steps, self._parts, self._out
         image, scales = parts.image(moved), self._restoration.scales(steps)
         tau = self.batch.spread(steps.tau, image)  # Only the step of TGV's field is scaled.
         gain = -steps.tau[:, None] * _per_plane(scales.primal, self._planes[1])
         sweep = self._sweep(z, steps, block.active, gain)
         descend = self._descent(z.x, tau, block.active)
-        for relaxation in block.relaxation.tolist():
+        for k, relaxation in enumerate(block.relaxation.tolist()):
             ascend(self._regulariser, sweep, relaxation)
             if parts.is_split:
                 (h, K), y = parts.data, parts.duals(z.y)[0]
@@ -60,8 +58,11 @@ class FusedRegulariser(Backend):
                 new = h.conjugate_prox(_plus(y, sigma, K.apply(parts.image(z.x))), sigma)
                 _plus(image, -tau, K.adjoint(torch.lerp(y, new, 2.0)), out=image)
                 self._relax(y, new, block.active, relaxation)
+            if block.mean is not None:  # A method that keeps a mean does not relax, so y is ŷ.
+                self._blend(block.mean, z, block.active / (block.age + k + 1))
             descend(relaxation)
-        return None
+            if block.anchor is not None:
+                self._blend(z, block.anchor, block.active / (block.age + k + 2))
 
     def sums(self, point: Point, steps: Steps, active: np.ndarray) -> Tensor:
         self._out.zero_()
@@ -104,6 +105,10 @@ class FusedRegulariser(Backend):
             self._relax(x, moved if parts.second_order else new, active, relaxation)
 
         return descend
+
+    def _blend(self, point: Point, goal: Point, share: np.ndarray) -> None:
+        for part, target in zip(point, goal, strict=True):
+            part.lerp_(target, self.batch.spread(share, part))
 
     def _relax(self, old: Tensor, new: Tensor, active: np.ndarray, relaxation: float) -> None:
         if active.all():
