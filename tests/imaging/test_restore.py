@@ -146,6 +146,12 @@ def test_every_method_solves_it(A, method):
     assert result.objective == pytest.approx(float(solve(problem).objective), rel=0.02)
 
 
+def test_a_warm_start_outside_the_dual_ball_still_ends_with_a_proof():
+    problem = problems.restoration(observe(BLUR), BLUR, 0.01, bounds=(0, 1))
+    first = solve(problem, tol=1e-6)
+    assert solve(problem, x0=first.x, y0=first.y * (1 + 1e-7)).gap <= 1e-4
+
+
 def test_stopping_short_warns():
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         restore(observe(BLUR), BLUR, 0.01, max_iter=3)

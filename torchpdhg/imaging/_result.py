@@ -43,5 +43,5 @@ def solve_weighted(
     problem, result = solve_precisely(build_in, dtype, **options)
     if result.status == Status.DIVERGED:  # The picture would be NaN.
         raise ValueError(result.message)
-    reports = {name: torch.tensor(values) for name, values in chosen.items()}
+    reports: dict[str, Any] = {name: torch.tensor(values) for name, values in chosen.items()}
     return problem, ImageResult(**vars(result), **reports)

@@ -13,7 +13,7 @@ from torchpdhg._checks import check_choice
 from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, as_shape
 from torchpdhg.operators._cosine import cosine_transform
 from torchpdhg.operators._imaging import ImageOperator, Spectrum, nonnegative_norm
-from torchpdhg.operators._stencil import BOUNDARIES, Padding, Stencil, along
+from torchpdhg.operators._stencil import BOUNDARIES, Padding, Stencil, along, window
 
 _ROUNDING = 1e-7  # Of the largest entry: a float32 kernel is symmetric or separable only so far.
 
@@ -175,4 +175,4 @@ def _is_even(kernel: Tensor) -> bool:
 
 
 def _corner(x: Tensor, size: Sequence[int]) -> Tensor:
-    return x[(..., *map(slice, size))]
+    return window(x, (0,) * len(size), size)

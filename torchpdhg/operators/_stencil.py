@@ -1,7 +1,7 @@
 """Padding and weighted sums of shifted copies, each with its adjoint."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -62,9 +62,9 @@ class Stencil:
         axes = zip(x.shape[-len(self._shape) :], self._shape, self._strides, strict=True)
         sizes = [(size - width) // stride + 1 for size, width, stride in axes]
         (corner, weight), *others = self.taps
-        y = weight * self._window(x, corner, sizes)
+        y = weight * window(x, corner, sizes, self._strides)
         for corner, weight in others:
-            y.add_(self._window(x, corner, sizes), alpha=weight)
+            y.add_(window(x, corner, sizes, self._strides), alpha=weight)
         return y
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -72,12 +72,15 @@ class Stencil:
         axes = zip(y.shape[-dims:], self._shape, self._strides, strict=True)
         x = y.new_zeros((*y.shape[:-dims], *((n - 1) * step + width for n, width, step in axes)))
         for corner, weight in self.taps:
-            self._window(x, corner, y.shape[-dims:]).add_(y, alpha=weight)
+            window(x, corner, y.shape[-dims:], self._strides).add_(y, alpha=weight)
         return x
 
-    def _window(self, x: Tensor, corner: Sequence[int], sizes: Sequence[int]) -> Tensor:
-        axes = zip(corner, sizes, self._strides, strict=True)
-        return x[(..., *(slice(k, k + (n - 1) * step + 1, step) for k, n, step in axes))]
+
+def window(x: Tensor, corner: Sequence[int], sizes: Sequence[int], strides: Shape = ()) -> Tensor:
+    """View a box in the last axes, which has `sizes` samples from `corner` on."""
+    axes = zip(corner, sizes, strides or (1,) * len(sizes), strict=True)
+    index: tuple[Any, ...] = (..., *(slice(k, k + (n - 1) * step + 1, step) for k, n, step in axes))
+    return x[index]
 
 
 def along(axis: int, dims: int, value: int) -> Shape:

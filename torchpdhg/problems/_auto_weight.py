@@ -24,8 +24,8 @@ from torchpdhg.problems._noise import noise_in_images, noise_in_spectrum
 from torchpdhg.solver import solve
 
 _PERTURBATION = 0.1  # of the noise
-_FIRST_GUESS, _MOST_STRIDES = 0.6, 10
-_STRIDE, _ROBUST_STRIDE = 1.8, 1.3  # Below a sharp threshold, a robust fidelity keeps the outliers.
+_FIRST_GUESS, _MOST_STRIDES = 0.6, 14
+_STRIDE = math.log(1.35)  # The risk is lopsided, so a parabola through wider points would miss.
 _ITERATIONS, _QUICK_ITERATIONS = 100, 60
 _LEAST_NOISE = 1e-3  # of the data's spread, since clean data still needs a regulariser
 
@@ -36,8 +36,7 @@ def choose_weight(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each sample's weight and noise level; `build(data, weight)` makes the problem."""
     risk = _Risk(build, data)
-    stride = math.log(_ROBUST_STRIDE if risk.is_robust else _STRIDE)
-    weight = np.exp(_descend(risk, np.log(risk.first_guess()), stride))
+    weight = np.exp(_descend(risk, np.log(risk.first_guess())))
     return weight.reshape(risk.samples.shape), risk.noise.reshape(risk.samples.shape)
 
 
@@ -49,12 +48,12 @@ class _Risk:
         self._build, self._data, self._parts = build, data, Parts(problem)
         self.samples = Batch(problem._sample_shape)
         fidelity, K = self._parts.data
-        self.is_robust, counts = isinstance(fidelity, L1 | Huber), isinstance(fidelity, Poisson)
+        self._is_robust, counts = isinstance(fidelity, L1 | Huber), isinstance(fidelity, Poisson)
         dims = min(self._parts.gradient.spatial_dims, len(K.out_shape))
         weights = tensor_like(getattr(fidelity, "weight", 1.0), data)
         self._trusted = clean = (weights > 0).expand(data.shape)
         self._target = data
-        if self.is_robust and not isinstance(K, Fourier):
+        if self._is_robust and not isinstance(K, Fourier):
             # Such a fidelity is meant to ignore outliers, so the result is not compared with them.
             clean = clean & ~find_impulses(data, dims)
             self._target = interpolate(data, clean, dims)
@@ -78,7 +77,7 @@ class _Risk:
     def first_guess(self) -> np.ndarray:
         """A weight about as large as the pull of the noise on a pixel is near the best."""
         (fidelity, K), slope = self._parts.data, self._probe
-        if self.is_robust:
+        if self._is_robust:
             slope = (
                 slope.sign() if isinstance(fidelity, L1) else (slope / fidelity.delta).clamp(-1, 1)
             )
@@ -127,20 +126,18 @@ def _deviation(
     )
 
 
-def _descend(
-    risk: Callable[[np.ndarray], np.ndarray], start: np.ndarray, stride: float
-) -> np.ndarray:
+def _descend(risk: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
     """Stride downhill until each sample's minimum is bracketed, and fit a parabola there."""
     centre = start
-    below, here, above = (risk(centre + k * stride) for k in (-1, 0, 1))
+    below, here, above = (risk(centre + k * _STRIDE) for k in (-1, 0, 1))
     for _ in range(_MOST_STRIDES):
         way = np.where(here <= np.minimum(below, above), 0, np.where(below < above, -1, 1))
         if not way.any():
             break
-        centre = centre + way * stride
-        beyond = risk(centre + way * stride)
+        centre = centre + way * _STRIDE
+        beyond = risk(centre + way * _STRIDE)
         values = [(beyond, below, here), (below, here, above), (here, above, beyond)]
         below, here, above = np.choose(way + 1, values)
     with np.errstate(all="ignore"):
         shift = (below - above) / (2 * (below - 2 * here + above))
-    return centre + stride * np.where(np.abs(shift) <= 0.5, shift, 0.0)
+    return centre + _STRIDE * np.where(np.abs(shift) <= 0.5, shift, 0.0)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import to_host
-from torchpdhg.operators._stencil import Padding
+from torchpdhg.operators._stencil import Padding, window
 
 _WINDOW = {1: 25, 2: 5, 3: 3}  # the side of a neighbourhood of about 25 pixels
 _RAREST = 5e-4  # At a lower density, extreme values are taken for highlights and shadows.
@@ -79,7 +79,7 @@ def _outlying(images: Tensor, extent: Tensor, dims: int) -> Tensor:
 
 
 def _neighbours(images: Tensor, dims: int) -> Iterator[Tensor]:
-    """Yield the image shifted onto each adjacent pixel, and in a signal onto the next two too."""
+    """Yield the image shifted onto each adjacent pixel, and in a signal two more each way."""
     reach, size = 1 if dims > 1 else 3, images.shape[-dims:]
     padded = images
     for axis, length in enumerate(size, -dims):
@@ -89,4 +89,4 @@ def _neighbours(images: Tensor, dims: int) -> Iterator[Tensor]:
         padded = padded.index_select(axis, index.minimum(period - index))
     for corner in product(range(2 * reach + 1), repeat=dims):
         if set(corner) != {reach}:
-            yield padded[(..., *(slice(k, k + n) for k, n in zip(corner, size, strict=True)))]
+            yield window(padded, corner, size)

@@ -25,6 +25,7 @@ from torchpdhg.problems._layout import Layout
 FIDELITIES = ("l1", "l2", "huber", "poisson")
 REGULARIZERS = ("tv", "anisotropic_tv", "huber_tv", "tgv")
 FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO = 0.05, 0.01, 2.0
+_UNSCALED: dict[str, type[Fidelity]] = {"l1": L1, "l2": SquaredL2, "poisson": Poisson}
 
 
 class ImageProblem(Problem):
@@ -52,7 +53,7 @@ class Model:
         check_choice("regularizer", self.regularizer, REGULARIZERS)
         for name in "fidelity_delta", "regularizer_delta", "tgv_ratio":
             value = getattr(self, name)
-            if not (isinstance(value, float | Real) and 0 < value < math.inf):
+            if not (isinstance(value, float | Real) and 0 < float(value) < math.inf):
                 raise ValueError(f"{name} must be a positive number, but is {value!r}")
 
     @property
@@ -103,7 +104,7 @@ class Model:
     def _fidelity(self, trust: Parameter, data: Tensor) -> Fidelity:
         if self.fidelity == "huber":
             return Huber(trust, data, self.fidelity_delta)
-        return {"l1": L1, "l2": SquaredL2, "poisson": Poisson}[self.fidelity](trust, data)
+        return _UNSCALED[self.fidelity](trust, data)
 
     def _regulariser(
         self, radius: Parameter, gradient: Gradient, coupled: bool

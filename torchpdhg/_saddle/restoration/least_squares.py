@@ -19,7 +19,7 @@ class LeastSquares(Function):
 
     def __init__(self, operator: LinearOperator, spectrum: Spectrum, offset: Tensor) -> None:
         self.operator, self.offset = operator, offset
-        eigenvalues = spectrum.eigenvalues.to(offset.dtype).to(offset.device)
+        eigenvalues = spectrum.eigenvalues.to(offset.dtype, copy=True).to(offset.device)
         self.spectrum = spectrum._replace(eigenvalues=eigenvalues)
         self._source: tuple[Tensor, Tensor] | None = None
 

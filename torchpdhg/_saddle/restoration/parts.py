@@ -50,7 +50,7 @@ class Parts:
         K: LinearOperator = Identity(self.gradient.in_shape)
         if self.is_split:
             f, K = self.blocks[0]
-            K = K.inner if self.second_order else K  # type: ignore[attr-defined]
+            K = K.inner if self.second_order else K
         elif isinstance(f, LeastSquares):
             K = f.operator
         self.data = Block(f.inner if isinstance(f, Bounded) else f, K)

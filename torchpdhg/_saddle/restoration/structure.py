@@ -40,7 +40,7 @@ class BlockSums(NamedTuple):
 
     pull: Tensor
     value: Tensor
-    conjugate: Tensor  # infinite if Ax or y is outside its domain
+    conjugate: Tensor  # infinite if y is outside its domain, and NaN if Ax is
     coupling: Tensor  # ⟨y, Ax⟩
     residual: Tensor  # This and the next are as in `measures.kkt_sums`.
     drive: Tensor
@@ -149,7 +149,7 @@ class Restoration(Structure):
             feasible = image.clamp(min=torch.finfo(image.dtype).tiny)
             shortfall = self.batch.flatten((feasible - image) * (like(h.weight, y) > 0)).amax(1)
             outside = shortfall > rounding(image) * self.batch.flatten(image).amax(1)
-            conjugate = conjugate.masked_fill(outside, math.inf)
+            conjugate = conjugate.masked_fill(outside, math.nan)
         misfit = image
         if block is self.parts.blocks[0] and self.parts.is_split:
             misfit = (image - h.offset) * (h.weight > 0)
@@ -175,6 +175,9 @@ class Restoration(Structure):
                 measures.kkt_error(steps, 0 * primal, dual, *sizes), np.abs(slack / objective)
             )
         residual = np.maximum(stationarity, consistency)
+        # No term is negative, which is all that a y outside its domain leaves of the proof.
+        trivial = 0.0 if self.has_gap else -math.inf
+        bound = np.nan_to_num(bound, nan=-math.inf, neginf=trivial)
         # If the start fits the data at no cost, relative errors would compare rounding to rounding.
         solved = self._guess.is_flat & np.isfinite(objective)
         if solved.any():

@@ -62,7 +62,7 @@ def _transpose(_: Any, source: Any, source_step: Any, target: Any, target_step: 
             start = builder.gep(pointer, [builder.mul(step, step.type(k))])
             return builder.bitcast(start, vector.as_pointer())
 
-        rows = [builder.load(row(*arguments[:2], k), align=4) for k in range(LANES)]
+        rows = [builder.load(row(arguments[0], arguments[1], k), align=4) for k in range(LANES)]
         zips = [[s + k // 2 + LANES * (k % 2) for k in range(LANES)] for s in (0, half)]
         for _ in range(LANES.bit_length() - 1):  # Four perfect shuffles make a transposition.
             rows = [
@@ -71,7 +71,7 @@ def _transpose(_: Any, source: Any, source_step: Any, target: Any, target_step: 
                 for order in zips
             ]
         for k, values in enumerate(rows):
-            builder.store(values, row(*arguments[2:], k), align=4)
+            builder.store(values, row(arguments[2], arguments[3], k), align=4)
         return context.get_dummy_value()
 
     return types.none(source, types.int64, source, types.int64), emit

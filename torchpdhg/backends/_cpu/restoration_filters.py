@@ -42,7 +42,8 @@ class _Filter:
         bands = (height // 2 // LANES + 1, -(-width // CELL) * CELL + 1, CELL)
         memory = (height, CELL), bands, (4, LANES, LANES)
         self.plan = Plan(
-            *(_axis(size, self._dtype) for size in grid),
+            _axis(height, self._dtype),
+            _axis(width, self._dtype),
             *(aligned_zeros(shape, self._dtype) for shape in memory),
         )
 

@@ -144,7 +144,7 @@ def _solve(
     if reference is not None:
         _check_reference(reference, loaded, args)
     outcome = Outcome(warnings=list(loaded.warnings))
-    parts = []
+    parts: list[Picture] = []
     for picture, planes in loaded.parts:
         start = time.perf_counter()
         solved, result = operation(planes)
