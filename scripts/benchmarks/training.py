@@ -1,9 +1,11 @@
 """A batch of ROF problems beside DeepInverse, and the transform in a loader's workers."""
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
+from unittest import mock
 
 import skimage.data
 import torch
@@ -17,7 +19,7 @@ from torchpdhg.problems import denoising
 Layer = Callable[[Tensor, Tensor], Tensor]
 
 _DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-_BATCH, _SMALL_BATCH, _SIDE = 64, 4, 224  # The peer's backward pass needs the small batch.
+_BATCH, _SMALL_BATCH, _SIDE = 64, 8, 224  # The peer's backward pass needs the small batch.
 _NOISE = _WEIGHT = 0.1
 _PEER_STEPS = (0.01, 0.02, 0.04, 0.08, 0.16)  # Its default is the first.
 _PEER_RELAXATIONS = (1.99, 1.8)  # likewise
@@ -75,7 +77,7 @@ def _tune_peer(noisy: Tensor) -> tuple[int, float, float]:
     """Find the fewest iterations to our objective, on the middle of each image."""
     from deepinv.models import TVDenoiser
 
-    noisy = noisy[..., 56:-56, 56:-56].contiguous()
+    noisy = noisy[:4, :, 56:-56, 56:-56].contiguous()
     problem = denoising(noisy, _WEIGHT, fidelity="l2")
     target = torchpdhg.solve(problem).objective.sum()
     best = 400, 0.0, 0.0
@@ -92,6 +94,7 @@ def _tune_peer(noisy: Tensor) -> tuple[int, float, float]:
 def _beside_the_peer(*tuned: float) -> Iterator[list[object]]:
     for title, work, size in (
         ("forward", forward, _BATCH),
+        ("forward", forward, _SMALL_BATCH),
         ("with backward", both_ways, _SMALL_BATCH),
     ):
         batch = pictures(size)
@@ -166,4 +169,6 @@ from benchmarks.training import both_ways, ours, peer, pictures
 layer, batch = {layer}, pictures({size})
 both_ways(layer, *(images[:1, :, :16, :16] for images in batch))
 """
-    return peak_bytes(setup, "both_ways(layer, *batch)") / 1e6
+    # glibc then returns every freed image at once, so that only live memory counts.
+    with mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="65536"):
+        return peak_bytes(setup, "both_ways(layer, *batch)") / 1e6

@@ -19,6 +19,7 @@ from torchpdhg._tensors import NUMPY_DTYPES, aligned_zeros, contiguous
 from torchpdhg.backends._cpu.jit import inlined, kernel
 from torchpdhg.backends._cpu.simd import LANES, address, load, shift, spread, store, total, widen
 from torchpdhg.backends._cpu.threads import run_together
+from torchpdhg.backends._cpu.tv_sweep import _exchange
 from torchpdhg.backends._torch import Backend, Block
 from torchpdhg.functions import L21
 from torchpdhg.operators import Gradient
@@ -152,13 +153,6 @@ def _commit_dual(row: _Row, s: _Scalars, at: int, n: int, w: Any, along: Any, sh
     move = shrink * (w - along * load(row.normal + at, n)) - old
     store(row.v + at, n, old + s.relaxation * move)
     return old + move + move, widen(move) * widen(move)
-
-
-@inlined
-def _exchange(flux: Any, new: Any) -> Any:
-    old = load(flux, LANES)
-    store(flux, LANES, new)
-    return old
 
 
 @inlined

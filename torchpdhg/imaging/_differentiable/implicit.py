@@ -42,7 +42,7 @@ _TIGHTEST_SOLUTION = {torch.float32: 1e-5, torch.float64: 1e-12}
 _TIGHTEST_ADJOINT = {torch.float32: 1e-4, torch.float64: 1e-7}
 _USUAL_TOL = 1e-4  # stands in for tol=0 where the steps are chosen
 _LEAST_ITERATIONS = 50  # what `patience` multiplies, at least
-_PIXELS_AT_ONCE = {"cpu": 2**19}
+_PIXELS_AT_ONCE = {"cpu": 2**20}
 _PIXELS_AT_ONCE_ON_A_GPU = 2**24
 
 
@@ -130,7 +130,7 @@ def _solve_adjoint(task: Task, linearisation: Linearisation, tuning: Tuning) -> 
     accuracy = max(_EFFORTS[dtype].adjoint * math.sqrt(tol or _USUAL_TOL), _TIGHTEST_ADJOINT[dtype])
     # The best step ratio grows with the flat regions, and with the accuracy that is asked for.
     side = max(task.layout.shape[-task.layout.spatial_dims :])
-    growth = max(side / 12, 0.02 / accuracy, 1.0)
+    growth = max(side / 30, 0.012 / accuracy, 1.0)
     # Where the solution jumps there is no derivative, and the iterates drift for ever.
     limit = task.options["max_iter"]
     if tol > 0:
