@@ -17,7 +17,7 @@ CASES = {
     "bright slice": (BRIGHT, dict(spatial_dims=3, weight=0.1, fidelity="l2")),
     "two slices": (VOLUME[:2], dict(spatial_dims=3)),
     "spikes": (SPIKY, dict(spatial_dims=3, lam=0.9)),
-    "offset": (VOLUME + 100, dict(spatial_dims=3, fidelity="l2")),
+    "offset": (VOLUME + 100, dict(spatial_dims=3, weight=0.5, fidelity="l2")),
     "masked": (np.where(MASK, SPIKY, np.nan), dict(spatial_dims=3, mask=MASK, fidelity="l2")),
     "colour": (np.uint8(255 * rng.random((23, 9, 3))), dict(channel_axis=-1, joint_channels=True)),
     "batch": (rng.random((2, 2, 13, 8)) ** [[[[1]]], [[[6]]]], dict(lam=1.2)),

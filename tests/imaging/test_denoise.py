@@ -53,7 +53,7 @@ class TestFaultsSeenElsewhere:
     def test_a_batch_equals_separate_solves(self, fidelity, backend, device):
         if backend == "numba" and device.type != "cpu":
             pytest.skip("a CPU back end")
-        batch = torch.tensor(np.stack([NOISY, 50 * NOISY.T])[:, None], device=device)
+        batch = torch.tensor(np.stack([NOISY, 2 * NOISY.T])[:, None], device=device)
         options = dict(fidelity=fidelity, backend=backend)
         together, result = denoise_with_result(batch, [0.01, 1], **options)
         assert result.iterations[0] != result.iterations[1]

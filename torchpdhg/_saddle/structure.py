@@ -62,10 +62,12 @@ class Structure:
     Attributes:
         max_iter: The limit on iterations if the user sets none.
         maximize: The user maximises the negative of this objective, and is told that value.
+        check_cost: How many iterations take as long as one check.
     """
 
     max_iter: int = DEFAULT_MAX_ITER
     maximize: bool = False
+    check_cost: float = 2.0
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

@@ -4,6 +4,7 @@ from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 
+from torchpdhg._saddle.adjoint import Adjoint
 from torchpdhg._saddle.denoising import Denoising
 from torchpdhg._saddle.slabs.structure import SlabDenoising
 from torchpdhg._saddle.structure import Structure
@@ -41,4 +42,6 @@ def _kernels(structure: Structure, name: str | None) -> str | None:
         return None
     if denoising:
         return "_cpu.tv"
+    if isinstance(structure, Adjoint):
+        return "_cpu.tv_adjoint"
     return "_cpu.sparse" if isinstance(structure.problem.A, Matrix) else "_cpu.restoration"

@@ -66,7 +66,7 @@ def run(
         loop, due = Loop(structure, options, bookmark=bookmark), 0.0
         for iterations in loop:
             show(iterations, loop.monitor.error.max())
-            finished = not loop.monitor.active.any()
+            finished = not loop.monitor.running
             if checkpoint and (finished or ranks.max([float(time.monotonic() >= due)])[0]):
                 started = time.monotonic()
                 _save(checkpoint, loop.bookmark(), ranks)

@@ -84,9 +84,9 @@ class Loop:
             self._rebalance(
                 Check(self._point, self._steps, measures, np.zeros_like(monitor.active))
             )
-        if monitor.active.any():
+        if monitor.running:
             method.begin(self._steps, monitor.active)
-        while monitor.active.any():
+        while monitor.running:
             count = self._block_length(iterations)
             iterations += count
             point = method.advance(count, self._steps, monitor.active)
@@ -100,8 +100,8 @@ class Loop:
                 self._refute()
             yield iterations
 
-            active = monitor.active
-            if active.any():
+            if monitor.running:
+                active = monitor.active
                 restarting = active & method.wants_restart(for_restart, self._steps, iterations)
                 self._rebalance(Check(point, self._steps, measures, restarting))
                 method.resume(restarting, self._steps, active)
@@ -109,7 +109,7 @@ class Loop:
     def result(self) -> Result:
         """Report the last point that was measured; while the solve runs, a copy of it."""
         monitor, shape = self.monitor, self._problem.batch_shape
-        x, y = self._structure.present(self._point.copy() if monitor.active.any() else self._point)
+        x, y = self._structure.present(self._point.copy() if monitor.running else self._point)
         history = monitor.history()
         objective = history.objective[-1]
         return Result(
@@ -150,7 +150,9 @@ class Loop:
 
         It depends on the count alone, so a sample stops where it would stop outside its batch.
         """
-        length = self._options.check_every or 10 * max(1, round(math.sqrt(iterations) / 5))
+        cost = self._structure.check_cost
+        best = math.sqrt(2 * cost * max(iterations, cost))
+        length = self._options.check_every or 10 * max(1, round(best / 10))
         return min(length, self._options.max_iter - iterations)
 
     def _measure(self, iterations: int, *statistics: list[Tensor]) -> tuple[Any, ...]:
