@@ -133,3 +133,9 @@ def test_a_huge_weight_leaves_the_median_or_the_mean(fidelity, centre):
     result = solve(problems.denoising(PICTURE, 1e6, fidelity=fidelity))
     assert result.converged
     torch.testing.assert_close(result.x, torch.full_like(result.x, centre(PICTURE)))
+
+
+def test_iterating_past_rounding_keeps_the_solution():
+    problem = problems.denoising(np.float32(camera(256)[:8, :8]), fidelity="l2")
+    history = solve(problem, tol=0, max_iter=6000).history
+    assert history.gap[2:].max() < 1e-5

@@ -43,7 +43,7 @@ class SlackBalance(Balance):
     proportion has no units, so this follows any scale and contrast of the data.
     """
 
-    _GAIN, _LIMIT, _PATIENCE = 0.3, math.log(2), 30
+    _GAIN, _LIMIT, _PATIENCE, _ROUNDINGS = 0.3, math.log(2), 30, 30
 
     def __init__(self, target: float | np.ndarray) -> None:
         self._target = target
@@ -54,9 +54,12 @@ class SlackBalance(Balance):
             floor = 1e-6 * (objective - bound)
             primal_slack = np.maximum(objective - bound - dual_slack, floor)
             error = np.log(self._target * np.maximum(dual_slack, floor) / primal_slack)
+        # Once the gap is rounding, its shares would drive τ up without end.
+        rounding = self._ROUNDINGS * torch.finfo(check.point.x.dtype).eps * np.abs(objective)
+        telling = np.isfinite(error) & (objective - bound > rounding)
         limit = self._LIMIT * _fading(self.updates, self._PATIENCE)
         self.updates = self.updates + 1
-        return np.exp(np.where(np.isfinite(error), self._GAIN * error, 0.0).clip(-limit, limit))
+        return np.exp(np.where(telling, self._GAIN * error, 0.0).clip(-limit, limit))
 
 
 class DistanceBalance(Balance):
