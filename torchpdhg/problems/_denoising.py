@@ -60,11 +60,8 @@ def denoising(
     if impulse:
         axes: dict[str, Any] = dict(channel_axis=channel_axis, spatial_dims=spatial_dims)
         changed = impulse_mode(image, weight, lam=lam, mask=mask, spacing=spacing, **axes).arguments
-        mask, lam, fidelity = (
-            changed["mask"],
-            changed.get("lam", lam),
-            changed.get("fidelity", fidelity),
-        )
+        mask, lam = changed["mask"], changed.get("lam", lam)
+        fidelity = changed.get("fidelity", fidelity)
     model = Model(
         fidelity=fidelity,
         regularizer=regularizer,
@@ -82,10 +79,8 @@ def denoising(
         lam = _DEFAULT_LAM if weight is None else None
 
     pixels, layout = read_layout(image, channel_axis, spatial_dims)
-    device, faintest = (
-        resolve_device(device, pixels.device),
-        FAINTEST if model.is_plain else FAINTEST_UNCENTRED,
-    )
+    device = resolve_device(device, pixels.device)
+    faintest = FAINTEST if model.is_plain else FAINTEST_UNCENTRED
     data, weights = observe(pixels, layout, mask, dtype, device, faintest)
     trust = 1.0 if lam is None else image_weight(lam, "lam", layout, pixels, data)
     if value_range(trust)[0] == 0:

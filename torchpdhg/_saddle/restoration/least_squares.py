@@ -24,7 +24,7 @@ class LeastSquares(Function):
         self._source: tuple[Tensor, Tensor] | None = None
 
     def terms(self, x: Tensor) -> Tensor:
-        return (self.operator.apply(x) - like(self.offset, x)).square() / 2
+        return (self.operator.apply(x) - like(self.offset, x)).square().div_(2)
 
     def value(self, x: Tensor) -> Tensor:
         return self.terms(x).sum()

@@ -55,6 +55,8 @@ class Restoration(Structure):
     is how far y is from a subgradient of g at Ax.
     """
 
+    check_cost = 5.0
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.parts = parts = Parts(problem)
@@ -112,7 +114,7 @@ class Restoration(Structure):
 
     def sums(self, point: Point, steps: Steps, regulariser: BlockSums | None = None) -> Tensor:
         """A fused back end brings the regulariser's sums along."""
-        f, total, x = self.problem.f, self.batch.sum, point.x
+        f, total, x = self.problem.f, self._total, point.x
         primal_scale, dual_scales, _ = self.scales(steps)
         *data, last = zip(self.parts.blocks, self.parts.duals(point.y), dual_scales, strict=True)
         sums = [self._block_sums(x, steps, *block) for block in data]
@@ -121,7 +123,7 @@ class Restoration(Structure):
             sum(column[1:], column[0]) for column in zip(*sums, strict=True)
         )
         tau = steps.primal(x)
-        move = (x - f.prox(x - tau * pull, tau)) / tau
+        move = (x - f.prox(add_scaled(x, -tau, pull), tau)).div_(tau)
         bound = torch.full_like(value, -math.inf)
         if self.has_gap:
             bound = -total(f.conjugate_terms(-pull)) - conjugate
@@ -140,9 +142,9 @@ class Restoration(Structure):
     def _block_sums(
         self, x: Tensor, steps: Steps, block: Block, y: Tensor, scale: Parameter
     ) -> BlockSums:
-        (h, A), total = block, self.batch.sum
+        (h, A), total = block, self._total
         image, sigma = A.apply(x), self.batch.spread(steps.sigma, y) * like(scale, y)
-        move = (y - h.conjugate_prox(y + sigma * image, sigma)) / sigma
+        move = (y - h.conjugate_prox(add_scaled(y, sigma, image), sigma)).div_(sigma)
         conjugate = total(h.conjugate_terms(y))
         feasible = image
         if isinstance(h, Poisson):  # Kx is positive only in the limit, or up to rounding.
@@ -184,7 +186,8 @@ class Restoration(Structure):
             distance = self.batch.flatten(self.parts.image(point.x) - self._guess.image).abs()
             size = self.batch.flatten(self._guess.image).abs().amax(1)
             solved &= (distance.amax(1) <= rounding(size) * size).cpu().numpy()
-            bound, residual = np.where(solved, objective, bound), np.where(solved, 0.0, residual)
+            bound = np.where(solved, np.where(objective > 0, -math.inf, 0.0), bound)
+            residual = np.where(solved, 0.0, residual)
         return Measures(objective, bound, residual, slack)
 
     @cached_property
@@ -200,9 +203,20 @@ class Restoration(Structure):
     def _scales(self) -> BlockScales:
         return block_scales(self.problem, self.parts)
 
+    def _total(self, terms: Tensor) -> Tensor:
+        """Sum each sample's terms: all in float64 for a proof, and else each row as it is."""
+        return self.batch.sum(terms if self.has_gap else terms.sum(-1, keepdim=True))
+
     def _squared(self, vector: Tensor, scale: Parameter) -> Tensor:
         """Return the scaled ‖·‖² of each sample. It proves nothing, so it may be rough."""
         if isinstance(scale, Tensor):
             vector, scale = vector * scale.sqrt(), 1.0
         rows = torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
         return self.batch.sum(rows.to(widest_dtype(vector.device)).square()) * scale
+
+
+def add_scaled(x: Tensor, factor: Parameter, v: Tensor, out: Tensor | None = None) -> Tensor:
+    """Return x + factor·v, in one pass."""
+    if isinstance(factor, Tensor):
+        return torch.addcmul(x, factor, v, out=out)
+    return torch.add(x, v, alpha=factor, out=out)

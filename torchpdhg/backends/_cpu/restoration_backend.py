@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpdhg._saddle.restoration import BlockSums, Restoration
 from torchpdhg._saddle.restoration.least_squares import LeastSquares
+from torchpdhg._saddle.restoration.structure import add_scaled
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._tensors import NUMPY_DTYPES, Parameter, aligned_zeros, zeros
 from torchpdhg.backends._cpu.restoration_filters import FusedLeastSquares, with_fused_filters
@@ -55,8 +56,8 @@ class FusedRegulariser(Backend):
             if parts.is_split:
                 (h, K), y = parts.data, parts.duals(z.y)[0]
                 sigma = self.batch.spread(steps.sigma, y) * scales.dual[0]
-                new = h.conjugate_prox(_plus(y, sigma, K.apply(parts.image(z.x))), sigma)
-                _plus(image, -tau, K.adjoint(torch.lerp(y, new, 2.0)), out=image)
+                new = h.conjugate_prox(add_scaled(y, sigma, K.apply(parts.image(z.x))), sigma)
+                add_scaled(image, -tau, K.adjoint(torch.lerp(y, new, 2.0)), out=image)
                 self._relax(y, new, block.active, relaxation)
             if block.mean is not None:  # A method that keeps a mean does not relax, so y is ŷ.
                 self._blend(block.mean, z, block.active / (block.age + k + 1))
@@ -116,12 +117,6 @@ class FusedRegulariser(Backend):
         else:
             chosen = torch.from_numpy(active)
             old.copy_(self.batch.select(chosen, torch.lerp(old, new, relaxation), old))
-
-
-def _plus(x: Tensor, factor: Parameter, v: Tensor, out: Tensor | None = None) -> Tensor:
-    if isinstance(factor, Tensor):
-        return torch.addcmul(x, factor, v, out=out)
-    return torch.add(x, v, alpha=factor, out=out)
 
 
 def _per_plane(scale: Parameter, planes: int) -> np.ndarray:

@@ -167,45 +167,64 @@ def _butterfly(legs: _Legs, radix: int) -> None:
 
 
 @inlined
-def _stage(line: Any, axis: Axis, span: int, radix: int, inverse: bool) -> None:
-    length, gap = len(axis.place), span // radix
+def _stage(line: Any, cells: int, axis: Axis, span: int, radix: int, inverse: bool) -> None:
+    gap, turn, roots = span // radix, len(axis.place) // span, address(axis.roots)
     # With its real and imaginary parts swapped, a transform is its own inverse.
-    real, imaginary, turn = line + LANES * inverse, line + LANES * (not inverse), length // span
-    for first in range(0, length, span):
+    real, imaginary = line + LANES * inverse, line + LANES * (not inverse)
+    for first in range(0, cells, span):
         for j in range(gap):
-            at, roots = (first + j) * CELL, address(axis.roots)
+            at = (first + j) * CELL
             _butterfly(
                 _Legs(real + at, imaginary + at, gap * CELL, roots, j * turn, inverse), radix
             )
 
 
 @inlined
-def _any_stage(line: Any, axis: Axis, span: int, radix: int, inverse: bool) -> None:
+def _any_stage(line: Any, cells: int, axis: Axis, span: int, radix: int, inverse: bool) -> None:
     # The same code each time, with its branches compiled away.
     if radix == 4:
-        _stage(line, axis, span, 4, inverse)
+        _stage(line, cells, axis, span, 4, inverse)
     elif radix == 2:
-        _stage(line, axis, span, 2, inverse)
+        _stage(line, cells, axis, span, 2, inverse)
     elif radix == 3:
-        _stage(line, axis, span, 3, inverse)
+        _stage(line, cells, axis, span, 3, inverse)
     else:
-        _stage(line, axis, span, 5, inverse)
+        _stage(line, cells, axis, span, 5, inverse)
 
 
 @kernel
+def _forward_stage(line: Any, cells: int, axis: Axis, span: int, radix: int) -> None:
+    _any_stage(line, cells, axis, span, radix, False)
+
+
+@kernel
+def _inverse_stage(line: Any, cells: int, axis: Axis, span: int, radix: int) -> None:
+    _any_stage(line, cells, axis, span, radix, True)
+
+
+@inlined
 def _analyse(line: Any, axis: Axis) -> None:
-    span = len(axis.place)
-    for stage in range(len(axis.radices)):
-        _any_stage(line, axis, span, axis.radices[stage], False)
-        span //= axis.radices[stage]
+    """After the first stage, finish one part of the line at a time, which fits the first cache."""
+    length, radices = len(axis.place), axis.radices
+    part = length // radices[0]
+    _forward_stage(line, length, axis, length, radices[0])
+    for first in range(0, length, part):
+        span = part
+        for stage in range(1, len(radices)):
+            _forward_stage(line + first * CELL, part, axis, span, radices[stage])
+            span //= radices[stage]
 
 
-@kernel
+@inlined
 def _synthesise(line: Any, axis: Axis) -> None:
-    span = 1
-    for stage in range(len(axis.radices) - 1, -1, -1):
-        span *= axis.radices[stage]
-        _any_stage(line, axis, span, axis.radices[stage], True)
+    length, radices = len(axis.place), axis.radices
+    part = length // radices[0]
+    for first in range(0, length, part):
+        span = 1
+        for stage in range(len(radices) - 1, 0, -1):
+            span *= radices[stage]
+            _inverse_stage(line + first * CELL, part, axis, span, radices[stage])
+    _inverse_stage(line, length, axis, length, radices[0])
 
 
 @inlined
