@@ -10,14 +10,14 @@ import torch
 from scipy import ndimage, sparse
 from skimage import transform
 
-from tests.reference import difference_matrices
+from tests.reference import difference_matrices, minimum
 
 _MODES = {"reflect": "reflect", "replicate": "nearest", "circular": "wrap", "zeros": "constant"}
 
 
-def _minimum(objective, constraints=()):
-    # Clarabel's default accuracy is not enough on exponential cones.
-    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+def _accurate_minimum(objective, constraints):
+    """Clarabel's default accuracy is not enough on exponential cones."""
+    problem = cp.Problem(cp.Minimize(objective), constraints)
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
     assert problem.status == cp.OPTIMAL
     return problem.value
@@ -113,11 +113,11 @@ def restoration_optimum(
     limits = [image >= bounds[0]] if bounds[0] is not None else []
     limits += [image <= bounds[1]] if bounds[1] is not None else []
     objective = cp.sum(misfit) + cp.sum(cp.multiply(np.ravel(weight), penalty))
-    return _minimum(objective, limits)
+    return (_accurate_minimum if fidelity == "poisson" else minimum)(objective, limits)
 
 
 def complex_optimum(K, data, weight, shape):
     """The least ½‖Kx − data‖² + weight·TV(x), where x holds a real and an imaginary part."""
     x = cp.Variable((2, math.prod(shape)))
     norms = cp.norm(cp.vstack([x @ D.T for D in difference_matrices(shape)]), 2, axis=0)
-    return _minimum(cp.sum_squares(K @ x.flatten("C") - data.ravel()) / 2 + weight * cp.sum(norms))
+    return minimum(cp.sum_squares(K @ x.flatten("C") - data.ravel()) / 2 + weight * cp.sum(norms))

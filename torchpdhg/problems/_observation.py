@@ -19,6 +19,7 @@ from torchpdhg._tensors import (
     value_range,
     widest_dtype,
 )
+from torchpdhg.functions._base import rounding
 from torchpdhg.problems._fill import interpolate
 from torchpdhg.problems._layout import Layout, to_working
 from torchpdhg.problems._pil import colour_planes, is_pil
@@ -63,7 +64,10 @@ def observe(
         spatial_shape = layout.shape[-layout.spatial_dims :]
         contrast = measure_contrast(data.reshape(-1, math.prod(spatial_shape)), spatial_shape)
         width = contrast.ceiling - contrast.floor
-        if ((width > 0) & (np.abs(contrast.median) > faintest * width)).any():
+        level = np.abs(contrast.median)
+        # What an operator's rounding leaves of a constant is best taken for a constant.
+        least = 0.0 if faintest == FAINTEST else rounding(data) * level
+        if ((width > least) & (level > faintest * width)).any():
             return observe(pixels, layout, mask, torch.float64, device)
     return data, weights
 

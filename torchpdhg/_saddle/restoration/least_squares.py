@@ -24,7 +24,9 @@ class LeastSquares(Function):
         self._source: tuple[Tensor, Tensor] | None = None
 
     def terms(self, x: Tensor) -> Tensor:
-        return (self.operator.apply(x) - like(self.offset, x)).square().div_(2)
+        K, misfit = self.operator, self.operator.apply(x) - like(self.offset, x)
+        total = misfit.square().flatten(-len(K.out_shape)).sum(-1) / 2
+        return total.reshape(total.shape + (1,) * len(K.in_shape))
 
     def value(self, x: Tensor) -> Tensor:
         return self.terms(x).sum()

@@ -16,7 +16,7 @@ class OnImage(Function):
         self.inner, self._axis = inner, -spatial_dims - 1
 
     def terms(self, x: Tensor) -> Tensor:
-        return self.inner.terms(x.select(self._axis, 0))
+        return self.inner.terms(x.select(self._axis, 0)).unsqueeze(self._axis)
 
     def value(self, x: Tensor) -> Tensor:
         return self.inner.value(x.select(self._axis, 0))
@@ -35,13 +35,13 @@ class BothOrders(Termwise):
     """inner(first d planes) + inner(the other planes)."""
 
     def __init__(self, inner: L21, spatial_dims: int) -> None:
-        self.inner, self._dims = inner, spatial_dims
+        self.inner, self._dims, self._axis = inner, spatial_dims, -spatial_dims - 1
 
     def terms(self, x: Tensor) -> Tensor:
-        return self._map(self.inner.terms, x)
+        return self._map(self.inner.terms, x).sum(self._axis, keepdim=True)
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
-        return self._map(self.inner.conjugate_terms, y)
+        return self._map(self.inner.conjugate_terms, y).sum(self._axis, keepdim=True)
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
         return self._map(lambda part: self.inner.conjugate_prox(part, 1.0), y)  # a projection
@@ -53,5 +53,4 @@ class BothOrders(Termwise):
         return self._map(lambda part: self.inner.dual_excess(part).expand_as(part), y)
 
     def _map(self, action: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
-        axis = -self._dims - 1
-        return torch.cat(list(map(action, y.tensor_split([self._dims], axis))), axis)
+        return torch.cat(list(map(action, y.tensor_split([self._dims], self._axis))), self._axis)
