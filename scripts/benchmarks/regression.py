@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from benchmarks._data import text_like
 from benchmarks._timing import DATA, fastest, peak_bytes, print_table
 
 LARGE = (72_309, 20_958, 4_000_000)
+CAP = 25.0  # seconds that a peer gets
 GAP = 1e-6  # of the least-squares models
 
 
@@ -32,6 +34,7 @@ def run() -> None:
     X, y = text_like(*LARGE)
     print("\nSparse SVM without intercept, on unit columns. PDLP's time is that of the shortest")
     print("run found whose objective is as low as ours; HiGHS solves exactly.")
+    print(f"Here and below, a peer is stopped after {CAP:g} s at most.")
     columns = ["data", "gap", "objective", "iterations", "torchpdhg", "HiGHS", "PDLP"]
     print_table(columns, _svm_rows(X, y))
 
@@ -58,8 +61,7 @@ def _svm_rows(text: Any, labels: np.ndarray) -> Iterator[list[object]]:
         X, model = _unit_columns(X), SparseSVC(fit_intercept=False, tol=tol)
         seconds = _timed(partial(model.fit, X, y))
         goal = model.objective_ * (1 + 1e-8)  # Ours may be exact, which no first-order method is.
-        cap = 15 * max(seconds, 2)
-        peers = _capped(cap, _highs, X, y), _capped(cap, _pdlp, X, y, goal)
+        peers = _capped(_highs, X, y), _capped(_pdlp, X, y, goal, timeout=3 * CAP)
         ours = [f"{model.dual_gap_:.0e}", f"{model.objective_:.6f}", model.n_iter_]
         yield [name, *ours, f"{seconds:.3f} s", *(_versus(peer, seconds) for peer in peers)]
 
@@ -72,7 +74,7 @@ def _median_rows() -> Iterator[list[object]]:
     for alpha in 1e-4, 0.0:
         model = QuantileRegressor(alpha=alpha)
         seconds = _timed(partial(model.fit, X, y))
-        peer = _capped(min(20 * seconds, 30), _scikit_learn_median, X, y, alpha)
+        peer = _capped(_scikit_learn_median, X, y, alpha)
         gap = f"{model.dual_gap_:.0e}"
         yield [alpha, gap, model.n_iter_, f"{seconds:.2f} s", _versus(peer, seconds)]
 
@@ -112,16 +114,22 @@ def _least_squares_rows(X: Any, y: np.ndarray) -> Iterator[list[object]]:
 def _race(
     ours: Any, peers: dict[str, Any], X: Any, y: np.ndarray, objective: Callable[[Any], float]
 ) -> list[object]:
-    seconds, times = _timed(partial(ours.fit, X, y)), {}
+    seconds, runs = _timed(partial(ours.fit, X, y)), {}
     for name, peer in peers.items():
-        for tol in np.logspace(-1, -12, 12):
-            with warnings.catch_warnings(action="ignore"):
-                peer.set_params(tol=tol).fit(X, y)
-            if objective(peer) <= objective(ours) * (1 + GAP):
-                break
-        times[name] = fastest(partial(peer.fit, X, y), budget=1.0)[0]
-    others = ", ".join(f"{name} {spent:.3f} s" for name, spent in times.items())
-    ratio = seconds / min(times.values())
+        with warnings.catch_warnings(action="ignore"):
+            peer.set_params(tol=0.1).fit(X, y)  # skglm compiles on its first call.
+            for tol in np.logspace(-1, -12, 12):
+                spent = fastest(partial(peer.set_params(tol=tol).fit, X, y), repeats=1)[0]
+                reached = objective(peer) <= objective(ours) * (1 + GAP)
+                if reached or spent > 10 * seconds:
+                    break
+        if spent < 10 * seconds:
+            spent = fastest(partial(peer.fit, X, y), budget=1.0)[0]
+        runs[name] = Run(spent, reached)
+    others = ", ".join(
+        f"{name} {'' if run.finished else 'over '}{run.seconds:.3f} s" for name, run in runs.items()
+    )
+    ratio = seconds / min(run.seconds for run in runs.values())
     return [np.count_nonzero(ours.coef_), f"{seconds:.3f} s", others, f"{ratio:.1f}x"]
 
 
@@ -174,10 +182,18 @@ def _versus(peer: Run, seconds: float) -> str:
     return f"{over}{peer.seconds:.3g} s ({over}{peer.seconds / seconds:.1f}x)"
 
 
-def _capped(cap: float, peer: Callable[..., Run], *arguments: Any) -> Run:
-    """OR-Tools brings a HiGHS of its own, which cannot share a process with another."""
+def _capped(peer: Callable[..., Run], *arguments: Any, timeout: float = CAP) -> Run:
+    """Run a peer in a new process, which can be stopped, and where OR-Tools meets no highspy."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(peer, (cap, *arguments))
+        pool.apply(_load_peers)
+        try:
+            return pool.apply_async(peer, arguments).get(timeout)
+        except multiprocessing.TimeoutError:
+            return Run(CAP, False)
+
+
+def _load_peers() -> None:
+    import_module("sklearn.linear_model")
 
 
 def _svm_program(X: Any, y: np.ndarray) -> Any:
@@ -186,16 +202,16 @@ def _svm_program(X: Any, y: np.ndarray) -> Any:
     return sparse.csc_matrix(sparse.hstack([signed, -signed, sparse.eye_array(len(y))]))
 
 
-def _highs(cap: float, X: Any, y: np.ndarray) -> Run:
+def _highs(X: Any, y: np.ndarray) -> Run:
     from scipy.optimize import linprog
 
     M = -_svm_program(X, y)
-    solve = partial(linprog, np.ones(M.shape[1]), M, -np.ones(len(y)), options={"time_limit": cap})
+    solve = partial(linprog, np.ones(M.shape[1]), M, -np.ones(len(y)))
     seconds, result = fastest(solve, budget=1.0)
     return Run(seconds, result.success)
 
 
-def _pdlp(cap: float, X: Any, y: np.ndarray, goal: float) -> Run:
+def _pdlp(X: Any, y: np.ndarray, goal: float) -> Run:
     """Time the shortest run, among lengths a third to a half apart, that reaches the goal."""
     from ortools.pdlp import solvers_pb2
     from ortools.pdlp.python import pdlp
@@ -213,7 +229,7 @@ def _pdlp(cap: float, X: Any, y: np.ndarray, goal: float) -> Run:
     criteria = parameters.termination_criteria
     criteria.simple_optimality_criteria.eps_optimal_absolute = 0
     criteria.simple_optimality_criteria.eps_optimal_relative = 0
-    criteria.time_sec_limit = cap
+    criteria.time_sec_limit = CAP
 
     def reaches(iterations: int) -> Run:
         criteria.iteration_limit, started = iterations, time.perf_counter()
@@ -224,20 +240,14 @@ def _pdlp(cap: float, X: Any, y: np.ndarray, goal: float) -> Run:
     # Its own objective rests on slacks that are not yet feasible, so the true one is checked.
     iterations, failed = 256, Run(0.0, False)
     while not (last := reaches(iterations)).finished:
-        if last.seconds > cap / 2:
+        if last.seconds > CAP / 3:
             return last
         iterations, failed = 2 * iterations, last
     middle = reaches(3 * iterations // 4) if failed.seconds else last
     return middle if middle.finished else last
 
 
-def _scikit_learn_median(cap: float, X: Any, y: np.ndarray, alpha: float) -> Run:
+def _scikit_learn_median(X: Any, y: np.ndarray, alpha: float) -> Run:
     from sklearn.linear_model import QuantileRegressor
 
-    peer, started = QuantileRegressor(alpha=alpha, solver_options={"time_limit": cap}), time.time()
-    try:
-        with warnings.catch_warnings(action="error"):
-            peer.fit(X.tocsc(), y)
-    except UserWarning:  # It warns that the time limit was reached.
-        return Run(time.time() - started, False)
-    return Run(time.time() - started)
+    return Run(fastest(partial(QuantileRegressor(alpha=alpha).fit, X.tocsc(), y), repeats=1)[0])

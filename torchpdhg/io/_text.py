@@ -37,7 +37,7 @@ class _Counted(io.RawIOBase):
 
 @contextmanager
 def open_text(path: PathLike, progress: bool = False) -> Iterator[TextIO]:
-    """Open plain, gzip, bzip2, xz or zip text by its content. Bytes that are no text become U+FFFD."""
+    """Open plain, gzip, bzip2, xz or zip text. Bytes that are no text become U+FFFD."""
     with ExitStack() as stack:
         file: Any = stack.enter_context(Path(path).open("rb"))
         start = file.peek(8)

@@ -25,6 +25,7 @@ from torchpdhg.solver._progress import progress_bar
 
 FORMATS: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
 _PATH_RANGE = 1e-2  # the last alpha of a path, over the first
+_PATH_MARGIN = 1.001  # At the threshold itself, a kinked loss has other optima beside zero.
 
 
 class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -89,7 +90,7 @@ class LinearModel(BaseEstimator, ABC):
                 raise ValueError(
                     "no alpha zeroes a model without an ℓ1 term; pass a list of alphas"
                 )
-            alphas = top * np.geomspace(1, _PATH_RANGE, max(int(alphas), 0))
+            alphas = _PATH_MARGIN * top * np.geomspace(1, _PATH_RANGE, max(int(alphas), 0))
         alphas = np.asarray(on_host(alphas), float)
         if alphas.ndim != 1 or not len(alphas):
             raise ValueError("alphas must be a positive count, or a list of one or more values")

@@ -32,6 +32,7 @@ Report = Callable[[int, float], None]
 _LEAST_OBJECTIVE, _ROUNDING = 1e-8, 1e-13
 _REDUCTION = 0.1  # of the gap, that a round aims for
 _FIRST_ROUND, _ROUND = 40, 30  # in iterations on the whole model
+_BRIEF = 100  # iterations
 _RATIO_CHANGE = 4
 # Work is counted in entries of a sparse product.
 _ROW_WORK, _LEAST_WORK, _CHECK_WORK, _FREE_POLISH = 6, 2e4, 2e6, 2e6
@@ -203,7 +204,9 @@ class Fitter:
         cheapness = max(_work(self._model.design), 5 * _LEAST_WORK) / work
         length = max(int(_ROUND * cheapness * (1 + self._rounds / 4)), self._iterations // 3)
         if not self._kinked:
-            return max(2 * length, 100), None
+            # Large, well-conditioned problems end within a few iterations.
+            brief = self._iterations < _BRIEF and work > _CHECK_WORK / 10
+            return (_BRIEF, 5) if brief else (max(2 * length, _BRIEF), None)
         length = length if self._rounds else _FIRST_ROUND
         return length, max(10, min(int(_CHECK_WORK / work), length // 4))
 

@@ -82,7 +82,7 @@ class Polish:
         return x, loss.slope(design.apply(x))
 
     def _onto_kinks(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Move x so that the rows meet their targets, and their y so that it balances the penalty."""
+        """Move x so that the rows meet their targets, and their y to balance the penalty."""
         (design, loss, penalty), point = self._model, self._point
         assert isinstance(loss, KinkedLoss)
         primal = design.adjoint(self._weights * (point.prediction - loss.target))

@@ -14,7 +14,7 @@ _ROW_MARGIN, _SPARE_ROWS = 2, 50
 
 
 def choose_features(whole: RegressionStructure, point: Assessment) -> tuple[np.ndarray, bool]:
-    """Return the support and the columns nearest to entering it, and whether all that want to do."""
+    """Return the support with the columns nearest to entering it, and whether none had to wait."""
     design, loss, penalty = whole.model
     assert isinstance(design, TableDesign)
     count = len(design.means)

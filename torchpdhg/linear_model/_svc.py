@@ -56,7 +56,7 @@ class SparseSVC(ClassifierMixin, LinearModel):
         self.verbose = verbose
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Return Xw + b: (samples,) for two classes, positive for the second; else one per class."""
+        """Return Xw + b: (samples, classes), or for two (samples,), positive for the second."""
         scores = self._linear_function(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 

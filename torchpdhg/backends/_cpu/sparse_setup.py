@@ -38,7 +38,7 @@ def transposed(matrix: Any) -> Any:
 
 
 def moments(matrix: Any, weights: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's weighted mean, or zero if not `centred`, and its squared distance from it."""
+    """Return each row's weighted mean, zero unless `centred`, and its squared distance from it."""
     means, spreads = np.empty((2, matrix.shape[0]))
     _moments(_arrays(matrix), weights, float(weights.sum()), centred, means, spreads)
     return means, spreads

@@ -116,9 +116,9 @@ def quantile_regression(
     fit_intercept: bool = False,
     device: Any = None,
 ) -> Regression:
-    """min Σ sᵢ·max(q·rᵢ, (q − 1)·rᵢ) / Σsᵢ + alpha·‖w‖₁, with rᵢ = yᵢ − xᵢᵀw − b and q = `quantile`.
+    """min Σ sᵢ·max(q·rᵢ, (q − 1)·rᵢ) / Σsᵢ + alpha·‖w‖₁, with rᵢ = yᵢ − xᵢᵀw − b.
 
-    The arguments and the result are those of `lasso`.
+    q is `quantile`. The other arguments and the result are those of `lasso`.
 
     Example:
         >>> from torchpdhg import solve

@@ -20,6 +20,7 @@ from torchpdhg.problems._regression._losses import where
 
 # How far ‖A‖² may be overstated. Least squares ends too soon to repay a sharper bound.
 _KINKED_ERROR, _SQUARED_ERROR = 0.04, 0.3
+_DATA_CURVATURE = 0.7  # as a share of what orthogonal columns have
 _FIRST_PROOF, _PROOF_EVERY, _IMPATIENCE = 1e-2, 3, 1.05
 
 
@@ -86,10 +87,12 @@ class RegressionStructure(Structure):
     def _first_ratio(self) -> float:
         (design, _, penalty), certificate = self.model, self.certificate
         if certificate.curvature:
-            # With curvatures μ_f and μ_g the optimal steps have ω = √(μ_f/μ_g). The data seldom
-            # add less to μ_f than a quarter of what orthogonal columns would.
+            # With curvatures μ_f and μ_g the optimal steps have ω = √(μ_f/μ_g). The data add to
+            # μ_f too. Balancing mends a guess at that which is too high sooner than one too low.
             own = float((penalty.l2 * self.column_steps)[: len(design.means)].min())
-            return math.sqrt(certificate.curvature * max(own, certificate.curvature / 4))
+            return math.sqrt(
+                certificate.curvature * max(own, _DATA_CURVATURE * certificate.curvature)
+            )
         # The size of y, over that of the targets.
         loss = certificate.null_objective / design.total(design.weights)
         return certificate.null_slope**2 / loss if loss else 1.0
