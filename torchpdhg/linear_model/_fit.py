@@ -68,7 +68,7 @@ class Fitter:
         self._tol, self._max_iter, self._report = tol, max_iter, report
         design = self._model.design
         self._kinked = isinstance(self._model.loss, KinkedLoss)
-        self._cuttable = isinstance(design, TableDesign) and design.device.type == "cpu"
+        self._cuttable = isinstance(design, TableDesign) and design.on_host
         self._iterations = self._rounds = 0
         self._bound, self._goal, self._caution = 0.0, math.inf, 1.0
         self._unpolished_work, self._balanced = 0.0, True
@@ -101,7 +101,8 @@ class Fitter:
                 point, gap = polished, self._relative(polished.objective, polished.estimate)
             if self._report:
                 self._report(self._iterations, self._gap())
-            if self._goal < _ROUNDING or (result.status == Status.STALLED and not plan.stages):
+            stalled = result.status == Status.STALLED and not plan.stages
+            if stalled or self._goal < _ROUNDING or result.status == Status.DIVERGED:
                 status = Status.STALLED
                 break
         if not self._is_done():

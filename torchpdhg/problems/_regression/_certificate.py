@@ -13,6 +13,7 @@ An inequality counts as met if it is up to the rounding of the product that chec
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from torchpdhg.problems._regression._design import Design
@@ -27,7 +28,7 @@ from torchpdhg.problems._regression._losses import (
 
 _STIFF = 0.02  # A column is stiff if its ℓ1 weight is below this share of a chance correlation,
 _FLAT = 1e-8  # and its ℓ2 weight below this share of the loss's curvature.
-_ROUNDINGS = 100
+_ROUNDINGS, _HUGE = 100, 1e290
 _MOST_PROJECTION_STEPS = 2000
 
 
@@ -73,9 +74,13 @@ class Certificate:
     def __init__(self, model: Model) -> None:
         self._model = design, loss, penalty = model
         self._weight = design.total(design.weights)
-        self._inverse_weights = 1 / where(design.weights > 0, design.weights, 1.0)
+        self._weighted = design.weights > 0
+        self._inverse_weights = 1 / where(self._weighted, design.weights, 1.0)
         zero = 0 * loss.target
-        self.null_objective = design.total(loss.terms(zero))
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.null_objective = design.total(loss.terms(zero))
+        if not self.null_objective < _HUGE:
+            raise ValueError("y or the sample weights are so large that they overflow; scale them")
         self.null_slope = self._length(loss.slope(zero)) / math.sqrt(self._weight)
         squared = isinstance(loss, SquaredLoss)
         self.curvature = design.total(loss.weight) / self._weight if squared else 0.0
@@ -130,6 +135,7 @@ class Certificate:
 
     def _dual(self, y: Any) -> Dual:
         design, loss, _ = self._model
+        y = y * self._weighted
         # A second pass removes what the first leaves when it cancels most of y.
         for _ in range(2 * design.intercept):
             length, imbalance = self._length(y), design.total(y)

@@ -37,6 +37,7 @@ class Design(ABC):
     def __init__(self, weights: np.ndarray, intercept: bool, device: torch.device) -> None:
         self.intercept, self.device, self.dtype = intercept, device, widest_dtype(device)
         self.weights = self.vector(weights)
+        self.on_host = isinstance(self.weights, np.ndarray)
 
     def vector(self, values: Any) -> Any:
         """Bring numbers from the host into the form that this design computes with."""

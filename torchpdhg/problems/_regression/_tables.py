@@ -81,7 +81,7 @@ class SparseDesign(TableDesign):
         self.operator = _Table(matrix, self._placed(columns, starts, shape[::-1]), shift)
 
     def apply(self, x: Any) -> Any:
-        if self.device.type == "cpu" and "matrix" not in vars(self.operator):
+        if self.on_host and "matrix" not in vars(self.operator):
             support = np.flatnonzero(x[: len(self.means)])
             if 2 * self.entries[support].sum() < self.entries.sum():
                 offset = x[-1] - (self.means * x[:-1]).sum() if self.intercept else 0.0
@@ -103,7 +103,7 @@ class SparseDesign(TableDesign):
     def _placed(self, matrix: Any, starts: np.ndarray, shape: tuple[int, ...]) -> Tensor:
         parts = matrix.data, matrix.indices, starts.astype(matrix.indptr.dtype, copy=False)
         tensor = csr_tensor(sparse.csr_array(parts, shape=shape))
-        return tensor if self.device.type == "cpu" else tensor.to(self.device, self.dtype)
+        return tensor if self.on_host else tensor.to(self.device, self.dtype)
 
 
 class DenseDesign(TableDesign):
@@ -112,7 +112,7 @@ class DenseDesign(TableDesign):
     def __init__(self, X: Any, weights: np.ndarray, intercept: bool, device: torch.device) -> None:
         super().__init__(weights, intercept, device)
         height, width = X.shape
-        if device.type == "cpu":
+        if self.on_host:
             table: Any = np.ones((height, width + intercept))
             table[:, :width] = X
         else:
