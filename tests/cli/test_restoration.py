@@ -59,6 +59,14 @@ def test_deblur(run, blur, kernel):
     assert record["residual"] <= 1e-4
 
 
+def test_deblur_allows_for_the_scene_beyond_the_edge(run):
+    save("in.png", ndimage.convolve(255 * camera(256), motion_kernel(7, 30))[40:88, 90:146])
+    line = "deblur in.png --motion 7 30 --reference clean.png"
+    record = run(line)
+    assert record["psnr"] > run(f"{line} --boundary reflect")["psnr"] + 3
+    assert record["noise"][0] >= 0.99 / 255 / 12**0.5
+
+
 def test_inpaint_keeps_the_other_pixels(run):
     colour = np.dstack([CLEAN, CLEAN[::-1], 255 - CLEAN])
     save("clean.png", colour)

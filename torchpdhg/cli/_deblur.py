@@ -35,9 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--boundary",
-        choices=["reflect", "replicate", "circular", "zeros"],
-        default="reflect",
-        help="how the scene goes on past the edge (default: reflect)",
+        choices=["unknown", "reflect", "replicate", "circular", "zeros"],
+        default="unknown",
+        help="how the scene goes on past the edge (default: unknown, as in a photograph)",
     )
     add_model_arguments(parser, fidelity="l2", weight="auto", weight_default="auto")
     add_image_arguments(parser, tag="deblurred")
@@ -59,12 +59,31 @@ def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
         kernel = _made_kernel(args, planes) if from_file is None else from_file
         if kernel.ndim > planes.spatial_dims:
             raise ValueError("the kernel is a volume; give a stack, and add --spatial-dims 3")
-        blur = Convolution(kernel, planes.size, args.boundary)
-        return restore_with_result(
-            planes.pixels, blur, args.weight, **model_of(args, planes), **options
-        )
+        model = model_of(args, planes) | options
+        if args.boundary != "unknown":
+            blur = Convolution(kernel, planes.size, args.boundary)
+            return restore_with_result(planes.pixels, blur, args.weight, **model)
+        Convolution(kernel, planes.size)  # refuses a kernel that is too large
+        pixels, model["mask"], inside = _with_margins(planes, kernel.shape)
+        blur = Convolution(kernel, pixels.shape[-1 - planes.spatial_dims : -1])
+        restored, result = restore_with_result(pixels, blur, args.weight, **model)
+        return restored[inside], result
 
     return deblur
+
+
+def _with_margins(planes: "Planes", widths: tuple[int, ...]) -> tuple[Any, Any, Any]:
+    """Extend the image over all that its blur has mixed in, as pixels that were not observed.
+
+    Returns the pixels, their mask, and the index of the original among them.
+    """
+    import numpy as np
+
+    margins = [(0, 0)] * (planes.pixels.ndim - len(widths) - 1)
+    margins += [(width // 2, width // 2) for width in widths] + [(0, 0)]
+    observed = np.ones(planes.pixels.shape, bool) if planes.mask is None else planes.mask
+    inside = tuple(slice(m, m + n) for (m, _), n in zip(margins, planes.pixels.shape, strict=True))
+    return np.pad(planes.pixels, margins), np.pad(observed, margins), inside
 
 
 def _made_kernel(args: argparse.Namespace, planes: "Planes") -> Any:

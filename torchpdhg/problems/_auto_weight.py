@@ -20,7 +20,7 @@ from torchpdhg.functions import L1, Huber, Poisson
 from torchpdhg.operators import Fourier, Identity, LinearOperator
 from torchpdhg.problems._fill import interpolate
 from torchpdhg.problems._impulses import find_impulses
-from torchpdhg.problems._noise import noise_in_images, noise_in_spectrum
+from torchpdhg.problems._noise import noise_in_images, noise_in_spectrum, rounding_noise
 from torchpdhg.solver import solve
 
 _PERTURBATION = 0.1  # of the noise
@@ -120,7 +120,9 @@ def _deviation(
         else:
             shape = (-1, *data.shape[-dims:])
             level = noise_in_images(sample.reshape(shape), usable.reshape(shape))
-        levels.append(max(level, _LEAST_NOISE * float(sample.std())))
+        levels.append(
+            max(level, rounding_noise(sample[usable]), _LEAST_NOISE * float(sample.std()))
+        )
     return samples.spread(np.array(levels), data) * (
         data.sqrt() if counts else torch.ones_like(data)
     )

@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 _SIDES = {1: (32, 8, 2), 2: (8, 4, 2), 3: (4, 2)}
 _MOST_BLOCKS, _FEWEST_BLOCKS, _QUIET_SHARE = 16_000, 32, 0.05
+_FEWEST_LEVELS = 32  # Fewer are more likely the scene's own.
 _OUTER_SHARE, _MEDIAN_SIZE = 0.1, 0.6745  # the median of |z| for a standard normal z
 
 
@@ -35,6 +36,12 @@ def noise_in_spectrum(values: np.ndarray, measured: np.ndarray) -> float:
     radius = np.asarray(sum(np.square(offset) for offset in offsets))
     outer = measured & (radius >= np.quantile(radius[measured], 1 - _OUTER_SHARE))
     return float(np.median(np.abs(values[..., outer, :]))) / _MEDIAN_SIZE
+
+
+def rounding_noise(values: np.ndarray) -> float:
+    """Return the error of rounding to the values' grid, which quiet blocks hide."""
+    levels = np.unique(values[:: len(values) // _MOST_BLOCKS + 1])
+    return float(np.diff(levels).min()) / math.sqrt(12) if len(levels) >= _FEWEST_LEVELS else 0.0
 
 
 def _blocks(planes: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
