@@ -107,7 +107,7 @@ class LinearModel(BaseEstimator, ABC):
         return make_design(X, weights, bool(self.fit_intercept), device), targets
 
     def _check_parameters(self) -> None:
-        if not (isinstance(self.alpha, Real) and 0 <= self.alpha < np.inf):
+        if not (isinstance(self.alpha, Real) and 0 <= float(self.alpha) < np.inf):
             raise ValueError(f"alpha must be a finite number, zero or more, but is {self.alpha!r}")
         if not (isinstance(self.max_iter, Integral) and self.max_iter >= 1):
             raise ValueError(f"max_iter must be an integer, 1 or more, but is {self.max_iter!r}")
@@ -137,7 +137,7 @@ class LinearModel(BaseEstimator, ABC):
             w, b = problem.split(fits[-1].x)
             coefficients.append(to_host(computable(w)).astype(float) + 0.0)  # no negative zeros
             intercepts.append(b)
-        self.coef_ = np.reshape(coefficients, shape)
+        self.coef_: np.ndarray = np.reshape(coefficients, shape)
         self.intercept_: Any = intercepts[0] if targets.ndim == 1 else np.array(intercepts)
         self.objective_ = sum(fit.objective for fit in fits)
         self.dual_gap_ = max(fit.gap for fit in fits)

@@ -11,7 +11,7 @@ from scipy import sparse
 from torchpdhg.problems._regression._certificate import Assessment, Model
 from torchpdhg.problems._regression._losses import KinkedLoss, Penalty
 from torchpdhg.problems._regression._problem import Regression
-from torchpdhg.problems._regression._tables import TableDesign
+from torchpdhg.problems._regression._tables import DenseDesign, SparseDesign, TableDesign
 
 
 class WorkingSet:
@@ -44,7 +44,8 @@ class WorkingSet:
             merged += design.means[features]
             stack = sparse.vstack if sparse.issparse(X) else np.vstack
             X = stack([X, sparse.csr_array(merged) if sparse.issparse(X) else merged])
-        self._design = type(design)(X, weights, design.intercept, design.device)
+        kind = SparseDesign if sparse.issparse(X) else DenseDesign
+        self._design = kind(X, weights, design.intercept, design.device)
         self.problem = Regression(
             self._design, loss, Penalty(penalty.l1[self._columns], penalty.l2[self._columns])
         )

@@ -190,8 +190,8 @@ def _dots(rows: Rows, vector: Any, product: Any, start: int, stop: int) -> None:
         owners = address(rows.owners)
         for i in range(start, stop):
             result[i] = 0
-        for k in range(starts[start], starts[stop]):
-            result[owners[k]] += entries[k] * x[indices[k]]
+        for at in range(starts[start], starts[stop]):
+            result[owners[at]] += entries[at] * x[indices[at]]
         return
     for i in range(start, stop):
         k, end = np.int64(starts[i]), np.int64(starts[i + 1])

@@ -82,8 +82,9 @@ class Certificate:
         if not self.null_objective < _HUGE:
             raise ValueError("y or the sample weights are so large that they overflow; scale them")
         self.null_slope = self._length(loss.slope(zero)) / math.sqrt(self._weight)
-        squared = isinstance(loss, SquaredLoss)
-        self.curvature = design.total(loss.weight) / self._weight if squared else 0.0
+        self.curvature = 0.0
+        if isinstance(loss, SquaredLoss):
+            self.curvature = design.total(loss.weight) / self._weight
         self._norms = design.spreads**0.5
         self._flat = (penalty.l2 <= _FLAT * self.curvature * design.spreads) & (self._norms > 0)
         uncentred = self._norms + 0

@@ -102,7 +102,7 @@ def _canonical(X: Any) -> Any:
     entries = X.data if X.dtype in (np.float32, np.float64) else X.data.astype(float)
     parts = entries, X.indices.astype(index, copy=False), X.indptr.astype(index, copy=False)
     kind = sparse.csr_array if X.format == "csr" else sparse.csc_array
-    X = kind(tuple(np.require(part, requirements="CW") for part in parts), shape=X.shape)
+    X = kind(tuple(np.require(part, requirements=["C", "W"]) for part in parts), shape=X.shape)
     if not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()
