@@ -117,7 +117,8 @@ def _race(
     seconds, runs = _timed(partial(ours.fit, X, y)), {}
     for name, peer in peers.items():
         with warnings.catch_warnings(action="ignore"):
-            peer.set_params(tol=0.1).fit(X, y)  # skglm compiles on its first call.
+            if name == "skglm":  # It compiles on its first call.
+                peer.fit(X, y)
             for tol in np.logspace(-1, -12, 12):
                 spent = fastest(partial(peer.set_params(tol=tol).fit, X, y), repeats=1)[0]
                 reached = objective(peer) <= objective(ours) * (1 + GAP)

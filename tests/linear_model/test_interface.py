@@ -63,6 +63,16 @@ def test_every_form_of_input_gives_the_same_model(form):
     assert model.score(given, labels) == pytest.approx(expected.score(X, y))
 
 
+@pytest.mark.parametrize("form", ["csr", "csc"])
+def test_hashed_features_leave_most_columns_empty(form):
+    X, y = sample(60, 6)
+    wide = sparse.csr_array((X.data, 1000 * X.indices + 7, X.indptr), (60, 6000)).asformat(form)
+    model = Lasso(0.05, warm_start=True).fit(wide, y)
+    np.testing.assert_allclose(model.coef_[7::1000], Lasso(0.05).fit(X, y).coef_)
+    assert np.count_nonzero(model.coef_) == np.count_nonzero(model.coef_[7::1000])
+    assert model.fit(wide, y).n_iter_ == 0
+
+
 def test_inputs_are_not_modified():
     X, y = sample(60, 6)
     X = repeated_entries(X)

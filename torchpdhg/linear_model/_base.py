@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -24,6 +25,7 @@ from torchpdhg.solver._options import Options
 from torchpdhg.solver._progress import progress_bar
 
 FORMATS: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
+_FEW_ENTRIES = 4  # per column
 _PATH_RANGE = 1e-2  # the last alpha of a path, over the first
 _PATH_MARGIN = 1.001  # At the threshold itself, a kinked loss has other optima beside zero.
 
@@ -42,6 +44,12 @@ class RegularizationPath(NamedTuple):
     n_iters: np.ndarray
 
 
+class _Data(NamedTuple):
+    design: Design
+    targets: np.ndarray
+    columns: np.ndarray | slice  # of X, that the design holds
+
+
 class LinearModel(BaseEstimator, ABC):
     """Fits one problem for each target, or for each class, on one shared design."""
 
@@ -52,6 +60,7 @@ class LinearModel(BaseEstimator, ABC):
     warm_start: bool
     device: Any
     verbose: bool
+    n_features_in_: int
 
     @abstractmethod
     def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, Any]:
@@ -68,7 +77,7 @@ class LinearModel(BaseEstimator, ABC):
             y: One target or label for each sample. Regressors also take (samples, targets).
             sample_weight: One weight for each sample; a weight of k acts like k copies.
         """
-        self._fit(*self._prepare(X, y, sample_weight))
+        self._fit(self._prepare(X, y, sample_weight))
         return self
 
     def path(
@@ -82,9 +91,9 @@ class LinearModel(BaseEstimator, ABC):
                 scale from where all coefficients are zero down to a hundredth of that.
         """
         model = clone(self).set_params(warm_start=True, alpha=1.0)
-        design, targets = model._prepare(X, y, sample_weight)
+        data = model._prepare(X, y, sample_weight)
         if isinstance(alphas, Integral):
-            problems = model._problems(design, targets)
+            problems = model._problems(data)
             top = max(Certificate(problem._model).largest_useful_factor() for problem in problems)
             if top == np.inf:
                 raise ValueError(
@@ -96,15 +105,16 @@ class LinearModel(BaseEstimator, ABC):
             raise ValueError("alphas must be a positive count, or a list of one or more values")
         fits = []
         for model.alpha in alphas.tolist():
-            model._fit(design, targets)
+            model._fit(data)
             fits.append((model.coef_, model.intercept_, model.dual_gap_, model.n_iter_))
         return RegularizationPath(alphas, *map(np.array, zip(*fits, strict=True)))
 
-    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> tuple[Design, np.ndarray]:
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> _Data:
         self._check_parameters()
         device = X.device if self.device is None and isinstance(X, Tensor) else self.device
         X, targets, weights = self._validated(on_host(X), on_host(y), on_host(sample_weight))
-        return make_design(X, weights, bool(self.fit_intercept), device), targets
+        X, columns = _without_empty_columns(X)
+        return _Data(make_design(X, weights, bool(self.fit_intercept), device), targets, columns)
 
     def _check_parameters(self) -> None:
         if not (isinstance(self.alpha, Real) and 0 <= float(self.alpha) < np.inf):
@@ -116,18 +126,20 @@ class LinearModel(BaseEstimator, ABC):
                 raise TypeError(f"{name} must be True or False, not {value!r}")
         Options(tol=self.tol)
 
-    def _problems(self, design: Design, targets: np.ndarray) -> Iterator[Regression]:
-        return (self._problem(design, target) for target in np.atleast_2d(targets.T))
+    def _problems(self, data: _Data) -> Iterator[Regression]:
+        return (self._problem(data.design, target) for target in np.atleast_2d(data.targets.T))
 
-    def _fit(self, design: Design, targets: np.ndarray) -> None:
-        shape = (*targets.shape[1:], len(design.means))
+    def _fit(self, data: _Data) -> None:
+        design, targets, columns = data
+        shape = (*targets.shape[1:], self.n_features_in_)
         warm = self.warm_start and getattr(self, "coef_", np.empty(0)).shape == shape
         duals = getattr(self, "_duals", None) if warm else None
-        fits, coefficients, intercepts = [], [], []
-        for k, problem in enumerate(self._problems(design, targets)):
+        fits, coefficients, intercepts = [], np.zeros(shape), []
+        for k, problem in enumerate(self._problems(data)):
             x = y = None
             if warm:
-                x = problem.join(np.atleast_2d(self.coef_)[k], np.atleast_1d(self.intercept_)[k])
+                last = np.atleast_2d(self.coef_)[k, columns], np.atleast_1d(self.intercept_)[k]
+                x = problem.join(*last)
             if duals is not None and duals.shape[1] == len(targets):
                 y = design.vector(duals[k])
             options = Options(tol=self.tol, max_iter=self.max_iter)
@@ -135,9 +147,9 @@ class LinearModel(BaseEstimator, ABC):
                 fitter = Fitter(problem, self.tol, self.max_iter, show if self.verbose else None)
                 fits.append(fitter.run(x, y))
             w, b = problem.split(fits[-1].x)
-            coefficients.append(to_host(computable(w)).astype(float) + 0.0)  # no negative zeros
+            np.atleast_2d(coefficients)[k, columns] += to_host(computable(w))  # −0 becomes 0.
             intercepts.append(b)
-        self.coef_: np.ndarray = np.reshape(coefficients, shape)
+        self.coef_: np.ndarray = coefficients
         self.intercept_: Any = intercepts[0] if targets.ndim == 1 else np.array(intercepts)
         self.objective_ = sum(fit.objective for fit in fits)
         self.dual_gap_ = max(fit.gap for fit in fits)
@@ -161,6 +173,15 @@ class LinearModel(BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _without_empty_columns(X: Any) -> tuple[Any, np.ndarray | slice]:
+    """Leave out the columns that store nothing if they are most, as with hashed features."""
+    if sparse.issparse(X) and 0 < X.nnz < _FEW_ENTRIES * X.shape[1]:
+        used = np.unique(X.indices) if X.format == "csr" else np.flatnonzero(np.diff(X.indptr))
+        if 2 * len(used) < X.shape[1]:
+            return X[:, used], used
+    return X, slice(None)
 
 
 def on_host(values: Any) -> Any:
