@@ -8,6 +8,12 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
+def check_constant(name: str, value: object) -> None:
+    """Refuse a tensor that is about to be copied, and would silently get no gradient."""
+    if getattr(value, "requires_grad", False) and torch.is_grad_enabled():
+        raise ValueError(f"no gradient can reach {name} of an operator; pass it detached")
+
+
 def resolve_device(device: torch.device | str | None, default: torch.device) -> torch.device:
     """Return a device that works; "auto" is a GPU if there is one."""
     if device is None:

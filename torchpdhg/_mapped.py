@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-SPAN = 2**21  # bytes
+SPAN = 2**20  # bytes
 
 
 def transfer(target: np.ndarray, source: np.ndarray) -> None:

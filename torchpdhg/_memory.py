@@ -6,7 +6,7 @@ from pathlib import Path
 import psutil
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_COMPILER_BYTES = 2**28  # what Numba or Triton will add once a kernel is needed
+_COMPILER_BYTES = 160 * 2**20  # what Numba or Triton will add once a kernel is needed
 
 
 def available_memory() -> int:
@@ -24,8 +24,9 @@ def available_memory() -> int:
 
 
 def data_budget(cap: int) -> int:
-    """Return what data may take under a cap: what the program leaves of it, but at least half."""
-    return max(cap - psutil.Process().memory_info().rss - _COMPILER_BYTES, cap // 2)
+    """Return what data should take of a cap: what the program leaves, if that is worth having."""
+    spare = cap - _COMPILER_BYTES
+    return max(spare - psutil.Process().memory_info().rss, min(spare, cap // 2), cap // 4)
 
 
 def readable_size(size: float) -> str:
@@ -37,5 +38,5 @@ def check_memory(needed: float) -> None:
     if needed > (available := available_memory()):
         raise ValueError(
             f"denoising it needs {readable_size(needed)} of memory, and {readable_size(available)} "
-            "is free; set max_memory to work from disk, or use more machines with torchrun"
+            "is free; set max_memory (--max-memory) to work from disk, or use more machines"
         )

@@ -59,10 +59,10 @@ def test_max_memory_puts_the_state_on_disk_or_says_what_it_needs(tmp_path, monke
     volume = np.lib.format.open_memmap(tmp_path / "in.npy", "w+", np.uint8, (64, 128, 128))
     volume[30, 60, 60] = 255
     out = np.lib.format.open_memmap(tmp_path / "out.npy", "w+", np.uint8, volume.shape)
-    assert distributed.denoise(volume, out, spatial_dims=3, max_memory=2**25).converged
+    assert distributed.denoise(volume, out, spatial_dims=3, max_memory=2**23).converged
     assert len(stores) == 1
     assert not np.load(tmp_path / "out.npy").any()
-    with pytest.raises(ValueError, match=r"max_memory is too small.* raise it to \d"):
+    with pytest.raises(ValueError, match=r"max-memory. is too small.* raise it to \d"):
         distributed.denoise(volume, out, spatial_dims=3, max_memory=2**20)
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchpdhg._tensors import Shape, gather
 
 SAMPLES = 2048
-FAINTEST = 300  # The largest offset over contrast at which float32 can hold a solution.
 _TAIL = 0.01
 
 

@@ -25,7 +25,7 @@ from torchpdhg.functions import SquaredL2
 
 # f's share of the gap over g's, at the best steps. With ℓ2 it is quadratic in the error, and so
 # small, except in holes: the two values are for none, and for a share of `_MANY_HOLES` or more.
-_L1_SLACK_RATIO, _L2_SLACK_RATIOS, _MANY_HOLES = 12.0, (0.04, 2.0), 0.04
+_L1_SLACK_RATIO, _L2_SLACK_RATIOS, _MANY_HOLES = 12.0, (0.04, 4.0), 0.04
 # In widths of the bulk: how far out spikes begin, and how far the farthest must be to matter.
 _SPIKE_FENCE, _SPIKE_REACH = 0.5, 3.0
 # Python's share of a check, in pixel updates, and at most in iterations.

@@ -3,6 +3,8 @@
 import argparse
 import math
 import os
+import re
+from pathlib import Path
 
 from torchpdhg.cli._console import UsageError
 
@@ -29,6 +31,16 @@ def count(text: str) -> int:
     return int(value)
 
 
+def byte_count(text: str) -> int:
+    """A size like 512M or 1.5GB. K, M, G and T are powers of 1024, unless a plain B follows."""
+    match = re.fullmatch(r"(.*?\d\.?) ?(?:([kmgt])(i?b?)|b)?", text.lower())
+    if match is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size like 512M or 4G")
+    number, prefix, suffix = match.groups()
+    unit = (1000 if suffix == "b" else 1024) ** " kmgt".index(prefix or " ")
+    return int(positive(number) * unit)
+
+
 def _number(text: str) -> float:
     try:
         value = float(text)
@@ -44,6 +56,15 @@ def add_device(parser: argparse._ActionsContainer) -> None:
         "--device",
         default="auto",
         help="where to compute: cpu, cuda, cuda:1, ... (default: auto, a GPU when there is one)",
+    )
+
+
+def add_checkpoint(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="save the solver's state here as it goes, and resume from it",
     )
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchpdhg.cli._arguments import positive
 from torchpdhg.cli._images import add_image_arguments, add_model_arguments, model_of, run_on_images
+from torchpdhg.cli._images._large import add_large_arguments
 
 if TYPE_CHECKING:
     from torchpdhg.cli._images._planes import Operation, Planes
@@ -28,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "they are, unless --weight or --lam is given",
     )
     add_image_arguments(parser, tag="denoised")
+    add_large_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from torchpdhg import __version__
-from torchpdhg.cli import _denoise
+from torchpdhg.cli import _deblur, _denoise, _fit, _inpaint, _lp, _predict, _upscale
 from torchpdhg.cli._arguments import parse_with_files
 from torchpdhg.cli._console import FAILED, REFUSED, UsageError, describe, say
 
@@ -16,6 +16,12 @@ from torchpdhg.cli._console import FAILED, REFUSED, UsageError, describe, say
 # --help, so they import NumPy, torch and the codecs only inside run.
 COMMANDS = {
     "denoise": _denoise,
+    "deblur": _deblur,
+    "inpaint": _inpaint,
+    "upscale": _upscale,
+    "fit": _fit,
+    "predict": _predict,
+    "lp": _lp,
 }
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE

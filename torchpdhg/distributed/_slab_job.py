@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,6 @@ from torchpdhg._checks import check_choice, resolve_device
 from torchpdhg._mapped import fetch, transfer
 from torchpdhg._memory import check_memory, data_budget, readable_size
 from torchpdhg._ranks import Ranks
-from torchpdhg._saddle.contrast import FAINTEST
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.slabs.partition import Footprint, Partition, partition
 from torchpdhg._saddle.slabs.store import DiskStore, Store
@@ -25,13 +25,13 @@ from torchpdhg._saddle.state import Point
 from torchpdhg._tensors import Shape, to_host, widest_dtype
 from torchpdhg.distributed._resumable import Checkpoint, agree, run
 from torchpdhg.functions import L21
+from torchpdhg.imaging._precision import FLOAT32_TOL
 from torchpdhg.operators import Gradient
 from torchpdhg.problems import denoising
 from torchpdhg.problems._layout import Layout, from_working
+from torchpdhg.problems._observation import FAINTEST
 from torchpdhg.solver import Result
 from torchpdhg.solver._options import Options
-
-_FLOAT32_TOL = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,7 +146,7 @@ class SlabJob:
 
     def _precision(self, facts: Survey | None) -> torch.dtype:
         single = np.result_type(self._volume.pixels.dtype, np.float32) == np.float32
-        single &= not 0 < self._settings.options.tol < _FLOAT32_TOL
+        single &= not 0 < self._settings.options.tol < FLOAT32_TOL
         if facts is not None:
             width = facts.contrast.ceiling - facts.contrast.floor
             single &= not ((width > 0) & (np.abs(facts.contrast.median) > FAINTEST * width)).any()
@@ -156,11 +156,14 @@ class SlabJob:
         volume, ranks = self._volume, self._ranks
         slice_bytes = volume.pixels.size // volume.slices * problem.dtype.itemsize
         footprint = Footprint(slice_bytes, volume.spatial_dims, masked)
-        layout = partition(volume.slices, ranks.index, ranks.count, footprint, self._budget)
+        cut = partial(partition, volume.slices, ranks.index, ranks.count, footprint)
+        layout = cut(self._budget)
+        if layout is None or (layout.visit and layout.halo == 1):
+            layout = cut(self._settings.max_memory)  # A tight cap goes to the data alone.
         if layout is None:
             raise ValueError(
-                "max_memory is too small for even a few slices of this image; raise it to "
-                f"{readable_size(2 * footprint.resident(3, 1))} or more"
+                "max_memory (--max-memory) is too small for even a few slices; raise it to "
+                f"{readable_size(footprint.resident(3, 1) + 2**17)} or more"
             )
         if self._budget is None and problem.device.type == "cpu":
             neighbours = min(int(os.environ.get("LOCAL_WORLD_SIZE", 1)), ranks.count)

@@ -10,6 +10,7 @@ from torchpdhg.functions._l1 import L1
 from torchpdhg.functions._l21 import L21
 from torchpdhg.functions._linear import Linear, Zero
 from torchpdhg.functions._poisson import Poisson
+from torchpdhg.functions._quadratic import Quadratic
 from torchpdhg.functions._separable_sum import SeparableSum
 from torchpdhg.functions._squared_l2 import SquaredL2
 
@@ -25,6 +26,7 @@ __all__ = [
     "Huber",
     "Linear",
     "Poisson",
+    "Quadratic",
     "SeparableSum",
     "SquaredL2",
     "Termwise",

@@ -113,7 +113,7 @@ def denoise(
         backend=backend,
         progress=progress,
     )
-    if _differentiable.applies(image, weight, lam, unroll=unroll):
+    if _differentiable.applies(image, weight, lam, mask, unroll=unroll):
         if not impulse:
             return _differentiable.denoise(image, weight, unroll=unroll, **arguments)
         _, untouched, changed = impulse_mode(image, weight, **arguments)

@@ -12,7 +12,7 @@ from torchpdhg._saddle.problem import Problem
 from torchpdhg._tensors import widest_dtype
 from torchpdhg.solver import Result, Status, solve
 
-_FLOAT32_TOL = 1e-5  # float32 often goes further, but then needs more iterations than float64.
+FLOAT32_TOL = 1e-5  # float32 often goes further, but then needs more iterations than float64.
 
 
 def solve_precisely(
@@ -22,7 +22,7 @@ def solve_precisely(
     problem = build(dtype)
     if dtype is not None or problem.dtype == widest_dtype(problem.device):
         return problem, solve(problem, **options)
-    if isinstance(options["tol"], float) and 0 < options["tol"] < _FLOAT32_TOL:
+    if isinstance(options["tol"], float) and 0 < options["tol"] < FLOAT32_TOL:
         problem = build(torch.float64)
     first = solve(problem, **options)
     if first.status != Status.STALLED or problem.dtype == torch.float64:

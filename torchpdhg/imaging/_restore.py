@@ -108,7 +108,7 @@ def restore(
         backend=backend,
         progress=progress,
     )
-    if _differentiable.applies(observed, weight, unroll=unroll):
+    if _differentiable.applies(observed, weight, mask, unroll=unroll):
         return _differentiable.restore(observed, operator, weight, unroll=unroll, **arguments)
     restored, result = restore_with_result(observed, operator, weight, **arguments)
     warn_if_short(result, tol)

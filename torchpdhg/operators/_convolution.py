@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import check_choice
+from torchpdhg._checks import check_choice, check_constant
 from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, as_shape
 from torchpdhg.operators._cosine import cosine_transform
 from torchpdhg.operators._imaging import ImageOperator, Spectrum, nonnegative_norm
@@ -129,6 +129,7 @@ class Convolution(ImageOperator):
 
 
 def _checked(kernel: Any, shape: Shape) -> Tensor:
+    check_constant("the kernel", kernel)
     values = as_real_tensor(kernel, "the kernel").detach().cpu().to(torch.float64, copy=True)
     size = tuple(values.shape)
     if not 1 <= len(size) <= min(len(shape), 3):

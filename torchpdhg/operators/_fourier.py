@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg._checks import check_constant
 from torchpdhg._tensors import from_numpy
 from torchpdhg.operators._imaging import ImageOperator, Spectrum
 from torchpdhg.operators._mask import as_mask
@@ -106,6 +107,7 @@ def _checked_maps(coil_maps: Any, size: tuple[int, ...]) -> Tensor:
         raise ValueError(
             f"coil_maps needs shape (coils, *{size}) to fit the mask, but has {tuple(maps.shape)}"
         )
+    check_constant("the coil maps", maps)
     maps = maps.detach().cpu().to(torch.complex128, copy=True)
     if not (maps.isfinite().all() and maps.any()):
         raise ValueError("coil_maps must be finite and not all zero; put zero in place of NaN")

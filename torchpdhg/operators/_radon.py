@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg._checks import check_constant
 from torchpdhg._tensors import as_real_tensor, as_shape
 from torchpdhg.operators._imaging import ImageOperator, nonnegative_norm
 from torchpdhg.operators._matrix import Matrix
@@ -40,6 +41,7 @@ class Radon(ImageOperator):
         shape = as_shape(shape)
         if len(shape) < 2:
             raise ValueError(f"Radon needs an image of two axes or more, but the shape is {shape}")
+        check_constant("the angles", theta)
         angles = as_real_tensor(np.arange(180) if theta is None else theta, "theta")
         self.theta = angles.detach().cpu().to(torch.float64, copy=True)
         if self.theta.ndim != 1 or not (len(self.theta) and self.theta.isfinite().all()):

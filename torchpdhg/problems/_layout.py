@@ -135,11 +135,12 @@ def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     lowest, highest = (
         (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
     )
-    highest = min(highest, 2**63 - 1024)  # The next float64 is out of range.
+    if float(highest) > highest:  # The largest 64-bit integers round up, and out of range.
+        highest = int(np.nextafter(highest, 0))
     result = torch.empty(x.shape, dtype=dtype, device=x.device)
     source, target = computable(x.reshape(-1)), computable(result.view(-1))
     chunk = _CHUNK if x.device.type == "cpu" else x.numel()
     for start in range(0, x.numel(), chunk):
         scaled = source[start : start + chunk] * _FULL_SCALE.get(dtype, 1)
-        target[start : start + chunk] = scaled.round().clip(lowest, highest)
+        target[start : start + chunk] = scaled.round().clip(float(lowest), float(highest))
     return result

@@ -36,7 +36,7 @@ class Footprint(NamedTuple):
         arrays = 2 + self.directions + 2 * self.masked
         workspace = 1.6 + (1 + self.directions) / 4
         count = slices * (arrays + workspace) + 2 * halo * (arrays + 1)
-        return math.ceil(count * self.slice_bytes) + 3 * SPAN
+        return math.ceil(count * self.slice_bytes) + 2 * SPAN
 
 
 def slab_of(rank: int, ranks: int, slices: int) -> range:

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from torchpdhg.cli._arguments import add_device, count, non_negative, positive
+from torchpdhg.cli._torchrun import add_timeout
 from torchpdhg.io._limits import MAX_PIXELS
 
 
@@ -95,3 +96,4 @@ def _add_solver(group: argparse._ArgumentGroup) -> None:
     )
     group.add_argument("--max-iter", type=count, metavar="N", help="stop after N iterations")
     add_device(group)
+    add_timeout(group)

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg.cli._arguments import resolve_device
 from torchpdhg.cli._console import UsageError, with_flag_names
 from torchpdhg.cli._images._background import Background
+from torchpdhg.cli._images._large import refuse_if_too_large, wants_slabs
 from torchpdhg.cli._images._model import check_model
 from torchpdhg.cli._images._plan import Job, plan
 from torchpdhg.cli._images._planes import (
@@ -30,6 +30,7 @@ from torchpdhg.cli._images._planes import (
 from torchpdhg.cli._images._quality import quality
 from torchpdhg.cli._images._report import Outcome, Report
 from torchpdhg.cli._images._side_files import read_side_file
+from torchpdhg.cli._torchrun import own_device, share_out
 from torchpdhg.io._atomic import check_writable, make_writable_folder
 from torchpdhg.io._formats import Format, check_fits, format_named
 from torchpdhg.io._image_files import read_image, write_as
@@ -52,6 +53,15 @@ def run(args: argparse.Namespace, prepare: Prepare) -> int:
         raise UsageError("--spacing describes a volume; add --spatial-dims 3")
     check_model(args)
     planned = plan(args)
+    with _codecs_silenced():
+        if wants_slabs(args, planned):
+            from torchpdhg.cli._images import _slabs
+
+            return _slabs.run(planned, args)
+        return share_out(planned, functools.partial(_run_jobs, args=args, prepare=prepare), args)
+
+
+def _run_jobs(planned: list[Job], args: argparse.Namespace, prepare: Prepare) -> int:
     reference = _read_reference(args)
     jobs = [job for job in planned if not (args.skip_existing and job.output.is_file())]
     if args.output_dir is not None:
@@ -66,9 +76,9 @@ def run(args: argparse.Namespace, prepare: Prepare) -> int:
         if args.max_iter is not None:
             options["max_iter"] = args.max_iter
         with _collector_paused():
-            return prepare(args, {"device": resolve_device(args.device), **options})
+            return prepare(args, {"device": own_device(args.device), **options})
 
-    with contextlib.closing(report), _codecs_silenced():
+    with contextlib.closing(report):
         _process(jobs, args, get_operation, report, reference)
     return report.conclude()
 
@@ -130,7 +140,9 @@ def _load(job: Job, args: argparse.Namespace) -> _Loaded:
     check_writable(job.output)
     if args.plot is not None:
         check_writable(args.plot)
+    refuse_if_too_large(job.source, args)
     picture = read_image(job.source, max_pixels=args.max_pixels)
+    refuse_if_too_large(picture, args)
     target = job.format or format_named(picture.format)
     notes = [note] if (note := check_fits(picture, target)) else []
     if target.name == "JPEG" != picture.format:

@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ class Planes:
         spacing: For a volume, `(z, y, x)` in units of the shorter side of a pixel.
         original: `pixels`, but for planes that are all NaN, which a solver gets as zeros.
         order: For each axis of `pixels`, its place in the picture.
+        alpha: The samples that were set aside, with the same axes.
     """
 
     pixels: np.ndarray
@@ -31,6 +32,7 @@ class Planes:
     spacing: tuple[float, ...] | None
     original: np.ndarray
     order: tuple[int, ...]
+    alpha: np.ndarray
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -43,7 +45,18 @@ Operation = Callable[[Planes], tuple[np.ndarray, Any]]
 
 
 def to_planes(picture: Picture, args: argparse.Namespace) -> Planes:
-    colors = _with_samples(picture)[..., : picture.samples - picture.alpha]
+    planes = arrange(picture, args)
+    pixels = planes.pixels
+    if pixels.dtype.kind != "f" or not np.isnan(pixels.min()):
+        return planes
+    blank = _blank_planes(pixels, planes.spatial_dims)
+    pixels = np.where(blank, 0, pixels) if blank.any() else pixels
+    return replace(planes, pixels=pixels, mask=~np.isnan(pixels))
+
+
+def arrange(picture: Picture, args: argparse.Namespace) -> Planes:
+    """Order the axes, without reading a pixel, and so without a mask."""
+    colors, alpha = np.split(_with_samples(picture), [picture.samples - picture.alpha], axis=-1)
     y = colors.ndim - 3
     stack = {axis: picture.axes[axis] for axis in range(y)}
     last = [y, y + 1, y + 2]
@@ -54,14 +67,9 @@ def to_planes(picture: Picture, args: argparse.Namespace) -> Planes:
         last.insert(0, depth)
     order = (*(axis for axis in range(colors.ndim) if axis not in last), *last)
     spatial_dims = len(last) - 1
-    pixels = original = colors.transpose(order)
-    mask = None
-    if pixels.dtype.kind == "f" and np.isnan(pixels.min()):
-        blank = _blank_planes(pixels, spatial_dims)
-        pixels = np.where(blank, 0, pixels) if blank.any() else pixels
-        mask = ~np.isnan(pixels)
+    pixels = colors.transpose(order)
     spacing = None if depth is None else _spacing(picture, stack[depth], args.spacing)
-    return Planes(pixels, mask, spatial_dims, spacing, original, order)
+    return Planes(pixels, None, spatial_dims, spacing, pixels, order, alpha.transpose(order))
 
 
 def from_planes(picture: Picture, planes: Planes, solved: np.ndarray) -> Picture:
@@ -84,11 +92,12 @@ def as_stored(picture: Picture, planes: Planes, solved: np.ndarray, fill_nan: bo
     return np.where(resized(np.isnan(planes.original), solved.shape[-3:-1]), np.nan, solved)
 
 
-def count_unchanged(before: np.ndarray, after: np.ndarray) -> int:
+def count_unchanged(before: np.ndarray, after: np.ndarray, extent: float | None = None) -> int:
     """How many pixels keep all their channels; floats, to a millionth of their range."""
     if before.dtype.kind != "f":
         return int(np.count_nonzero((before == after).all(axis=-1)))
-    extent = float(np.fmax.reduce(before, axis=None)) - float(np.fmin.reduce(before, axis=None))
+    if extent is None:
+        extent = float(np.fmax.reduce(before, axis=None)) - float(np.fmin.reduce(before, axis=None))
     tolerance = 1e-6 * extent if np.isfinite(extent) else 0.0
     unchanged = 0
     for top in range(0, before.shape[-3], _ROWS_AT_ONCE):

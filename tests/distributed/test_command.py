@@ -1,0 +1,175 @@
+"""The command under torchrun, from disk, and through faults."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+from tests.distributed.cases import VOLUME
+from tests.distributed.launch import LOOPBACK, free_port, launch, pytestmark  # noqa: F401
+from torchpdhg import denoise
+from torchpdhg._ranks import Ranks
+from torchpdhg.cli import main
+from torchpdhg.cli._arguments import byte_count
+from torchpdhg.distributed import _resumable, _slab_job
+from torchpdhg.io import read_image
+
+COUNTS = np.uint16(VOLUME * 9000)
+
+
+@pytest.fixture
+def command(tmp_path):
+    np.save(tmp_path / "volume.npy", VOLUME)
+    paths = str(tmp_path / "volume.npy"), str(tmp_path / "out.npy")
+    return ["denoise", paths[0], "-o", paths[1], "--spatial-dims", "3", "--device", "cpu"]
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def test_under_torchrun(command, tmp_path):
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
+    torchrun += ["--master-addr", "127.0.0.1", "--master-port", free_port()]
+    printed = subprocess.check_output(
+        [*torchrun, "-m", "torchpdhg", *command, "--json"], env=os.environ | LOOPBACK, timeout=200
+    )
+    assert json.loads(printed)["converged"]
+    np.testing.assert_allclose(
+        np.load(tmp_path / "out.npy"), denoise(VOLUME, spatial_dims=3), atol=1e-5
+    )
+    assert names(tmp_path) == ["out.npy", "volume.npy"]
+
+
+def write_pages(path):
+    pages = [Image.fromarray(page) for page in COUNTS]
+    pages[0].save(path, "TIFF", save_all=True, append_images=pages[1:])
+
+
+def write_with_holes(path):
+    stack = np.where(VOLUME % 1 > 0.9, np.nan, VOLUME)
+    stack[4] = np.nan
+    tifffile.imwrite(path, stack)
+
+
+IMAGEJ = dict(imagej=True, resolution=(2, 2), metadata=dict(axes="ZYX", spacing=1.5, unit="um"))
+FILES = {
+    "imagej.tif": lambda path: tifffile.imwrite(path, COUNTS, **IMAGEJ),
+    "big-endian.tif": lambda path: tifffile.imwrite(path, COUNTS, byteorder=">"),
+    "pages.tif": write_pages,
+    "holes.tif": write_with_holes,
+    "planar.tif": lambda path: tifffile.imwrite(
+        path, COUNTS[:3], photometric="rgb", planarconfig="separate"
+    ),
+    "alpha.tif": lambda path: tifffile.imwrite(
+        path, COUNTS[..., :4], photometric="rgb", extrasamples=[2]
+    ),
+    "fortran.npy": lambda path: np.save(path, np.asfortranarray(COUNTS.astype(">i2"))),
+}
+
+
+@pytest.mark.parametrize("dims", ["2", "3"])
+@pytest.mark.parametrize("suffix", [".tif", ".npy"])
+@pytest.mark.parametrize("name", FILES)
+def test_mapped_files_come_out_as_decoded_ones_do(name, suffix, dims, tmp_path, capsys):
+    FILES[name](tmp_path / name)
+    common = ["denoise", str(tmp_path / name), "--spatial-dims", dims, "--json", "--fidelity", "l2"]
+    outputs = tmp_path / f"whole{suffix}", tmp_path / f"slabs{suffix}"
+    assert main([*common, "-o", str(outputs[0])]) == 0
+    assert main([*common, "-o", str(outputs[1]), "--max-memory", "1G"]) == 0
+    whole, slabs = map(read_image, outputs)
+    assert (slabs.axes, slabs.dtype, slabs.spacing) == (whole.axes, whole.dtype, whole.spacing)
+    np.testing.assert_allclose(slabs.pixels, whole.pixels, atol=0.02 if "holes" in name else 1)
+    first, second = map(json.loads, capsys.readouterr().out.splitlines())
+    assert second["objective"] == pytest.approx(first["objective"], rel=1e-4)
+    assert second["unchanged"] == pytest.approx(first["unchanged"], abs=0.01)
+
+
+def test_a_file_that_must_be_decoded_takes_a_checkpoint_but_no_cap(tmp_path, capsys):
+    source, out = tmp_path / "picture.png", tmp_path / "out.png"
+    Image.fromarray(COUNTS[0]).save(source)
+    command = ["denoise", str(source), "-o", str(out)]
+    assert main([*command, "--max-memory", "1G"]) == 1
+    assert "uncompressed TIFF" in capsys.readouterr().err
+    assert main([*command, "--checkpoint", str(tmp_path / "state")]) == 0
+    np.testing.assert_array_equal(read_image(out), denoise(COUNTS[0]))
+    assert main([*command, "--checkpoint", str(source)]) == 2
+    assert main([*command, "--max-memory", "1G", "--regularizer", "tgv"]) == 2
+
+
+def test_a_volume_that_cannot_fit_is_refused_from_its_header(command, tmp_path, capsys):
+    np.lib.format.open_memmap(tmp_path / "volume.npy", "w+", np.uint8, (8000,) * 3)  # a sparse file
+    assert main(command) == 1
+    assert "--max-memory" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("text", "size"), [("512M", 2**29), ("1.5gb", 1_500_000_000), ("2 KiB", 2048), ("4e3", 4000)]
+)
+def test_sizes(text, size):
+    assert byte_count(text) == size
+
+
+def test_files_are_shared_out_and_a_bad_one_fails_every_rank(tmp_path):
+    (tmp_path / "in").mkdir()
+    for index in range(5):
+        Image.fromarray(COUNTS[index]).save(tmp_path / "in" / f"{index}.png")
+    (tmp_path / "in" / "1.png").write_bytes(b"\x89PNG\r\n\x1a\n")
+    assert launch(2, denoise_own_files, tmp_path) == [1, 1]
+    assert names(tmp_path / "out0") == ["0.png", "2.png", "4.png"]
+    assert names(tmp_path / "out1") == ["3.png"]
+
+
+def denoise_own_files(folder):
+    return main(
+        ["denoise", str(folder / "in"), "--output-dir", f"{folder}/out{os.environ['RANK']}"]
+    )
+
+
+def test_bad_pixels_in_one_slab_fail_every_rank(command, tmp_path):
+    np.save(tmp_path / "volume.npy", np.where(np.arange(11)[:, None, None] == 10, np.inf, VOLUME))
+    assert launch(3, main, command) == [1, 1, 1]
+    assert names(tmp_path) == ["volume.npy"]
+
+
+def with_a_fault(command, fault):
+    """Have the last rank die in a solve, while it writes, or after the first checkpoint."""
+
+    def die(*arguments, **keywords):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    def save_and_die(*arguments, save=_resumable._save):
+        save(*arguments)
+        die()
+
+    place, name, action = {
+        "solving": (Ranks, "swap", die),
+        "writing": (_slab_job.SlabJob, "write", die),
+        "saved": (_resumable, "_save", save_and_die),
+    }[fault]
+    if int(os.environ["RANK"]) == 1:
+        setattr(place, name, action)
+    return main(command)
+
+
+@pytest.mark.parametrize("fault", ["solving", "writing"])
+def test_a_rank_that_dies_ends_the_others_and_leaves_no_output(fault, command, tmp_path):
+    assert launch(2, with_a_fault, command, fault) == [1, -signal.SIGKILL]
+    assert names(tmp_path) == ["volume.npy"]
+
+
+def test_a_killed_run_resumes_on_other_ranks_to_the_same_answer(command, tmp_path):
+    assert main([*command, "--max-memory", "1G"]) == 0
+    unbroken = np.load(tmp_path / "out.npy")
+    (tmp_path / "out.npy").unlink()
+    command += ["--checkpoint", str(tmp_path / "state")]
+    assert launch(2, with_a_fault, command, "saved") == [1, -signal.SIGKILL]
+    assert names(tmp_path) == ["state", "volume.npy"]
+    assert launch(3, main, command) == [0, 0, 0]
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), unbroken, atol=1e-6)

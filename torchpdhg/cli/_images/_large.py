@@ -1,0 +1,84 @@
+"""The flags for images that are too large for one process, and when they apply."""
+
+import argparse
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchpdhg.cli._arguments import add_checkpoint, byte_count
+from torchpdhg.cli._console import UsageError
+from torchpdhg.cli._torchrun import launched
+
+if TYPE_CHECKING:
+    from torchpdhg.cli._images._plan import Job
+    from torchpdhg.io._picture import Picture
+
+_ALWAYS_FITS = 2**23  # bytes of pixels; for less, asking the system costs more than it can save
+
+
+def add_large_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("large images (TV with l1 or l2; also under torchrun)")
+    group.add_argument(
+        "--max-memory",
+        type=byte_count,
+        metavar="SIZE",
+        help="the memory that each process may use, like 512M or 4G; the rest stays on disk",
+    )
+    group.add_argument(
+        "--scratch", type=Path, metavar="DIR", help="where it stays (default: beside the output)"
+    )
+    add_checkpoint(group)
+
+
+def wants_slabs(args: argparse.Namespace, jobs: list["Job"]) -> bool:
+    """Say whether all processes work on each file together, slab by slab."""
+    if "max_memory" not in args:
+        return False
+    obstacle = _obstacle(args)
+    if args.max_memory is None and args.checkpoint is None:
+        return launched() and len(jobs) == 1 and not obstacle and _is_mappable(jobs[0])
+    if obstacle:
+        raise UsageError(f"--max-memory and --checkpoint cannot be combined with {obstacle}")
+    if args.checkpoint is not None:
+        if len(jobs) > 1:
+            raise UsageError("--checkpoint is for one input; for many, use --skip-existing")
+        if args.checkpoint.resolve() in (jobs[0].source.resolve(), jobs[0].output.resolve()):
+            raise UsageError("--checkpoint needs a file of its own, not the input or the output")
+    return True
+
+
+def refuse_if_too_large(source: "Path | Picture", args: argparse.Namespace) -> None:
+    """Raise ValueError if denoising cannot fit in memory; for a file, from its header alone."""
+    if "max_memory" not in args or _obstacle(args):
+        return
+    if isinstance(source, Path):
+        if source.stat().st_size > _ALWAYS_FITS:
+            from torchpdhg.io._mapped_images import map_image
+
+            if (picture := map_image(source)) is not None:
+                refuse_if_too_large(picture, args)
+    elif source.pixels.nbytes > _ALWAYS_FITS and args.device in ("auto", "cpu"):
+        from torchpdhg._memory import check_memory
+
+        stored = source.dtype.itemsize
+        working = 4 if stored <= 2 or source.dtype.name == "float32" else 8
+        check_memory(source.pixels.size * (stored + working * (1 + args.spatial_dims)))
+
+
+def _obstacle(args: argparse.Namespace) -> str | None:
+    """Name a flag that needs the whole image at once."""
+    flags = {
+        f"--fidelity {args.fidelity}": args.fidelity not in ("l1", "l2"),
+        f"--regularizer {args.regularizer}": args.regularizer != "tv",
+        "--weight auto": args.weight == "auto",
+        **{f"--{name}": getattr(args, name) for name in ("bounds", "impulse", "plot", "reference")},
+    }
+    return next((flag for flag, given in flags.items() if given), None)
+
+
+def _is_mappable(job: "Job") -> bool:
+    from torchpdhg.io._mapped_images import MAPPABLE, map_image
+
+    with contextlib.suppress(OSError):  # The rank that gets the file reports it.
+        return (not job.format or job.format.name in MAPPABLE) and map_image(job.source) is not None
+    return False

@@ -1,0 +1,145 @@
+"""Denoising files slab by slab: over ranks, from disk, or with a checkpoint."""
+
+import argparse
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from torchpdhg._mapped import fetch, flush, transfer
+from torchpdhg._ranks import Ranks
+from torchpdhg._saddle.slabs.volume import Volume
+from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
+from torchpdhg.cli._console import FAILED, SUCCEEDED, with_flag_names
+from torchpdhg.cli._images._plan import Job
+from torchpdhg.cli._images._planes import Planes, arrange, count_unchanged
+from torchpdhg.cli._images._report import Outcome, Report
+from torchpdhg.cli._torchrun import joined, own_device
+from torchpdhg.distributed._slab_job import Settings, SlabJob
+from torchpdhg.distributed._staging import staged
+from torchpdhg.io._atomic import check_writable, make_writable_folder
+from torchpdhg.io._formats import Format, check_fits, format_named
+from torchpdhg.io._image_files import read_image, write_as
+from torchpdhg.io._mapped_images import MAPPABLE, create_like, map_image
+from torchpdhg.io._picture import Picture
+from torchpdhg.solver._options import Options
+
+
+def run(planned: list[Job], args: argparse.Namespace) -> int:
+    """All ranks work on each file together, and the first reports."""
+    device = own_device(args.device)
+    with joined(device, args.timeout) as ranks:
+        done = ranks.max([int(args.skip_existing and job.output.is_file()) for job in planned])
+        jobs = [job for job, skip in zip(planned, done, strict=True) if not skip]
+        report, status = Report(args, len(jobs), skipped=len(planned) - len(jobs)), SUCCEEDED
+        with contextlib.closing(report):
+            for job in jobs:
+                try:
+                    outcome = _denoise(job, args, _settings(job, args, device, report), ranks)
+                except (OSError, TypeError, ValueError) as error:  # Every rank has one.
+                    status = FAILED
+                    if ranks.index == 0:
+                        report.failed(job, error)
+                else:
+                    if ranks.index == 0:
+                        report.written(job, outcome)
+        status = report.conclude() if ranks.index == 0 else status
+        ranks.barrier()  # A rank that left with an error would have torchrun cut the report short.
+    return status
+
+
+def _settings(job: Job, args: argparse.Namespace, device: str, report: Report) -> Settings:
+    return Settings(
+        weight=args.weight,
+        lam=args.lam,
+        fidelity=args.fidelity,
+        joint_channels=args.joint_channels,
+        spacing=None,
+        options=Options(tol=args.tol, max_iter=args.max_iter or DEFAULT_MAX_ITER),
+        device=device,
+        max_memory=args.max_memory,
+        scratch=args.scratch or job.output.resolve().parent,
+        checkpoint=args.checkpoint,
+        progress=report.wants_solver_progress,
+    )
+
+
+def _denoise(job: Job, args: argparse.Namespace, settings: Settings, ranks: Ranks) -> Outcome:
+    with ranks.together():
+        picture, target, mapped = _open(job, args, ranks)
+        note, planes = check_fits(picture, target), arrange(picture, args)
+        pixels = _channels_first(planes)
+        leading = pixels.shape[: -planes.spatial_dims]
+        batch_shape = leading[:-1] if args.joint_channels else leading
+        volume = Volume(pixels, batch_shape, planes.spatial_dims, nan_is_missing=True)
+
+    outcome = Outcome(spacing=planes.spacing, warnings=[note] if note else [])
+    started = time.perf_counter()
+    slabs = SlabJob(volume, leading[:-1], replace(settings, spacing=planes.spacing), ranks)
+    result = slabs.solve()
+    outcome.add(result, time.perf_counter() - started)
+    if args.tol > 0 and not result.converged.all():
+        outcome.warnings.append(with_flag_names(result.message))
+
+    unchanged, extent = 0, slabs.extent()
+    with (_mapped_output if mapped else _whole_output)(job, picture, target, ranks) as output:
+        solved = arrange(output, args)
+        slabs.write(_channels_first(solved), keep_nan=not args.fill_nan)
+        for low, high in slabs.chunks():
+            part = (..., slice(low, high), *[slice(None)] * planes.spatial_dims)
+            transfer(solved.alpha[part], planes.alpha[part])
+            unchanged += count_unchanged(
+                fetch(planes.pixels[part]), fetch(solved.pixels[part]), extent
+            )
+    outcome.pixels, outcome.unchanged = (
+        math.prod(planes.pixels.shape[:-1]),
+        int(ranks.sum([unchanged])[0]),
+    )
+    return outcome
+
+
+def _open(job: Job, args: argparse.Namespace, ranks: Ranks) -> tuple[Picture, Format, bool]:
+    """Return the input, the output's format, and whether both files can be mapped."""
+    picture = map_image(job.source)
+    if args.output_dir is not None:
+        make_writable_folder(job.output.parent)
+    check_writable(job.output)
+    if (
+        picture is not None
+        and (target := job.format or format_named(picture.format)).name in MAPPABLE
+    ):
+        return picture, target, True
+    if args.max_memory is not None or ranks.count > 1:
+        raise ValueError(
+            "a part of a file can be read or written only as .npy or as one stack of uncompressed "
+            "TIFF; convert the input, and end the output in .npy or .tif"
+        )
+    picture = read_image(job.source, max_pixels=args.max_pixels)
+    if len(picture.parts) > 1:
+        raise ValueError("a checkpoint holds one image, and this file has several; split it")
+    return picture, job.format or format_named(picture.format), False
+
+
+def _channels_first(planes: Planes) -> np.ndarray:
+    return np.moveaxis(planes.pixels, -1, -planes.spatial_dims - 1)
+
+
+@contextlib.contextmanager
+def _mapped_output(job: Job, picture: Picture, target: Format, ranks: Ranks) -> Iterator[Picture]:
+    with staged(job.output, ranks, partial(create_like, picture=picture, target=target)) as path:
+        output = map_image(path, "r+")
+        assert output is not None, "a file that was created plain can be mapped"
+        # The other format may name the axes differently, but keeps their order.
+        yield replace(picture, pixels=output.pixels.reshape(picture.shape))
+        flush(output.pixels)
+
+
+@contextlib.contextmanager
+def _whole_output(job: Job, picture: Picture, target: Format, ranks: Ranks) -> Iterator[Picture]:
+    output = replace(picture, pixels=np.empty_like(picture.pixels))
+    yield output
+    write_as(job.output, output, target)
