@@ -60,11 +60,10 @@ class Ranks:
             request.wait()
         return {peer: tensor.to(outgoing[peer].device) for peer, tensor in received.items()}
 
-    def first_text(self, text: str) -> str:
-        """Return the first rank's text that is not empty."""
+    def texts(self, text: str) -> list[str]:
+        """Return each rank's text."""
         encoded = np.frombuffer(text.encode(errors="surrogateescape") + b"\0", np.uint8)
-        texts = self.concatenate(encoded).tobytes().decode(errors="surrogateescape").split("\0")
-        return next(filter(None, texts), "")
+        return self.concatenate(encoded).tobytes().decode(errors="surrogateescape").split("\0")[:-1]
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -72,9 +71,9 @@ class Ranks:
         try:
             yield
         except Exception as error:
-            self.first_text(f"rank {self.index}: {error or type(error).__name__}")
+            self.texts(f"rank {self.index}: {error or type(error).__name__}")
             raise
-        if failure := self.first_text(""):
+        if failure := next(filter(None, self.texts("")), None):
             raise ValueError(failure)
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+PRELOADED = ["torchpdhg.cli._images._slabs", "torchpdhg.distributed._fit", "torchpdhg.imaging"]
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
 
 
@@ -28,7 +29,7 @@ def _enter(environment, work, arguments):
 def launch(count, work, *arguments):
     """Run `work` on each rank, in the environment that torchrun gives. Return the exit statuses."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchpdhg.cli._images._slabs", "torchpdhg.backends._cpu.tv"])
+    context.set_forkserver_preload(PRELOADED)
     shared = {**LOOPBACK, "MASTER_PORT": free_port(), "WORLD_SIZE": str(count)}
     ranks = [
         context.Process(target=_enter, args=({**shared, "RANK": str(rank)}, work, arguments))

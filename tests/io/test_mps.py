@@ -130,7 +130,7 @@ def test_a_relaxed_semi_continuous_column_may_be_zero(read):
         (b"\x89PNG\r\n\x1a\n\0\0", "does not begin with NAME and ROWS"),
         (FREE[: FREE.index("RANGES")], "ends before ENDATA"),
         (FIXED[: FIXED.index("BOUNDS")], "ENDATA"),
-        (gzip.compress(FREE.encode())[:-20], "archive is damaged"),
+        (gzip.compress(FREE.encode())[:-20], "truncated or damaged"),
         (FREE.replace("y 3", "y 3,5"), "3,5"),
         (FIXED.replace("1.5", "1,5"), "1,5"),
         (FIXED.replace(" UP ", " XX "), "XX"),

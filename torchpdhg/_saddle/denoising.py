@@ -63,7 +63,7 @@ class Denoising(DenoisingRules):
         )
 
     @cached_property
-    def value_range(self) -> tuple[np.ndarray, np.ndarray]:
+    def value_range(self) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
         rows = computable(self._rows(self.data))
         library = torch if isinstance(rows, Tensor) else np
         lowest, highest = library.amin(rows, 1), library.amax(rows, 1)
@@ -137,11 +137,11 @@ class Denoising(DenoisingRules):
         return None if self.weight.map is None else self._rows(self.weight.map).cpu()
 
     @cached_property
-    def _contrast(self) -> Contrast:
+    def _contrast(self) -> Contrast:  # type: ignore[override]
         return measure_contrast(self._rows(self.data), self.spatial_shape)
 
     @cached_property
-    def _weights(self) -> Weights:
+    def _weights(self) -> Weights:  # type: ignore[override]
         return Weights(self.weight.typical(), self.radius.typical(), self.weight.holes())
 
     def _beyond(self, sample: int, sign: int, level: float) -> np.ndarray:

@@ -23,6 +23,10 @@ class Point(NamedTuple):
     def copy(self) -> "Point":
         return Point(copy(self.x), copy(self.y))
 
+    def minus(self, other: "Point") -> "Point":
+        pairs = zip(self, other, strict=True)
+        return Point(*(_wrap(computable(a) - computable(b)) for a, b in pairs))
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -45,6 +49,26 @@ class Batch:
 
     def sum(self, terms: Tensor) -> Tensor:
         return self.flatten(terms).sum(1, dtype=widest_dtype(terms.device))
+
+    def over_all_rows(self, sums: Tensor) -> Tensor:
+        """Complete sums over y, of which other processes may hold a part."""
+        return sums
+
+    def dot(self, first: Tensor, second: Tensor, divisor: Tensor | None = None) -> Tensor:
+        """Return Σ first·second/divisor of each sample."""
+        terms = computable(first) * computable(second)
+        terms = terms if divisor is None else terms / computable(divisor)
+        if isinstance(terms, Tensor):
+            return self.sum(terms)
+        return from_numpy(terms.reshape(self.size, -1).sum(1, dtype=float))
+
+    def lerp(self, target: Tensor, goal: Tensor, share: np.ndarray) -> None:
+        """Move each sample of `target` by its share of the way to `goal`."""
+        weight = self.spread(share, target)
+        if isinstance(weight, Tensor) or not target.is_cpu:
+            target.lerp_(goal, weight)
+        else:
+            computable(target)[...] += weight * (computable(goal) - computable(target))
 
     def spread(self, values: np.ndarray | Tensor, x: Tensor) -> Parameter:
         """Shape one number per sample so that it broadcasts against `x`."""
@@ -90,15 +114,16 @@ class Steps:
 
     def squared_lengths(self, move: Point) -> list[Tensor]:
         """Return ‖x‖² and ‖y‖² of each sample, in the scaled variables."""
+        (x, y), batch = move, self.batch
         return [
-            self.batch.sum(part.square() if scale is None else part.square() / scale)
-            for part, scale in zip(move, (self.primal_scale, self.dual_scale), strict=True)
+            batch.dot(x, x, self.primal_scale),
+            batch.over_all_rows(batch.dot(y, y, self.dual_scale)),
         ]
 
 
 def _wrap(values: np.ndarray | Tensor) -> Tensor:
     """Unlike `torch.as_tensor`, this ignores the default device, and a copy to it would block."""
-    return values if isinstance(values, Tensor) else from_numpy(values)
+    return values if isinstance(values, Tensor) else from_numpy(np.asarray(values))
 
 
 def _times(step: Parameter, scale: Tensor | None, x: Tensor) -> Parameter:

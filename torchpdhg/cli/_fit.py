@@ -3,11 +3,13 @@
 import argparse
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchpdhg._errors import ConvergenceWarning
-from torchpdhg.cli._arguments import add_device, count, non_negative, resolve_device
+from torchpdhg.cli._arguments import add_checkpoint, add_device, count, non_negative
 from torchpdhg.cli._console import (
     FAILED,
     SUCCEEDED,
@@ -18,6 +20,7 @@ from torchpdhg.cli._console import (
     with_flag_names,
 )
 from torchpdhg.cli._scores import add_reports, check_output, in_words, scores, shows_progress
+from torchpdhg.cli._torchrun import add_timeout, joined, launched, own_device
 
 SUMMARY = "fit a linear model to a LIBSVM file"
 
@@ -65,36 +68,78 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     solver.add_argument("--max-iter", type=count, metavar="N", help="stop after N iterations")
     add_device(solver)
+    add_checkpoint(solver)
+    add_timeout(solver)
     add_reports(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     _check_model_flags(args)
     check_output(args.output, args.data)
-    from torchpdhg.io._libsvm import read_libsvm
+    from torchpdhg.io._libsvm import read_libsvm, read_share
 
-    # The data come first, so that a bad file is refused before torch is loaded.
-    X, y = data = read_libsvm(args.data, index_base=args.index_base, progress=shows_progress(args))
-    if args.model == "svm" and (y % 1).any() and len(set(y.tolist())) > 2:
-        raise ValueError(f"the labels of {args.data} are not classes; choose another --model")
-    from torchpdhg.io._models import save_model
+    if args.checkpoint is None and not launched():
+        # The data come first, so that a bad file is refused before torch is loaded.
+        data = read_libsvm(args.data, index_base=args.index_base, progress=shows_progress(args))
+        _check_labels(args, data[1])
+        model = _estimator(args)
+        fitted = _watch(partial(model.fit, *data))
+        return _conclude(args, model, data.index_base, (model.predict(data[0]), data[1]), fitted)
 
-    model, started = _estimator(args), time.perf_counter()
+    if args.checkpoint is not None and args.checkpoint.resolve() == args.output.resolve():
+        raise UsageError("--checkpoint needs a file of its own, not the output")
+    from torchpdhg.distributed import fit
+
+    with joined(own_device(args.device), args.timeout) as ranks:
+        X, y = data = read_share(args.data, args.index_base, ranks)
+        labels = ranks.concatenate(y)
+        _check_labels(args, labels)
+        model = _estimator(args)
+        fitted = _watch(partial(fit, model, X, y, checkpoint=args.checkpoint))
+        predicted = ranks.concatenate(model.predict(X) if len(y) else y)
+        status = SUCCEEDED
+        with ranks.together():
+            if ranks.index == 0:
+                status = _conclude(args, model, data.index_base, (predicted, labels), fitted)
+        return int(ranks.max([status])[0])
+
+
+class _Fitted(NamedTuple):
+    seconds: float
+    warnings: list[warnings.WarningMessage]
+
+
+def _watch(fit: Callable[[], object]) -> _Fitted:
+    started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        model.fit(X, y)
-    seconds = time.perf_counter() - started
-    save_model(
-        args.output, model.set_params(verbose=False, device=None), index_base=data.index_base
-    )
+        fit()
+    return _Fitted(time.perf_counter() - started, caught)
 
-    for warning in caught:
+
+def _conclude(
+    args: argparse.Namespace,
+    model: Any,
+    index_base: int,
+    outcomes: tuple[Any, Any],
+    fitted: _Fitted,
+) -> int:
+    """Save the model and report on it; `outcomes` are its predictions and the labels."""
+    from torchpdhg.io._models import save_model
+
+    save_model(args.output, model.set_params(verbose=False, device=None), index_base=index_base)
+    for warning in fitted.warnings:
         say(f"warning: {with_flag_names(str(warning.message))}")
     if not model.coef_.any():
         say("warning: every coefficient is zero; lower --alpha")
-    converged = not any(issubclass(warning.category, ConvergenceWarning) for warning in caught)
-    _report(args, model, data, seconds, converged)
+    converged = not any(issubclass(each.category, ConvergenceWarning) for each in fitted.warnings)
+    _report(args, model, outcomes, fitted.seconds, converged)
     return SUCCEEDED if converged else FAILED
+
+
+def _check_labels(args: argparse.Namespace, y: Any) -> None:
+    if args.model == "svm" and (y % 1).any() and len(set(y.tolist())) > 2:
+        raise ValueError(f"the labels of {args.data} are not classes; choose another --model")
 
 
 def _check_model_flags(args: argparse.Namespace) -> None:
@@ -115,24 +160,23 @@ def _estimator(args: argparse.Namespace) -> Any:
     return getattr(linear_model, _MODELS[args.model])(
         alpha=args.alpha,
         fit_intercept=not args.no_intercept,
-        device=resolve_device(args.device),
+        device=own_device(args.device),
         verbose=shows_progress(args),
         **{name: value for name, value in given.items() if value is not None},
     )
 
 
 def _report(
-    args: argparse.Namespace, model: Any, data: Any, seconds: float, converged: bool
+    args: argparse.Namespace, model: Any, outcomes: tuple[Any, Any], seconds: float, converged: bool
 ) -> None:
-    X, y = data
-    measures, nonzeros = scores(model, model.predict(X), y), int((model.coef_ != 0).sum())
+    measures, nonzeros = scores(model, *outcomes), int((model.coef_ != 0).sum())
     if args.json:
         record = dict(
             input=str(args.data),
             output=str(args.output),
             model=args.model,
-            samples=X.shape[0],
-            features=X.shape[1],
+            samples=len(outcomes[1]),
+            features=model.n_features_in_,
             nonzeros=nonzeros,
             objective=model.objective_,
             gap=model.dual_gap_,

@@ -48,7 +48,7 @@ class Checkpoint:
 def agree(ranks: Ranks, arguments: dict[str, Any]) -> None:
     """Refuse ranks that were called differently, which would wait for each other for ever."""
     own = json.dumps(arguments, default=str)
-    first = json.loads(ranks.first_text(own))
+    first = json.loads(ranks.texts(own)[0])
     with ranks.together():
         if differing := _differences(json.loads(own), first):
             raise ValueError(f"the ranks were given different {differing}; pass the same to all")
@@ -60,10 +60,11 @@ def run(
     ranks: Ranks,
     checkpoint: Checkpoint | None,
     progress: bool,
+    x0: Any = None,
 ) -> Result:
     bookmark = None if checkpoint is None else _load(checkpoint, ranks)
     with torch.no_grad(), progress_bar(options, progress and ranks.index == 0) as show:
-        loop, due = Loop(structure, options, bookmark=bookmark), 0.0
+        loop, due = Loop(structure, options, None if bookmark else x0, bookmark=bookmark), 0.0
         for iterations in loop:
             show(iterations, loop.monitor.error.max())
             finished = not loop.monitor.running

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -128,7 +129,7 @@ class SlabJob:
     def _whole_problem(self, dtype: torch.dtype) -> Problem:
         settings, volume, dims = self._settings, self._volume, self._volume.spatial_dims
         check_choice("fidelity", settings.fidelity, ("l1", "l2"))
-        if np.ndim(settings.weight) or np.ndim(settings.lam):
+        if not all(isinstance(value, Real | None) for value in (settings.weight, settings.lam)):
             raise ValueError("an image in slabs takes one weight or lam; vary it through the mask")
         # One pixel gets the defaults and the checks of any image.
         pixel: Any = denoising(

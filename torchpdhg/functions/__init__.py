@@ -4,11 +4,13 @@ from torchpdhg.functions._base import Function, Termwise
 from torchpdhg.functions._box import Box, Equality
 from torchpdhg.functions._calculus import Conjugate
 from torchpdhg.functions._custom import Custom
+from torchpdhg.functions._elastic_net import ElasticNet
 from torchpdhg.functions._hinge import Hinge
 from torchpdhg.functions._huber import Huber
 from torchpdhg.functions._l1 import L1
 from torchpdhg.functions._l21 import L21
 from torchpdhg.functions._linear import Linear, Zero
+from torchpdhg.functions._pinball import Pinball
 from torchpdhg.functions._poisson import Poisson
 from torchpdhg.functions._quadratic import Quadratic
 from torchpdhg.functions._separable_sum import SeparableSum
@@ -20,11 +22,13 @@ __all__ = [
     "Box",
     "Conjugate",
     "Custom",
+    "ElasticNet",
     "Equality",
     "Function",
     "Hinge",
     "Huber",
     "Linear",
+    "Pinball",
     "Poisson",
     "Quadratic",
     "SeparableSum",

@@ -7,14 +7,17 @@ errors. So a pattern checks each line here, and NumPy converts the numbers.
 import os
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TextIO
+from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
 import numpy as np
 from scipy import sparse
 
 from torchpdhg._memory import available_memory
 from torchpdhg.io._atomic import PathLike
-from torchpdhg.io._text import open_text
+from torchpdhg.io._text import line_span, open_span, open_text
+
+if TYPE_CHECKING:
+    from torchpdhg._ranks import Ranks
 
 _NUMBER = r"[-+.0-9eE]++"
 _LINE = re.compile(rf"({_NUMBER})(?:\s++qid:[^\s:]++)?((?:\s++[0-9]++:{_NUMBER})*+)")
@@ -45,6 +48,7 @@ class _Rows(NamedTuple):
 class _BadLine(ValueError):
     def __init__(self, number: int, reason: str) -> None:
         super().__init__(f"line {number}: {reason}")
+        self.number, self.reason = number, reason
 
 
 def read_libsvm(
@@ -95,6 +99,37 @@ def read_libsvm(
     if not chunks:
         raise ValueError(f"{os.fspath(path)} holds no samples")
     return _assemble(chunks, n_features, index_base)
+
+
+def read_share(path: PathLike, index_base: int | None, ranks: "Ranks") -> LibsvmData:
+    """Read this rank's rows, with the columns of the whole file. All ranks call it together.
+
+    Plain text is cut into runs of lines. Every rank must decompress any other file, but it parses
+    and keeps only its turn of the lines.
+    """
+    with ranks.together():
+        span = line_span(path, ranks.index, ranks.count)
+        turn = slice(None) if span is not None else slice(ranks.index, None, ranks.count)
+        try:
+            with open_text(path) if span is None else open_span(path, span) as text:
+                shares = filter(None, (lines[turn] for lines in _chunks(text)))
+                chunks = [_parse(lines, None, index_base) for lines in shares]
+        except _BadLine as error:
+            with open_span(path, range(span.start if span else 0)) as earlier:
+                number = error.number + sum(1 for _ in earlier)
+            raise ValueError(f"{os.fspath(path)}, {_BadLine(number, error.reason)}") from None
+    indices = [chunk.indices for chunk in chunks if len(chunk.indices)]
+    own = (
+        len(chunks),
+        any(part.min() == 0 for part in indices),
+        max(map(np.max, indices), default=0),
+    )
+    any_rows, any_zero, largest = ranks.max(np.array(own, np.int64)).tolist()
+    if not any_rows:
+        raise ValueError(f"{os.fspath(path)} holds no samples")
+    base = int(not any_zero) if index_base is None else index_base
+    nothing = _Rows(np.zeros(0), np.zeros(0, int), np.zeros(0, np.int32), np.zeros(0), 0)
+    return _assemble(chunks or [nothing], max(largest + 1 - base, 1), base)
 
 
 def _chunks(text: TextIO) -> Iterator[list[tuple[int, str]]]:

@@ -1,24 +1,12 @@
 """The text of an MPS file, put into the one form that HiGHS reads without surprises."""
 
-import bz2
-import codecs
-import gzip
-import io
-import lzma
 import re
 import shutil
-import zlib
-from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+from torchpdhg.io._text import open_text
+
 _LONGEST_LINE, _LONGEST_HEADER = 2**16, 100  # characters, and words before ROWS
 _SENSES = {"MIN": False, "MINIMIZE": False, "MAX": True, "MAXIMIZE": True}
 _PULP_MAXIMIZE = re.compile(r"\*\s*SENSE:\s*MAX", re.IGNORECASE)
@@ -35,19 +23,17 @@ _NUMBER = re.compile(r"\s*([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?)?
 
 def stage(path: Path, target: Path) -> bool:
     """Copy a file as plain UTF-8 with a bare header, and return whether it asks to maximise."""
-    with ExitStack() as stack:
-        file = stack.enter_context(path.open("rb"))
-        staged = stack.enter_context(target.open("w", encoding="utf-8", newline="\n"))
-        try:
-            text = stack.enter_context(_decoded(file))
-            maximize, objective = _read_header(text)
-            staged.write("NAME\nROWS\n")
-            if objective is not None:
-                _copy_objective_first(text, staged, objective)
-            shutil.copyfileobj(text, staged)
-            staged.write("\n")
-        except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
-            raise ValueError(f"the archive is damaged ({error}); copy it again") from error
+    # A name in an unknown code page stays distinct from the others, which is all that it needs.
+    with (
+        open_text(path, errors="backslashreplace") as text,
+        target.open("w", encoding="utf-8", newline="\n") as staged,
+    ):
+        maximize, objective = _read_header(text)
+        staged.write("NAME\nROWS\n")
+        if objective is not None:
+            _copy_objective_first(text, staged, objective)
+        shutil.copyfileobj(text, staged)
+        staged.write("\n")
     return maximize
 
 
@@ -70,17 +56,6 @@ def check_fixed_format(staged: Path) -> None:
                     f"the line {line.strip()!r} of {section} has a wrong type or number; correct it"
                 )
     raise ValueError("it ends before ENDATA; copy or export it again")
-
-
-def _decoded(file: Any) -> IO[str]:
-    for magic, library in _COMPRESSIONS.items():
-        if file.peek(len(magic)).startswith(magic):
-            file = library.open(file)
-            break
-    start = file.peek(4)
-    encoding = next((name for mark, name in _ENCODINGS.items() if start.startswith(mark)), None)
-    # A name in an unknown code page stays distinct from the others, which is all that it needs.
-    return io.TextIOWrapper(file, encoding or "utf-8-sig", errors="backslashreplace")
 
 
 def _read_header(text: IO[str]) -> tuple[bool, str | None]:

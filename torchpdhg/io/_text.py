@@ -35,9 +35,45 @@ class _Counted(io.RawIOBase):
         return count
 
 
+class _Span(io.RawIOBase):
+    """The next `size` bytes of a file."""
+
+    def __init__(self, file: Any, size: int) -> None:
+        self._file, self._left = file, size
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count = self._file.readinto(memoryview(buffer)[: self._left])
+        self._left -= count
+        return count
+
+
+def line_span(path: PathLike, part: int, parts: int) -> range | None:
+    """Return the bytes of one of several runs of whole lines, or None if not plain UTF-8."""
+    with Path(path).open("rb") as file:
+        start = file.peek(8)
+        packed = start.startswith((*_OPENERS, _ZIP, _ZSTANDARD))
+        if packed or _encoding(start[:4]) != "utf-8-sig" or not file.seekable():
+            return None
+        size, ends = file.seek(0, os.SEEK_END), []
+        for cut in part, part + 1:
+            file.seek(size * cut // parts)
+            ends.append(file.tell() + len(file.readline()) if cut else 0)
+    return range(*ends)
+
+
 @contextmanager
-def open_text(path: PathLike, progress: bool = False) -> Iterator[TextIO]:
-    """Open plain, gzip, bzip2, xz or zip text. Bytes that are no text become U+FFFD."""
+def open_span(path: PathLike, span: range) -> Iterator[TextIO]:
+    with Path(path).open("rb") as file:
+        file.seek(span.start)
+        yield io.TextIOWrapper(io.BufferedReader(_Span(file, len(span))), "utf-8-sig", "replace")
+
+
+@contextmanager
+def open_text(path: PathLike, progress: bool = False, errors: str = "replace") -> Iterator[TextIO]:
+    """Open plain, gzip, bzip2, xz or zip text. `errors` is for bytes that are no text."""
     with ExitStack() as stack:
         file: Any = stack.enter_context(Path(path).open("rb"))
         start = file.peek(8)
@@ -57,7 +93,7 @@ def open_text(path: PathLike, progress: bool = False) -> Iterator[TextIO]:
                 file = io.BufferedReader(_Counted(file, stack.enter_context(bar)), 2**20)
             if opener:
                 file = stack.enter_context(opener(file))
-            yield io.TextIOWrapper(file, _encoding(file.peek(4)[:4]), errors="replace")
+            yield io.TextIOWrapper(file, _encoding(file.peek(4)[:4]), errors)
         except _DAMAGE as error:
             if not (opener or start.startswith(_ZIP)):
                 raise

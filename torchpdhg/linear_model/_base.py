@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
@@ -24,6 +24,9 @@ from torchpdhg.solver import Status
 from torchpdhg.solver._options import Options
 from torchpdhg.solver._progress import progress_bar
 
+# Takes a problem, the index of its target, and perhaps a primal and a dual start.
+Solver = Callable[[Regression, int, Any, Any], Fit]
+
 FORMATS: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
 _FEW_ENTRIES = 4  # per column
 _PATH_RANGE = 1e-2  # the last alpha of a path, over the first
@@ -44,7 +47,7 @@ class RegularizationPath(NamedTuple):
     n_iters: np.ndarray
 
 
-class _Data(NamedTuple):
+class Data(NamedTuple):
     design: Design
     targets: np.ndarray
     columns: np.ndarray | slice  # of X, that the design holds
@@ -109,12 +112,12 @@ class LinearModel(BaseEstimator, ABC):
             fits.append((model.coef_, model.intercept_, model.dual_gap_, model.n_iter_))
         return RegularizationPath(alphas, *map(np.array, zip(*fits, strict=True)))
 
-    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> _Data:
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Data:
         self._check_parameters()
         device = X.device if self.device is None and isinstance(X, Tensor) else self.device
         X, targets, weights = self._validated(on_host(X), on_host(y), on_host(sample_weight))
         X, columns = _without_empty_columns(X)
-        return _Data(make_design(X, weights, bool(self.fit_intercept), device), targets, columns)
+        return Data(make_design(X, weights, bool(self.fit_intercept), device), targets, columns)
 
     def _check_parameters(self) -> None:
         if not (isinstance(self.alpha, Real) and 0 <= float(self.alpha) < np.inf):
@@ -126,10 +129,10 @@ class LinearModel(BaseEstimator, ABC):
                 raise TypeError(f"{name} must be True or False, not {value!r}")
         Options(tol=self.tol)
 
-    def _problems(self, data: _Data) -> Iterator[Regression]:
+    def _problems(self, data: Data) -> Iterator[Regression]:
         return (self._problem(data.design, target) for target in np.atleast_2d(data.targets.T))
 
-    def _fit(self, data: _Data) -> None:
+    def _fit(self, data: Data, solver: Solver | None = None) -> None:
         design, targets, columns = data
         shape = (*targets.shape[1:], self.n_features_in_)
         warm = self.warm_start and getattr(self, "coef_", np.empty(0)).shape == shape
@@ -142,10 +145,7 @@ class LinearModel(BaseEstimator, ABC):
                 x = problem.join(*last)
             if duals is not None and duals.shape[1] == len(targets):
                 y = design.vector(duals[k])
-            options = Options(tol=self.tol, max_iter=self.max_iter)
-            with progress_bar(options, bool(self.verbose)) as show:
-                fitter = Fitter(problem, self.tol, self.max_iter, show if self.verbose else None)
-                fits.append(fitter.run(x, y))
+            fits.append((solver or self._solve)(problem, k, x, y))
             w, b = problem.split(fits[-1].x)
             np.atleast_2d(coefficients)[k, columns] += to_host(computable(w))  # −0 becomes 0.
             intercepts.append(b)
@@ -156,6 +156,12 @@ class LinearModel(BaseEstimator, ABC):
         self.n_iter_ = max(fit.iterations for fit in fits)
         self._duals = np.array([to_host(fit.y) for fit in fits]) if self.warm_start else None
         self._warn(fits)
+
+    def _solve(self, problem: Regression, index: int, x: Any, y: Any) -> Fit:
+        options = Options(tol=self.tol, max_iter=self.max_iter)
+        with progress_bar(options, bool(self.verbose)) as show:
+            fitter = Fitter(problem, self.tol, self.max_iter, show if self.verbose else None)
+            return fitter.run(x, y)
 
     def _warn(self, fits: list[Fit]) -> None:
         if short := {fit.status for fit in fits} - {Status.CONVERGED}:

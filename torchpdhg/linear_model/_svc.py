@@ -1,5 +1,6 @@
 """The support vector classifier with an ℓ1 penalty."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -75,25 +76,28 @@ class SparseSVC(ClassifierMixin, LinearModel):
 
     def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, Any]:
         X, y = validate_data(self, X, y, **FORMATS)
-        classes, codes = _encoded(y)
-        weights = sample_weights(sample_weight, len(y))
-        if len(np.unique(codes[weights > 0])) < 2:
+        return X, *self._encode(y, sample_weights(sample_weight, len(y)), y, np.asarray)
+
+    def _encode(
+        self, y: np.ndarray, weights: np.ndarray, labels: np.ndarray, pooled: Callable[[Any], Any]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return targets of ±1 and weights. `labels` and `pooled` also cover others' rows."""
+        # Any two values will do as classes; more must not be continuous.
+        if labels.dtype.kind != "f" or len(np.unique(labels)) > 2:
+            check_classification_targets(labels)
+        classes = np.unique(labels)
+        codes = np.searchsorted(classes, y)
+        totals = pooled(np.bincount(codes, weights, len(classes)).astype(float))
+        if np.count_nonzero(totals) < 2:
             raise ValueError("the samples hold only one class; a classifier needs two or more")
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
-            totals = np.bincount(codes, weights)
             weights = weights * totals.mean() / np.where(totals > 0, totals, 1.0)[codes]
         elif self.class_weight is not None:
-            weights = weights * compute_class_weight(self.class_weight, classes=classes, y=y)[codes]
+            factors = compute_class_weight(self.class_weight, classes=classes, y=labels)
+            weights = weights * factors[codes]
         self.classes_ = classes
         positives = [1] if len(classes) == 2 else np.arange(len(classes))
-        return X, np.where(codes[:, None] == positives, np.int8(1), np.int8(-1)), weights
+        return np.where(codes[:, None] == positives, np.int8(1), np.int8(-1)), weights
 
     def _problem(self, design: Design, target: np.ndarray) -> Regression:
         return svm_on(design, target, self.alpha)
-
-
-def _encoded(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the classes and each sample's. Any two values will do; more must not be continuous."""
-    if y.dtype.kind != "f" or len(np.unique(y)) > 2:
-        check_classification_targets(y)
-    return np.unique(y, return_inverse=True)

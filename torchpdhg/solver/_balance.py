@@ -96,7 +96,7 @@ class DistanceBalance(Balance):
         return np.exp(np.where(due, change.clip(-limit, limit), 0.0))
 
     def _squares(self, point: Point, steps: Steps) -> torch.Tensor:
-        move = Point(point.x - self._last.x, point.y - self._last.y)
+        move = point.minus(self._last)
         return torch.stack(steps.squared_lengths(move) + steps.squared_lengths(point))
 
 

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchpdhg._saddle.problem import Problem
@@ -102,7 +103,12 @@ def solve(
                     loop.monitor.finish(Status.STOPPED)
             return loop.result()
 
-    with torch.no_grad(), _full_precision(problem.device):
+    # Overflow ends in the status "diverged", so NumPy need not warn of it.
+    with (
+        torch.no_grad(),
+        _full_precision(problem.device),
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
         structure = structure_of(problem)
         options = replace(options, max_iter=structure.max_iter if max_iter is None else max_iter)
         result = run(structure, options, x0, y0)

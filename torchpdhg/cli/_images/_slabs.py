@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -90,7 +91,7 @@ def _denoise(job: Job, args: argparse.Namespace, settings: Settings, ranks: Rank
         solved = arrange(output, args)
         slabs.write(_channels_first(solved), keep_nan=not args.fill_nan)
         for low, high in slabs.chunks():
-            part = (..., slice(low, high), *[slice(None)] * planes.spatial_dims)
+            part: Any = (..., slice(low, high), *[slice(None)] * planes.spatial_dims)
             transfer(solved.alpha[part], planes.alpha[part])
             unchanged += count_unchanged(
                 fetch(planes.pixels[part]), fetch(solved.pixels[part]), extent

@@ -21,7 +21,7 @@ _PROBES = 16
 class Design(ABC):
     """Its vectors are NumPy arrays on the CPU, and tensors on any other device.
 
-    Everything that combines rows goes through `adjoint`, `total` and `largest`.
+    Everything that combines rows goes through `adjoint`, `total`, `largest` and `common`.
 
     Attributes:
         operator: A. An intercept is its last column.
@@ -57,6 +57,10 @@ class Design(ABC):
 
     def largest(self, by_row: Any) -> float:
         return float(by_row.max())
+
+    def common(self, estimate: Any) -> Any:
+        """Turn what these rows suggest into one value for all who hold rows of the model."""
+        return estimate
 
     @abstractmethod
     def row_sizes(self, scale: Any) -> Any:

@@ -42,7 +42,7 @@ def quantile_on(design: Design, y: Any, alpha: Any, quantile: float) -> Regressi
     if design.intercept:
         order = target.argsort()
         below = to_host(design.weights)[order].cumsum()
-        offset = float(target[order[np.searchsorted(below, quantile * below[-1])]])
+        offset = float(design.common(target[order[np.searchsorted(below, quantile * below[-1])]]))
     weights = design.weights / design.total(design.weights)
     loss = KinkedLoss(design.vector(target - offset), -quantile * weights, (1 - quantile) * weights)
     l1 = per_column(alpha, "alpha", design)
@@ -53,7 +53,7 @@ def _least_squares(design: Design, y: Any, factor: float, penalty: Penalty) -> R
     target, offset = per_row(y, "y", len(design.weights)), 0.0
     if design.intercept:
         # Starting from one of its own values leaves a constant target at exactly zero.
-        offset = float(target[int(design.weights.argmax())])
+        offset = float(design.common(target[int(design.weights.argmax())]))
         deviations = design.weights * design.vector(target - offset)
         offset += design.total(deviations) / design.total(design.weights)
     loss = SquaredLoss(design.vector(target - offset), factor * design.weights)

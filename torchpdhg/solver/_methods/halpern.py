@@ -38,9 +38,9 @@ class Halpern(Method):
         return self.z
 
     def statistics(self, steps: Steps) -> list[Tensor]:
-        move = Point(self.z.x - self._before.x, self.z.y - self._before.y)
-        coupling = self.batch.sum(self.backend.problem.A.apply(move.x) * move.y)
-        return [*steps.squared_lengths(move), coupling]
+        move = self.z.minus(self._before)
+        coupling = self.batch.dot(self.backend.problem.A.apply(move.x), move.y)
+        return [*steps.squared_lengths(move), self.batch.over_all_rows(coupling)]
 
     def wants_restart(self, statistics: np.ndarray, steps: Steps, iterations: int) -> np.ndarray:
         self._statistics = statistics
@@ -56,8 +56,8 @@ class Halpern(Method):
         going_on = active & ~restarting
         if going_on.any():
             for z, before, anchor in zip(self.z, self._before, self._anchor, strict=True):
-                z.lerp_(before, self.batch.spread((1 - self._reflection) * going_on, z))
-                z.lerp_(anchor, self.batch.spread(going_on / (self.age + 1), z))
+                self.batch.lerp(z, before, (1 - self._reflection) * going_on)
+                self.batch.lerp(z, anchor, going_on / (self.age + 1))
         self._assign(self._anchor, self.z, restarting)
         self._first = np.where(restarting, self._statistics, self._first)
         self._previous[restarting] = np.inf

@@ -1,0 +1,149 @@
+"""Fitting a linear model whose rows are shared out among ranks."""
+
+import json
+import os
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import validate_data
+
+from torchpdhg._ranks import Ranks
+from torchpdhg._saddle.recognise import structure_of
+from torchpdhg._saddle.state import Point
+from torchpdhg._tensors import Shape, computable, to_host
+from torchpdhg.distributed._resumable import Checkpoint, agree, run
+from torchpdhg.distributed._row_design import RowBatch, RowDesign
+from torchpdhg.linear_model import SparseSVC
+from torchpdhg.linear_model._base import FORMATS, Data, LinearModel, on_host
+from torchpdhg.linear_model._fit import Fit
+from torchpdhg.problems._regression._design import Design
+from torchpdhg.problems._regression._inputs import make_design, sample_weights
+from torchpdhg.problems._regression._problem import Regression
+from torchpdhg.solver._options import Options
+
+Estimator = TypeVar("Estimator", bound=LinearModel)
+_FREE_PARAMETERS = ("device", "verbose", "max_iter", "warm_start")  # A rerun may change these.
+
+
+def fit(
+    estimator: Estimator,
+    X: Any,
+    y: Any,
+    sample_weight: Any = None,
+    *,
+    group: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Estimator:
+    """Fit an estimator of `torchpdhg.linear_model` to the rows of all ranks together.
+
+    An iteration takes one all-reduce, of Aᵀy. Every rank ends with the same fitted estimator, and
+    its gap is that of the whole problem.
+
+    Args:
+        estimator: With the same parameters on every rank.
+        X: This rank's rows, of which there may be none, with the columns of all ranks.
+        y: Their targets or labels.
+        sample_weight: Their weights.
+        group: A `torch.distributed` process group. By default the default group, or this process
+            alone if there is none.
+        checkpoint: A file to save the state to as the solve goes on, and to resume from on as many
+            ranks. Several classes or targets each get a file, whose name ends in their number.
+
+    Example:
+        >>> from torchpdhg.linear_model import Lasso
+        >>> fit(Lasso(alpha=0.5), [[0, 1], [1, 0], [2, 1], [3, 0]], [0, 2, 4, 6]).coef_.round(2)
+        array([1.6, 0. ])
+    """
+    ranks = Ranks.of(group)
+    with ranks.together():
+        if not isinstance(estimator, LinearModel):
+            raise TypeError(f"{type(estimator).__name__} is not from torchpdhg.linear_model")
+        estimator._check_parameters()
+        device = estimator.device or getattr(X, "device", None)
+        X, y, weights = _own_rows(estimator, on_host(X), on_host(y), on_host(sample_weight))
+    parameters = {k: v for k, v in estimator.get_params().items() if k not in _FREE_PARAMETERS}
+    identity = json.loads(
+        json.dumps({**parameters, "model": type(estimator).__name__}, default=str)
+    )
+    agree(
+        ranks,
+        {**identity, "columns": X.shape[1], "targets": y.shape[1:], "max_iter": estimator.max_iter},
+    )
+    if not ranks.sum([weights.sum()])[0]:
+        raise ValueError("no rank has a row with a positive weight; there is nothing to fit")
+    if isinstance(estimator, SparseSVC):
+        y, weights = estimator._encode(y, weights, _all_labels(y, ranks), ranks.sum)
+    if checkpoint is not None:
+        identity["input"] = ranks.concatenate(np.array([_checksum(X, y, weights)])).tolist()
+    if not len(weights):  # One row of no weight spares all else the case of none.
+        X, y, weights = np.zeros((1, X.shape[1])), np.ones((1, *y.shape[1:])), np.zeros(1)
+    with ranks.together():
+        local = make_design(X, weights if weights.any() else None, estimator.fit_intercept, device)
+    design = RowDesign(local, weights, ranks)
+    counts = ranks.concatenate(np.array([len(weights)]))
+    share = _RowShare(design, int(counts[: ranks.index].sum()), int(counts.sum()), ranks.index == 0)
+
+    def solve_one(problem: Regression, index: int, x0: Any, y0: Any) -> Fit:
+        problem._batch = RowBatch((), ranks)
+        saved = None
+        if checkpoint is not None:
+            path = Path(checkpoint if y[0].size == 1 else f"{os.fspath(checkpoint)}.{index}")
+            saved = Checkpoint(path, identity, share)
+        options = Options(tol=estimator.tol, max_iter=estimator.max_iter)
+        result = run(structure_of(problem), options, ranks, saved, bool(estimator.verbose), x0)
+        measures = float(result.objective), float(result.gap), int(result.iterations)
+        return Fit(result.x, computable(result.y), *measures, result.status)
+
+    estimator._fit(Data(design, y, slice(None)), solve_one)
+    return estimator
+
+
+@dataclass(frozen=True)
+class _RowShare:
+    design: Design
+    first_row: int
+    rows: int
+    saves_x: bool
+
+    def whole_shapes(self) -> list[Shape]:
+        return [self.design.operator.in_shape, (self.rows,)]
+
+    def save(self, point: Point, x: np.ndarray, y: np.ndarray) -> None:
+        if self.saves_x:
+            x[:] = to_host(point.x)
+        self._own(y)[:] = to_host(point.y)
+
+    def load(self, x: np.ndarray, y: np.ndarray) -> Point:
+        return Point(*(self.design.tensor(np.array(part)) for part in (x, self._own(y))))
+
+    def _own(self, y: np.ndarray) -> np.ndarray:
+        return y[self.first_row : self.first_row + len(self.design.weights)]
+
+
+def _own_rows(estimator: LinearModel, X: Any, y: Any, weight: Any) -> tuple[Any, Any, np.ndarray]:
+    X = validate_data(estimator, X, ensure_min_samples=0, **FORMATS)
+    regressor, rows = not isinstance(estimator, SparseSVC), X.shape[0]
+    y = np.asarray(y, float if regressor else None)
+    if y.shape[:1] != (rows,) or y.ndim > 1 + regressor:
+        raise ValueError(f"X has {rows} rows, but y has shape {y.shape}")
+    if y.dtype.kind == "f" and not np.isfinite(y).all():
+        raise ValueError("y holds NaN or infinite values; drop those rows")
+    unweighted = weight is not None and np.size(weight) == rows and not np.any(weight)
+    return X, y, np.zeros(rows) if unweighted or not rows else sample_weights(weight, rows)
+
+
+def _all_labels(y: np.ndarray, ranks: Ranks) -> np.ndarray:
+    # Two of each, since scikit-learn suspects labels that are all different of being no classes.
+    texts = ranks.texts(json.dumps(2 * np.unique(y).tolist()))
+    return np.array([label for text in texts for label in json.loads(text)])
+
+
+def _checksum(X: Any, *vectors: np.ndarray) -> int:
+    checksum = 0
+    for array in [*((X.indptr, X.indices, X.data) if sparse.issparse(X) else (X,)), *vectors]:
+        checksum = zlib.crc32(np.ascontiguousarray(array).ravel().data, checksum)
+    return checksum
