@@ -7,7 +7,6 @@ These functions touch one short span of the file at a time, and work on ordinary
 import errno
 import mmap
 import os
-import tempfile
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -49,16 +48,6 @@ def take(source: np.ndarray, indices: np.ndarray) -> np.ndarray:
         values[group] = source[tuple(axis[group] for axis in position)]
         _drop_pages(source)
     return values
-
-
-def scratch_array(shape: tuple[int, ...], dtype: Any, folder: Any) -> np.ndarray:
-    """Map zeros in a nameless file, which disappears with the array or the process."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    if size == 0:
-        return np.zeros(shape, dtype)
-    with tempfile.TemporaryFile(dir=folder) as file:
-        reserve(file, size, f"the solver's state in {folder or tempfile.gettempdir()}")
-        return np.memmap(file, dtype, "r+", shape=shape)
 
 
 def reserve(file: BinaryIO, size: int, purpose: str) -> None:

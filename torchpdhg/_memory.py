@@ -6,7 +6,7 @@ from pathlib import Path
 import psutil
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_COMPILER_BYTES = 160 * 2**20  # what Numba or Triton will add once a kernel is needed
+_COMPILER_BYTES = 160 * 2**20  # what Numba or Triton will add, and the allocator will keep
 
 
 def available_memory() -> int:

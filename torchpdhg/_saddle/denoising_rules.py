@@ -28,8 +28,8 @@ from torchpdhg.functions import SquaredL2
 _L1_SLACK_RATIO, _L2_SLACK_RATIOS, _MANY_HOLES = 12.0, (0.04, 4.0), 0.04
 # In widths of the bulk: how far out spikes begin, and how far the farthest must be to matter.
 _SPIKE_FENCE, _SPIKE_REACH = 0.5, 3.0
-# Python's share of a check, in pixel updates, and at most in iterations.
-_CHECK_PIXELS, _COSTLIEST_CHECK = 30_000, 30
+# A check costs the kernel some iterations, and Python some pixel updates, up to a limit.
+_SUMS_COST, _CHECK_PIXELS, _COSTLIEST_CHECK = 5, 30_000, 32
 COARSEST_ROUNDING = 1e-6  # of the bulk's width; beyond it the iteration runs on centred data
 
 
@@ -74,7 +74,7 @@ class DenoisingRules(Structure, ABC):
         self.spacing: tuple[float, ...] = A.spacing
         self.spatial_shape: Shape = A.in_shape[-A.spatial_dims :]
         self.channels = math.prod(A.in_shape[: -A.spatial_dims])
-        self.check_cost += min(_CHECK_PIXELS / math.prod(A.in_shape), _COSTLIEST_CHECK)
+        self.check_cost = min(_SUMS_COST + _CHECK_PIXELS / math.prod(A.in_shape), _COSTLIEST_CHECK)
 
     @abstractmethod
     def _beyond(self, sample: int, sign: int, level: float) -> np.ndarray:

@@ -16,6 +16,8 @@ from torchpdhg._saddle.structure import Structure
 from torchpdhg._tensors import to_host
 from torchpdhg.backends._torch import Backend, Block
 
+_SEAM_PIECE = 4  # slices
+
 
 class Slabs(Backend):
     """The iterates are those of the undivided problem. They live in the structure's store."""
@@ -65,7 +67,11 @@ class Slabs(Backend):
             window = measure(low, high, self._resident)
             table, reach = table + window, np.maximum(reach, window[:, -1])
             if start > 0:
-                table -= measure(low, min(start + self._partition.halo, self._partition.slices))
+                # In pieces, by the same argument, so that their copies stay small.
+                end = min(start + self._partition.halo, self._partition.slices)
+                for first in range(low, max(end - 2, low + 1), _SEAM_PIECE - 2):
+                    table -= measure(first, min(first + _SEAM_PIECE, end))
+                    table += measure(first, first + 2) if first > low else 0
         table = self._ranks.sum(table)
         table[:, -1] = self._ranks.max(reach)
         # Rounding may leave a sum of squares just below zero.
@@ -97,19 +103,21 @@ class Slabs(Backend):
         return Point(*(between(part, low - window.low, high - window.low) for part in z))
 
     def _exchange(self) -> None:
-        """Send each neighbour the slices of its halo, as one message, and fill this rank's."""
+        """Send each neighbour the slices of its halo and fill this rank's, in bounded messages."""
         (low, start, stop, high), rank = self._partition.extent, self._ranks.index
         # For each neighbour: the first slice to send, the first to receive, and how many.
         borders = {
             rank - 1: (start, low, start - low),
             rank + 1: (2 * stop - high, stop, high - stop),
         }
-        borders = {peer: border for peer, border in borders.items() if border[2]}
         axis = -len(self._slabs.spatial_shape) - 1
-        messages = {}
-        for peer, (first, _, count) in borders.items():
-            x, y = self._store.read(first, first + count)
-            messages[peer] = torch.cat([x.unsqueeze(axis), y], axis)
-        for peer, message in self._ranks.swap(messages).items():
-            x, y = message.split([1, message.shape[axis] - 1], axis)
-            self._store.write(borders[peer][1], Point(x.squeeze(axis), y))
+        thickness = max(self._partition.chunk // -axis, 1)
+        for done in range(0, self._partition.halo, thickness):
+            messages = {}
+            for peer, (first, _, count) in borders.items():
+                if count > done:
+                    x, y = self._store.read(first + done, first + min(done + thickness, count))
+                    messages[peer] = torch.cat([x.unsqueeze(axis), y], axis)
+            for peer, message in self._ranks.swap(messages).items():
+                x, y = message.split([1, message.shape[axis] - 1], axis)
+                self._store.write(borders[peer][1] + done, Point(x.squeeze(axis), y))

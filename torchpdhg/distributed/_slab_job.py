@@ -158,9 +158,8 @@ class SlabJob:
         slice_bytes = volume.pixels.size // volume.slices * problem.dtype.itemsize
         footprint = Footprint(slice_bytes, volume.spatial_dims, masked)
         cut = partial(partition, volume.slices, ranks.index, ranks.count, footprint)
-        layout = cut(self._budget)
-        if layout is None or (layout.visit and layout.halo == 1):
-            layout = cut(self._settings.max_memory)  # A tight cap goes to the data alone.
+        # A cap that leaves the data too little beside the program goes to the data alone.
+        layout = cut(self._budget) or cut(self._settings.max_memory)
         if layout is None:
             raise ValueError(
                 "max_memory (--max-memory) is too small for even a few slices; raise it to "

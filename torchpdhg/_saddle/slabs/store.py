@@ -1,11 +1,15 @@
 """Where a rank keeps x and y for its slab and halo: in memory, or in files."""
 
+import math
+import tempfile
+import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchpdhg._mapped import scratch_array, take, transfer
+from torchpdhg._mapped import reserve, take
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.slabs.volume import Volume
 from torchpdhg._saddle.state import Point
@@ -48,29 +52,51 @@ class Store:
 
 
 class DiskStore(Store):
-    """Holds them in nameless files in `folder`, and keeps none of their pages resident."""
+    """Holds them in a nameless file in `folder`, which disappears with the process.
+
+    Slices move by plain reads and writes: writing through a map costs a fault for every page.
+    """
 
     def __init__(self, problem: Problem, volume: Volume, held: range, folder: Any) -> None:
-        self._folder = folder
+        self._area, self._dtype = volume.flat_shape[-1], np.dtype(NUMPY_DTYPES[problem.dtype])
+        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._purpose = f"the solver's state in {folder or tempfile.gettempdir()}"
         super().__init__(problem, volume, held)
 
     def read(self, low: int, high: int) -> Point:
         parts = [
             zeros(s, self._problem.dtype, torch.device("cpu")) for s in self._shapes(high - low)
         ]
-        for part, array in zip(parts, self._arrays, strict=True):
-            transfer(part.numpy(), self._between(array, low, high))
+        for run in self._runs([part.numpy() for part in parts], low):
+            self._file.readinto(run.data)
         return Point(*(part.to(self._problem.device) for part in parts))
 
     def write(self, low: int, values: Point) -> None:
-        high = low + values.x.shape[-self._volume.spatial_dims]
-        for array, source in zip(self._arrays, values, strict=True):
-            transfer(self._between(array, low, high), to_host(source))
+        for run in self._runs([to_host(part) for part in values], low):
+            self._file.write(np.ascontiguousarray(run).data)
+        self._file.flush()
 
     def dual_at(self, sample: int, indices: np.ndarray) -> np.ndarray:
-        return take(self._arrays[1].reshape(self._problem._batch.size, -1)[sample], indices)
+        return take(self._dual.reshape(self._problem._batch.size, -1)[sample], indices)
+
+    def _runs(self, parts: list[np.ndarray], low: int) -> Iterator[np.ndarray]:
+        """Yield each plane's slices, with the file at their place."""
+        dims = self._volume.spatial_dims
+        planes = (part[index] for part in parts for index in np.ndindex(part.shape[:-dims]))
+        for number, plane in enumerate(planes):
+            first = number * len(self.held) + low - self.held.start
+            self._file.seek(first * self._area * self._dtype.itemsize)
+            yield plane
 
     def _allocate(self) -> Point:
-        dtype = NUMPY_DTYPES[self._problem.dtype]
-        self._arrays = [scratch_array(s, dtype, self._folder) for s in self._shapes(len(self.held))]
-        return Point(*map(torch.from_numpy, self._arrays))
+        if not self.held:
+            return super()._allocate()
+        shapes = self._shapes(len(self.held))
+        primal, dual = map(math.prod, shapes)
+        reserve(self._file, (primal + dual) * self._dtype.itemsize, self._purpose)
+        whole = np.memmap(self._file, self._dtype, "r+")
+        self._dual = whole[primal:].reshape(shapes[1])
+        return Point(
+            torch.from_numpy(whole[:primal].reshape(shapes[0])), torch.from_numpy(self._dual)
+        )

@@ -184,9 +184,13 @@ def _shrinkage(row: _Row, s: _Scalars, has: _Options, j: int, n: int, inner: int
 
 
 @inlined
-def _update_chunk(row: _Row, s: _Scalars, has: _Options, j: int, n: int, inner: int) -> None:
-    """Run one iteration on the `n` pixels from column `j`."""
-    shrink = _shrinkage(row, s, has, j, n, inner)
+def _update_chunk(
+    row: _Row, s: _Scalars, has: _Options, j: int, n: int, inner: int, shrink: Any, carry: Any
+) -> Any:
+    """Run one iteration on the `n` pixels from column `j`.
+
+    `carry` is the first channel's flux along the row in the chunk before; return this chunk's.
+    """
     for channel in range(has.channels):
         x, offset = row.x + (channel * row.plane + j), channel * row.image_plane + j
         here, first = load(x, n), channel * (2 + has.volume)
@@ -200,7 +204,11 @@ def _update_chunk(row: _Row, s: _Scalars, has: _Options, j: int, n: int, inner: 
             divergence += flux - _exchange(row_flux + j, flux)
         last = first + 1 + has.volume
         flux = spread(s.tau[2], inner) * _commit_dual(row, s, has, last, j, n, shrink * u2)
-        divergence += flux - shift(_exchange(row_flux + row.padded_width, flux), flux)
+        if channel == 0:
+            before, carry = carry, flux
+        else:
+            before = _exchange(row_flux + row.padded_width, flux)
+        divergence += flux - shift(before, flux)
 
         moved, data = here + divergence, load(row.data + offset, n)
         threshold = spread(s.threshold, LANES)
@@ -213,17 +221,26 @@ def _update_chunk(row: _Row, s: _Scalars, has: _Options, j: int, n: int, inner: 
         _blend(new, here, s, has.anchor, row.anchor_x + offset, x, n)
         if has.mean:
             _average(row.mean_x + offset, n, here, s.share)
+    return carry
 
 
 @inlined
 def _update_row(row: _Row, s: _Scalars, has: _Options, width: int) -> None:
-    for channel in range(has.channels):
-        carry = row.row_flux + (channel * (row.padded_width + LANES) + row.padded_width)
-        store(carry, LANES, spread(s.tiny, 0))
+    carry = spread(s.tiny, 0)
+    for channel in range(1, has.channels):
+        store(
+            row.row_flux + (channel * (row.padded_width + LANES) + row.padded_width), LANES, carry
+        )
     tail = row.padded_width - LANES
-    for j in range(0, tail, LANES):
-        _update_chunk(row, s, has, j, LANES, LANES)
-    _update_chunk(row, s, has, tail, width - tail, width - tail - 1)
+    # A root and a division take long, so they start two chunks before their result is needed.
+    last = now = soon = _shrinkage(row, s, has, tail, width - tail, width - tail - 1)
+    for j in range(-2 * LANES, tail, LANES):
+        ahead = j + 2 * LANES
+        later = _shrinkage(row, s, has, ahead, LANES, LANES) if ahead < tail else last
+        if j >= 0:
+            carry = _update_chunk(row, s, has, j, LANES, LANES, now, carry)
+        now, soon = soon, later
+    _update_chunk(row, s, has, tail, width - tail, width - tail - 1, last, carry)
 
 
 @inlined
@@ -249,12 +266,9 @@ def sweep(
     real = z.x.dtype.type
     tiny, inverse = np.finfo(z.x.dtype).tiny, model.inverse_spacing
     volume, anchored = directions == 3, z.anchor_x.size > 0
-    weighted, mapped, averaged = (
-        model.weight_map.size > 0,
-        model.radius_map.size > 0,
-        z.mean_x.size > 0,
-    )
-    basic = channels == 1 and not (volume or weighted or mapped or anchored or averaged)
+    weighted, mapped = model.weight_map.size > 0, model.radius_map.size > 0
+    averaged = z.mean_x.size > 0
+    plain = channels == 1 and not (weighted or mapped or anchored or averaged)
 
     for band in range(len(bands)):
         sample, start, stop = bands[band, 0], bands[band, 1], bands[band, 2]
@@ -320,8 +334,12 @@ def sweep(
                             real(1 / (age + 2)),
                             real(1 / (age + 1)),
                         )
-                        if basic:  # The same code, with its branches compiled away.
+                        # The first two are the same code as the last, less its branches.
+                        if plain and not volume:
                             has = _Options(1, False, False, False, False, False)
+                            _update_row(row, scalars, has, width)
+                        elif plain:
+                            has = _Options(1, True, False, False, False, False)
                             _update_row(row, scalars, has, width)
                         else:
                             has = _Options(
