@@ -7,6 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from torchpdhg._checks import check_constant
 from torchpdhg._tensors import join_blocks, split_blocks
 from torchpdhg.operators._base import LinearOperator
 
@@ -32,7 +33,12 @@ class Identity(LinearOperator):
         return 1.0
 
 
-class Transposed(LinearOperator):
+class _Combination(LinearOperator):
+    def norm(self) -> float:
+        return self._norm()  # The parts remember theirs, and know when they have changed.
+
+
+class Transposed(_Combination):
     def __init__(self, inner: LinearOperator) -> None:
         super().__init__(inner.out_shape, inner.in_shape)
         self.inner = inner
@@ -47,9 +53,10 @@ class Transposed(LinearOperator):
         return self.inner.norm()
 
 
-class Scaled(LinearOperator):
+class Scaled(_Combination):
     def __init__(self, inner: LinearOperator, factor: float) -> None:
         super().__init__(inner.in_shape, inner.out_shape)
+        check_constant("the factor", factor)
         self.inner, self.factor = inner, float(factor)
         if not math.isfinite(self.factor):
             raise ValueError(f"an operator's factor must be finite, but is {factor}")
@@ -64,7 +71,7 @@ class Scaled(LinearOperator):
         return abs(self.factor) * self.inner.norm()
 
 
-class Product(LinearOperator):
+class Product(_Combination):
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         extra = len(inner.out_shape) - len(outer.in_shape)
         if extra < 0 or inner.out_shape[extra:] != outer.in_shape:
@@ -82,7 +89,7 @@ class Product(LinearOperator):
         return self.outer.norm() * self.inner.norm()
 
 
-class Sum(LinearOperator):
+class Sum(_Combination):
     def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
         if (left.in_shape, left.out_shape) != (right.in_shape, right.out_shape):
             raise ValueError(f"{left!r} and {right!r} cannot be added: their shapes differ")
@@ -99,7 +106,7 @@ class Sum(LinearOperator):
         return self.left.norm() + self.right.norm()
 
 
-class Stack(LinearOperator):
+class Stack(_Combination):
     """x ↦ (A₁x, A₂x, …), flattened and put end to end along one axis.
 
     Its norm is bounded by (Σ‖Aᵢ‖²)^½. Pair it with a `SeparableSum` over `block_shapes`.

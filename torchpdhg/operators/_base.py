@@ -1,7 +1,7 @@
 """What the solver asks of a linear operator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import overload
 
@@ -45,12 +45,12 @@ class LinearOperator(ABC):
     def apply(self, x: Tensor) -> Tensor:
         """Return Ax: (..., *in_shape) to (..., *out_shape)."""
         self._check(x, self.in_shape, "takes")
-        return self._apply(x)
+        return _without_autocast(self._apply, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Return Aᵀy: (..., *out_shape) to (..., *in_shape)."""
         self._check(y, self.out_shape, "has an adjoint that takes")
-        return self._adjoint(y)
+        return _without_autocast(self._adjoint, y)
 
     def norm(self) -> float:
         """Return an upper bound on ‖A‖₂ that is safe for step sizes, and exact where it is known.
@@ -117,10 +117,21 @@ class LinearOperator(ABC):
     def _check(self, tensor: Tensor, shape: Shape, verb: str) -> None:
         if not isinstance(tensor, Tensor):
             raise TypeError(f"{self!r} {verb} a torch tensor, not a {type(tensor).__name__}")
+        if not (tensor.is_floating_point() or tensor.is_complex()):
+            raise TypeError(f"{self!r} {verb} floats, not {tensor.dtype}; convert the tensor")
         if tensor.ndim < len(shape) or tensor.shape[tensor.ndim - len(shape) :] != shape:
             raise ValueError(
                 f"{self!r} {verb} shapes that end in {shape}, not {tuple(tensor.shape)}"
             )
+
+
+def _without_autocast(product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """In half precision an operator would miss its norm and fail the dot test."""
+    kind = x.device.type
+    if not (torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)):
+        return product(x)
+    with torch.autocast(kind, enabled=False):
+        return product(x)
 
 
 def placement(tensors: Iterable[Tensor]) -> tuple[torch.dtype | None, torch.device | None]:

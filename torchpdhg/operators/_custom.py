@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpdhg._tensors import Shape, as_shape
 from torchpdhg.operators._base import LinearOperator, placement
-from torchpdhg.operators._foreign import as_callables, is_foreign
+from torchpdhg.operators._foreign import as_callables, is_foreign, matrix_callables
 
 
 class Custom(LinearOperator):
@@ -17,7 +17,8 @@ class Custom(LinearOperator):
 
     Args:
         forward: x ↦ Ax for one tensor of `in_shape`; a batch is passed one sample at a time.
-            A SciPy or PyLops operator, or a SciPy or NumPy matrix, acts on the flattened x.
+            A matrix, or a SciPy or PyLops operator, acts on the flattened x. A module's
+            parameters may change between solves; any other map must stay as it is.
         in_shape: The shape of x, which a PyLops operator knows itself. The output's shape is found
             by one call; a square matrix keeps that of x.
         adjoint: y ↦ Aᵀy. By default it comes from autograd. Check your own with `dot_test`.
@@ -47,8 +48,15 @@ class Custom(LinearOperator):
         in_shape = getattr(forward, "dims", None) if in_shape is None else in_shape
         if in_shape is None:
             raise TypeError("Custom needs in_shape, the shape of what the operator is applied to")
-        if is_foreign(forward):
+        if isinstance(forward, Tensor):
+            dtype, device = dtype or placement([forward])[0], device or forward.device
+            forward, adjoint = matrix_callables(forward, as_shape(in_shape))
+        elif is_foreign(forward):
             forward, adjoint = as_callables(forward, as_shape(in_shape))
+        if not callable(forward):
+            raise TypeError(
+                f"Custom takes a callable, an operator or a matrix, not a {type(forward).__name__}"
+            )
         if isinstance(forward, torch.nn.Module):
             found_dtype, found_device = placement([*forward.parameters(), *forward.buffers()])
             dtype, device = dtype or found_dtype, device or found_device
@@ -61,6 +69,14 @@ class Custom(LinearOperator):
         # Tells a problem the device, and the precision if only one works.
         self._placement = origins[0].new_empty(0, dtype=self._dtype or torch.bool)
         self._tapes: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
+        self._versions: list[tuple[int, int]] = []
+
+    def norm(self) -> float:
+        self._follow_module()
+        return super().norm()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tapes": {}}  # A graph can be neither copied nor stored.
 
     def _apply(self, x: Tensor) -> Tensor:
         return _each(self._forward, x.to(dtype=self._dtype), self.in_shape, self.out_shape).to(
@@ -74,7 +90,18 @@ class Custom(LinearOperator):
     def _norm(self) -> float:
         return super()._norm() if self._given_norm is None else self._given_norm
 
+    def _follow_module(self) -> None:
+        """Forget the norm and the recorded calls of a module that has been trained or loaded."""
+        if not isinstance(module := self._forward, torch.nn.Module):
+            return
+        tensors = [t for t in (*module.parameters(), *module.buffers()) if not t.is_inference()]
+        versions = [(t.data_ptr() if t.layout == torch.strided else 0, t._version) for t in tensors]
+        if versions != self._versions:
+            self._versions, self._tapes = versions, {}
+            vars(self).pop("_known_norm", None)
+
     def _backpropagate(self, y: Tensor) -> Tensor:
+        self._follow_module()
         # A linear map has one Jacobian, so one recorded call serves every adjoint.
         key, differentiable = (y.dtype, y.device), y.requires_grad and torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
@@ -102,9 +129,17 @@ def _probe(
         except RuntimeError as error:
             errors.append(error)
     if not images:
-        raise errors[0]
+        raise ValueError(
+            f"the operator fails on a tensor of shape {tuple(origins[0].shape)} ({errors[0]}); "
+            "give the in_shape that it takes, such as (channels, height, width) for a Conv2d"
+        ) from errors[0]
     image = next(iter(images.values()))
-    if not isinstance(image, Tensor) or image.is_complex():
+    if not isinstance(image, Tensor):
+        raise TypeError(
+            f"the operator must return a tensor, not a {type(image).__name__}; for NumPy code, "
+            "make a scipy.sparse.linalg.LinearOperator with matvec and rmatvec"
+        )
+    if image.is_complex():
         raise TypeError("the operator must return a real tensor; see torch.view_as_real")
     if image.any():
         raise ValueError("the operator is not linear: it maps zero to non-zero; remove its bias")
