@@ -117,6 +117,13 @@ def kkt_sums(
     return [squared(primal, t), squared(dual, s), squared(slope_size, t), squared(drive_size, s)]
 
 
+def uncoupled_residuals(problem: Problem, point: Point, steps: Steps) -> list[Tensor]:
+    """Return the squared norms that the two residuals would have if A were zero."""
+    gradient = None if problem.f2 is None else problem.f2.gradient(point.x)
+    pull, image = map(torch.zeros_like, point)
+    return kkt_sums(problem, point, steps, image, pull, gradient)[:2]
+
+
 def kkt_error(
     steps: Steps,
     primal: np.ndarray,

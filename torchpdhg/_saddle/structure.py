@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._saddle import measures
+from torchpdhg._saddle.first_ratio import first_ratio
 from torchpdhg._saddle.measures import Measures
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.scaling import Scaling, choose_scaling
@@ -73,6 +74,7 @@ class Structure:
         self.problem = problem
         self.batch = problem._batch
         self._cold_residuals: np.ndarray | None = None
+        self._own_pulls = np.zeros((2, 1))
 
     def start(self) -> Point:
         """Return a new starting point, which the solver will overwrite."""
@@ -84,8 +86,11 @@ class Structure:
     def tuning(self, precondition: bool) -> Tuning:
         scaling = choose_scaling(self.problem) if precondition else None
         primal, dual = curvatures(self.problem)
-        # Optimal for a strongly convex-concave Lagrangian.
-        ratio = math.sqrt(primal / dual) if primal and dual and scaling is None else 1.0
+        ratio: float | np.ndarray = 1.0
+        if primal and dual and scaling is None:
+            ratio = math.sqrt(primal / dual)  # Optimal for a strongly convex-concave Lagrangian.
+        elif precondition:
+            ratio = first_ratio(self.problem, scaling)
         # Without curvature the iterates circle the solution, and only restarts cut that short.
         method = "pdhg" if primal or dual else "halpern"
         return Tuning(method, ratio=ratio, scaling=scaling)
@@ -100,24 +105,32 @@ class Structure:
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
         """Return a table with one row per sample, on the problem's device."""
+        problem = self.problem
         if self._cold_residuals is None:
-            cold = measures.general_sums(self.problem, self.start(), steps)[3:5]
+            cold = measures.general_sums(problem, self.start(), steps)[3:5]
             self._cold_residuals = to_host(torch.stack(cold)).astype(float)
-        return torch.stack(measures.general_sums(self.problem, point, steps), dim=1)
+        columns = measures.general_sums(problem, point, steps)
+        if not self._cold_residuals.all():
+            columns += measures.uncoupled_residuals(problem, point, steps)
+        return torch.stack(columns, dim=1)
 
     def prefetch(self, point: Point) -> Point:
         """Queue copies of what `conclude` reads of the point; they arrive with the sums."""
         return point
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
-        objective, bound, slack, primal, dual, slope, drive = table.T
+        objective, bound, slack, primal, dual, slope, drive, *uncoupled = table.T
         limits, cold = np.full(2, math.inf), self._cold_residuals
         if cold is not None:
-            # A borrowed scale is only as right as τ/σ, which may start many powers of ten off. So
-            # it is limited to the residual at the start. If that is zero, the side must really be
-            # vanishing, and then its residual is about as small as its terms.
+            # A borrowed scale is only as right as τ/σ, which may be many powers of ten off. So it
+            # is limited to the residual at the start, or else to the most that the side's own
+            # functions have pulled. If that is zero too, the side must really be vanishing, and
+            # then its residual is about as small as its terms.
+            if uncoupled:
+                self._own_pulls = np.maximum(self._own_pulls, uncoupled)
+            known = np.where(cold > 0, cold, self._own_pulls)
             vanishing = np.array([primal, dual]) <= 4 * np.array([slope, drive])
-            limits = np.where(vanishing & (cold == 0), math.inf, cold)
+            limits = np.where(vanishing & (known == 0), math.inf, known)
         error = measures.kkt_error(steps, primal, dual, slope, drive, limits)
         return Measures(objective, bound, error, slack)
 
