@@ -230,3 +230,10 @@ def test_valid_steps_are_accepted_when_the_norm_is_only_a_bound():
 def test_mistakes_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_the_smoothed_gap_rule_may_start_outside_the_bounds():
+    problem = Problem(F.Box(1, 2), F.SquaredL2(offset=np.array([0.0, 1.5, 3.0])), np.eye(3))
+    result = solve(problem, stop="smoothed_gap", tol=1e-10)
+    assert result.converged
+    assert result.x.tolist() == pytest.approx([1.0, 1.5, 2.0], abs=1e-4)

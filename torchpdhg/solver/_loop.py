@@ -165,9 +165,9 @@ class Loop:
         sums, gap, *fetched = _fetch(table, extra, *statistics)
         measures = self._structure.conclude(sums, point, steps)
         if smoothed:
-            measures = measures._replace(
-                residual=gap[0] / np.maximum(np.abs(measures.objective), 1)
-            )
+            # A start outside the domain of f is infinitely far off, but has not diverged.
+            size = np.maximum(np.abs(measures.objective), 1)
+            measures = measures._replace(residual=np.where(np.isinf(size), math.inf, gap[0] / size))
         self.monitor.record(iterations, measures)
         return measures, *fetched
 
