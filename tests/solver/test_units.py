@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import linprog
 
 from torchpdhg import Problem, solve
-from torchpdhg.functions import L1, Box, Equality, Linear, SquaredL2
+from torchpdhg.functions import L1, Box, Custom, Equality, Linear, SquaredL2
 
 RNG = np.random.default_rng(3)
 A, COSTS = RNG.normal(size=(6, 10)), RNG.random(10) + 0.1
@@ -58,3 +58,15 @@ def test_each_sample_of_a_batch_has_its_own_units():
         alone = solve(program(cost, 1.0), backend="torch")
         assert together.iterations[k] == alone.iterations
         torch.testing.assert_close(together.x[k], alone.x)
+
+
+def test_a_users_prox_is_spared_extreme_arguments():
+    def prox(x, step):
+        assert x.abs().max() < 1e6
+        assert step < 1e6
+        return x / (1 + step)
+
+    own = Custom(lambda x: x.square().sum() / 2, prox)
+    result = solve(Problem(2 * own, [own.translated(B)], [A]), tol=1e-8)
+    expected = np.linalg.solve(A.T @ A + 2 * np.eye(10), A.T @ B)
+    np.testing.assert_allclose(result.x, expected, atol=1e-6)

@@ -16,7 +16,7 @@ from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.scaling import Scaling
 from torchpdhg._saddle.state import Batch
 from torchpdhg._tensors import Shape, like, to_host, zeros
-from torchpdhg.functions import Function
+from torchpdhg.functions import Custom, Function, Zero
 
 _ROUGHNESS = 100.0  # A guess within this factor of one is no better than one.
 _SHORT, _LONG, _GROWTH = 1e-24, 1e24, 100.0  # the steps with which a prox is probed
@@ -57,7 +57,8 @@ class _Probe:
     """Measures a function, per sample, in the variable that is its argument times `unit`."""
 
     def __init__(self, problem: Problem, h: Function, shape: Shape, unit: Tensor | None) -> None:
-        self._h, self._batch = h, problem._batch
+        # A user's prox may fail, or never return, at steps and points as extreme as these.
+        self._h, self._batch = h if _is_built_in(h) else Zero(), problem._batch
         self.zero = zeros(shape, problem.dtype, problem.device)
         self._unit = 1.0 if unit is None else like(unit, self.zero)
 
@@ -99,6 +100,13 @@ class _Probe:
                 slope = np.where(found, _length(self._batch, move) / step, slope)
                 searching &= ~found
         return slope
+
+
+def _is_built_in(h: Function) -> bool:
+    if isinstance(h, Custom) or not type(h).__module__.startswith("torchpdhg."):
+        return False
+    fields = (value if isinstance(value, list | tuple) else [value] for value in vars(h).values())
+    return all(_is_built_in(part) for each in fields for part in each if isinstance(part, Function))
 
 
 def _length(batch: Batch, vector: Tensor) -> np.ndarray:
