@@ -71,6 +71,7 @@ def read_layout(image: Any, channel_axis: int | None, spatial_dims: int) -> tupl
     if is_pil(image):
         image = colour_planes(image)
         channel_axis = -1 if image.ndim == 3 else None
+    refuse_masked_array(image)
     pixels = as_real_tensor(image, "the image")
     shape = tuple(pixels.shape)
     if spatial_dims not in (1, 2, 3):
@@ -90,6 +91,12 @@ def read_layout(image: Any, channel_axis: int | None, spatial_dims: int) -> tupl
             raise ValueError(f"{channel_axis=} is not an axis of shape {shape}")
         pixels = pixels.movedim(channel_axis, -spatial_dims - 1)
     return pixels, Layout(tuple(pixels.shape), channel_axis, spatial_dims)
+
+
+def refuse_masked_array(image: Any) -> None:
+    """Converting one drops its mask, and would make data of whatever lies under it."""
+    if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
+        raise TypeError("the image is a masked array; pass image.data, with mask=~image.mask")
 
 
 def _looks_channel_last(shape: Shape, spatial_dims: int) -> bool:

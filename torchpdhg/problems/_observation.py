@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._saddle.contrast import measure_contrast
+from torchpdhg._saddle.contrast import Contrast, measure_contrast
 from torchpdhg._tensors import (
     Parameter,
     as_parameter,
@@ -26,6 +26,9 @@ from torchpdhg.problems._pil import colour_planes, is_pil
 
 # Offset over contrast, in float32. Only plain denoising can iterate on centred data.
 FAINTEST, FAINTEST_UNCENTRED = 300, 5
+# The sizes whose squares float32 and float64 still hold, with room for sums and small steps.
+_SINGLE_SIZES, _DOUBLE_SIZES = (1e-15, 1e15), (1e-140, 1e140)
+_NO_DATA = float(np.finfo(np.float32).max)
 
 
 def image_weight(value: Any, name: str, layout: Layout, pixels: Tensor, data: Tensor) -> Parameter:
@@ -53,23 +56,30 @@ def observe(
     """Return the image as finite floats, and its mask as weights that broadcast against it.
 
     Without a `dtype`, an image that is very faint beside its offset gets float64: rounding its
-    solution to float32 would cost more than the usual tolerance.
+    solution to float32 would cost more than the usual tolerance. So does one of extreme size.
     """
     data, weights = to_working(pixels, dtype, device), None
     if mask is not None:
         weights = _mask_weight(mask, layout, pixels, data)
         data = _fill_untrusted(data, weights, layout)
-    check_finite(data)
+    size = check_finite(data)
     if dtype is None and data.dtype != widest_dtype(device):
         spatial_shape = layout.shape[-layout.spatial_dims :]
         contrast = measure_contrast(data.reshape(-1, math.prod(spatial_shape)), spatial_shape)
-        width = contrast.ceiling - contrast.floor
-        level = np.abs(contrast.median)
         # What an operator's rounding leaves of a constant is best taken for a constant.
-        least = 0.0 if faintest == FAINTEST else rounding(data) * level
-        if ((width > least) & (level > faintest * width)).any():
+        least = 0.0 if faintest == FAINTEST else rounding(data) * np.abs(contrast.median)
+        if needs_float64(contrast, size, faintest, least):
             return observe(pixels, layout, mask, torch.float64, device)
     return data, weights
+
+
+def needs_float64(
+    contrast: Contrast, size: float, faintest: float = FAINTEST, least: Any = 0.0
+) -> bool:
+    """Judge images whose largest magnitude is `size`. One no wider than `least` is constant."""
+    width, (smallest, largest) = contrast.ceiling - contrast.floor, _SINGLE_SIZES
+    faint = (np.abs(contrast.median) > faintest * width) | (width < smallest)
+    return size > largest or bool((faint & (width > least)).any())
 
 
 def _mask_weight(mask: Any, layout: Layout, pixels: Tensor, data: Tensor) -> Tensor:
@@ -98,11 +108,29 @@ def _fill_untrusted(data: Tensor, mask: Tensor, layout: Layout) -> Tensor:
         return copy(torch.as_tensor(interpolate(computable(data), trusted, layout.spatial_dims)))
 
 
-def check_finite(data: Tensor) -> None:
-    if not all(map(math.isfinite, value_range(data))):
+def check_finite(data: Tensor) -> float:
+    """Refuse values that cannot be computed with, and return the largest magnitude."""
+    return check_range(*value_range(data))
+
+
+def check_range(lowest: float, highest: float) -> float:
+    """Do as `check_finite`, from the least and the greatest value."""
+    if not (math.isfinite(lowest) and math.isfinite(highest)):
         raise ValueError(
             "the image holds NaN or infinite pixels; to fill them, pass a mask that is false there"
         )
+    extreme, (smallest, largest) = max(lowest, highest, key=abs), _DOUBLE_SIZES
+    if math.isclose(abs(extreme), _NO_DATA, rel_tol=1e-6):
+        raise ValueError(
+            f"the image holds {extreme:.4g}, the end of float32, which usually marks missing data; "
+            "mask those pixels, or in a file make them NaN"
+        )
+    if extreme and not smallest <= abs(extreme) <= largest:
+        raise ValueError(
+            f"the image's values reach {extreme:.4g}, and float64 cannot hold their squares; "
+            "rescale it, or mask the pixels that are no data"
+        )
+    return abs(extreme)
 
 
 def _check_device(value: Any, name: str, pixels: Tensor) -> None:

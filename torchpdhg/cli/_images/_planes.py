@@ -47,8 +47,10 @@ Operation = Callable[[Planes], tuple[np.ndarray, Any]]
 def to_planes(picture: Picture, args: argparse.Namespace) -> Planes:
     planes = arrange(picture, args)
     pixels = planes.pixels
-    if pixels.dtype.kind != "f" or not np.isnan(pixels.min()):
+    if pixels.dtype.kind != "f" or np.isfinite([pixels.min(), pixels.max()]).all():
         return planes
+    if np.isinf(pixels).any():
+        raise ValueError("the image holds infinite pixels; make them NaN, which means no data")
     blank = _blank_planes(pixels, planes.spatial_dims)
     pixels = np.where(blank, 0, pixels) if blank.any() else pixels
     return replace(planes, pixels=pixels, mask=~np.isnan(pixels))

@@ -40,8 +40,8 @@ def _read_header(file: BinaryIO, max_pixels: int | None) -> tuple[tuple[int, ...
     shape, fortran_order, dtype = read_header(file)
     if dtype.hasobject:
         raise ImageFileError("it holds pickled objects, which are never loaded; save numbers")
-    if dtype.kind not in "buif":
-        raise ImageFileError(f"it holds {dtype} values; save integers or real floats")
+    if dtype.kind not in "buif" or dtype.itemsize > 8:
+        raise ImageFileError(f"it holds {dtype} values; save integers or floats of up to 64 bits")
     if len(shape) < 2:
         raise ImageFileError(f"its shape is {shape}, and an image has at least two axes")
     samples = shape[-1] if len(shape) > 2 and shape[-1] in (3, 4) else 1
