@@ -7,6 +7,7 @@ These functions touch one short span of the file at a time, and work on ordinary
 import errno
 import mmap
 import os
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -68,6 +69,15 @@ def is_mapped(array: np.ndarray) -> bool:
     return _mapping(array) is not None
 
 
+def same_file(first: np.ndarray, second: np.ndarray) -> bool:
+    """Say whether two arrays map one file, under any of its names."""
+    one, other = (getattr(_memmap(array), "filename", None) for array in (first, second))
+    try:
+        return bool(one and other) and Path(str(one)).samefile(str(other))
+    except OSError:
+        return one == other
+
+
 def flush(array: np.ndarray) -> None:
     if mapping := _mapping(array):
         mapping.flush()
@@ -79,9 +89,14 @@ def _extents(array: np.ndarray) -> np.ndarray:
 
 def _mapping(array: Any) -> mmap.mmap | None:
     """Find the shared map under an array. Dropping pages of a private one would lose changes."""
+    memmap: Any = _memmap(array)
+    return None if memmap is None or memmap.mode == "c" else memmap.base
+
+
+def _memmap(array: Any) -> np.memmap | None:
     while isinstance(array, np.ndarray):
         if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap):
-            return None if array.mode == "c" else array.base
+            return array
         array = array.base
     return None
 

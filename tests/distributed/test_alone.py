@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 from tests.distributed.cases import CASES, VOLUME, assert_matches_undivided
 from torchpdhg import distributed
@@ -133,3 +134,37 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
 def test_bad_input_is_named(image, out, arguments, words):
     with pytest.raises(ValueError, match=words):
         distributed.denoise(image, out, spatial_dims=3, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("image", "arguments", "error", "words"),
+    [
+        (VOLUME, dict(mask=np.zeros(VOLUME.shape, bool)), ValueError, "trusts no pixel"),
+        (VOLUME, dict(max_memory="1G"), TypeError, "number of bytes"),
+        (VOLUME, dict(scratch="nowhere"), OSError, "no scratch folder nowhere"),
+        (np.ma.masked_greater(VOLUME, 0.5), {}, TypeError, "masked array"),
+        (Image.new("P", (8, 8)), {}, TypeError, "an array or a tensor"),
+        (VOLUME.astype(float) * 1e200, {}, ValueError, "rescale it"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_what_would_be_misread_is_refused(image, arguments, error, words):
+    with pytest.raises(error, match=words):
+        distributed.denoise(image, np.zeros_like(np.asarray(image)), **arguments)
+
+
+def test_out_must_not_be_the_image_under_another_name(tmp_path):
+    np.save(tmp_path / "in.npy", VOLUME)
+    (tmp_path / "out.npy").hardlink_to(tmp_path / "in.npy")
+    image, out = np.load(tmp_path / "in.npy", "r"), np.load(tmp_path / "out.npy", "r+")
+    with pytest.raises(ValueError, match="must not be the image itself"):
+        distributed.denoise(np.asarray(image), out)
+
+
+def test_an_extreme_scale_gives_the_same_picture():
+    out, scaled, scale = np.zeros_like(VOLUME), np.zeros_like(VOLUME), np.float32(1e25)
+    distributed.denoise(VOLUME, out, 0.1, fidelity="l2", spatial_dims=3)
+    assert distributed.denoise(
+        VOLUME * scale, scaled, 1e24, fidelity="l2", spatial_dims=3
+    ).converged
+    np.testing.assert_allclose(scaled / scale, out, atol=1e-3)

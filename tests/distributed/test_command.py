@@ -5,10 +5,14 @@ import os
 import signal
 import subprocess
 import sys
+import time
+from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 import pytest
 import tifffile
+import torch
 from PIL import Image
 
 from tests.distributed.cases import VOLUME
@@ -19,6 +23,7 @@ from torchpdhg.cli import main
 from torchpdhg.cli._arguments import byte_count
 from torchpdhg.distributed import _resumable, _slab_job
 from torchpdhg.io import read_image
+from torchpdhg.solver import Status
 
 COUNTS = np.uint16(VOLUME * 9000)
 
@@ -173,3 +178,63 @@ def test_a_killed_run_resumes_on_other_ranks_to_the_same_answer(command, tmp_pat
     assert names(tmp_path) == ["state", "volume.npy"]
     assert launch(3, main, command) == [0, 0, 0]
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), unbroken, atol=1e-6)
+
+
+def test_a_solve_that_diverges_writes_nothing(command, tmp_path, monkeypatch):
+    def diverge(*arguments, run=_slab_job.run):
+        return replace(run(*arguments), status=Status.DIVERGED)
+
+    monkeypatch.setattr(_slab_job, "run", diverge)
+    assert main([*command, "--max-memory", "1G"]) == 1
+    assert names(tmp_path) == ["volume.npy"]
+
+
+def test_the_longest_name_can_be_written(command, tmp_path):
+    output = tmp_path / ("日" * 83 + ".npy")
+    assert main([*command, "--max-memory", "1G", "-o", str(output)]) == 0
+    assert np.load(output).shape == VOLUME.shape
+
+
+@pytest.mark.parametrize("flags", [[], ["--max-memory", "1G"]])
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [
+        (np.float32(np.inf), "make them NaN"),
+        (np.finfo(np.float32).min, "marks missing data"),
+        (np.longdouble(1), "up to 64 bits"),
+    ],
+)
+def test_pixels_that_cannot_be_solved_are_named(value, words, flags, command, tmp_path, capsys):
+    if value.itemsize == 8:
+        pytest.skip("a long double is a double here")
+    np.save(tmp_path / "volume.npy", np.where(VOLUME > 0.5, value, VOLUME))
+    assert main(command + flags) == 1
+    assert words in capsys.readouterr().err
+    assert names(tmp_path) == ["volume.npy"]
+
+
+def with_a_hung_rank(command, folder):
+    """Have the second rank wait in the solve until the first has given up."""
+    rank, done = os.environ["RANK"], folder / "done"
+
+    def hang(*arguments, swap=Ranks.swap):
+        while not done.exists():
+            time.sleep(0.02)
+        return swap(*arguments)
+
+    def hurry(*arguments):  # A short --timeout could also end a slow start.
+        torch.distributed.irecv(torch.empty(1), 1).wait(timedelta(seconds=0.1))
+
+    Ranks.swap = hang if rank == "1" else hurry
+    with (folder / f"said{rank}").open("w") as sys.stderr:
+        status = main(command)
+    sys.stderr = sys.__stderr__
+    done.touch()
+    return status
+
+
+def test_a_hung_rank_is_given_up_on_in_plain_words(command, tmp_path):
+    assert launch(2, with_a_hung_rank, command, tmp_path) == [1, 1]
+    assert "raise --timeout" in (tmp_path / "said0").read_text()
+    assert "another rank has stopped" in (tmp_path / "said1").read_text()
+    assert not (tmp_path / "out.npy").exists()

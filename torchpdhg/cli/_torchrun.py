@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import os
+import re
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -61,6 +62,15 @@ def joined(device: str, timeout: float) -> Iterator["Ranks"]:
         dist.init_process_group("nccl" if on_gpu else "gloo", timeout=timedelta(seconds=timeout))
         try:
             yield Ranks.of(None)
+        except RuntimeError as error:  # Gloo has no type of its own for these.
+            if re.search(r"Timed out waiting", str(error)):
+                raise TimeoutError(
+                    f"another rank was silent for {timeout:g} seconds; if it is only slow, "
+                    "raise --timeout"
+                ) from error
+            if re.search(r"Connection (closed|reset) by peer|Broken pipe", str(error)):
+                raise ConnectionError("another rank has stopped; see its message") from error
+            raise
         finally:
             dist.destroy_process_group()
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchpdhg._mapped import flush
+from torchpdhg._mapped import flush, same_file
 from torchpdhg._ranks import Ranks
 from torchpdhg._saddle.slabs.partition import slab_of
 from torchpdhg._saddle.slabs.volume import Volume
 from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
 from torchpdhg.distributed._slab_job import Settings, SlabJob
-from torchpdhg.problems._layout import Layout, read_layout
+from torchpdhg.problems._layout import Layout, read_layout, refuse_masked_array
 from torchpdhg.solver import Result
 from torchpdhg.solver._options import Options
 
@@ -50,6 +50,7 @@ def denoise(
         image: The whole image, usually a `numpy.memmap`. A rank reads its slab and a few slices
             around it.
         out: An array of the same shape and dtype. A rank writes its slab and nothing else.
+        mask: Boolean, or float weights.
         group: A `torch.distributed` process group. By default the default group, or this process
             alone if there is none.
         max_memory: The bytes that each rank may use. What does not fit stays on disk.
@@ -81,6 +82,10 @@ def denoise(
             checkpoint=checkpoint,
             progress=progress,
         )
+        if not isinstance(image, np.ndarray | torch.Tensor):
+            raise TypeError(f"the image must be an array or a tensor, not {type(image).__name__}")
+        refuse_masked_array(image)
+        image = image.detach() if isinstance(image, torch.Tensor) else image
         pixels, target = np.asarray(image), _writable_like(out, image)
         shell = torch.empty(pixels.shape, device="meta")
         layout = read_layout(shell, channel_axis, spatial_dims)[1]
@@ -116,8 +121,7 @@ def _writable_like(out: Any, image: Any) -> np.ndarray:
             f"out is {target.dtype} of shape {target.shape}, but must be like the image: "
             f"{pixels.dtype} of shape {pixels.shape}"
         )
-    files = [getattr(array, "filename", None) for array in (image, out)]
-    if np.may_share_memory(pixels, target) or (files[0] and files[0] == files[1]):
+    if np.may_share_memory(pixels, target) or same_file(pixels, target):
         raise ValueError("out must not be the image itself, which is read until the end")
     return target
 

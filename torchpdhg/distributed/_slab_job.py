@@ -30,8 +30,8 @@ from torchpdhg.imaging._precision import FLOAT32_TOL
 from torchpdhg.operators import Gradient
 from torchpdhg.problems import denoising
 from torchpdhg.problems._layout import Layout, from_working
-from torchpdhg.problems._observation import FAINTEST
-from torchpdhg.solver import Result
+from torchpdhg.problems._observation import check_range, needs_float64
+from torchpdhg.solver import Result, Status
 from torchpdhg.solver._options import Options
 
 
@@ -50,6 +50,12 @@ class Settings:
     scratch: str | os.PathLike[str] | None
     checkpoint: str | os.PathLike[str] | None
     progress: bool
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.max_memory, Real | None):
+            raise TypeError(f"max_memory is a number of bytes, like 2**30, not {self.max_memory!r}")
+        if self.scratch is not None and not Path(self.scratch).is_dir():
+            raise NotADirectoryError(f"there is no scratch folder {self.scratch}; create it first")
 
 
 class SlabJob:
@@ -72,6 +78,10 @@ class SlabJob:
         self._facts = facts = survey(volume, ranks, self._budget)
         self._identity["input"] = facts.digest
         with ranks.together():
+            if not volume.nan_is_missing and (facts.holes == 1).any():
+                raise ValueError(
+                    "the mask trusts no pixel of an image; it is true for those to keep"
+                )
             problem = self._whole_problem(self._precision(facts))
             problem._sample_shape = sample_shape
             layout = self._partition(problem, facts.masked)
@@ -89,6 +99,8 @@ class SlabJob:
         if settings.checkpoint is not None:
             checkpoint = Checkpoint(Path(settings.checkpoint), self._identity, self)
         result = run(self._structure, settings.options, self._ranks, checkpoint, settings.progress)
+        if result.status == Status.DIVERGED:  # The picture would be NaN.
+            raise ValueError(result.message)
         x, y = self._structure.finish()
         return replace(result, x=x, y=y)
 
@@ -149,8 +161,8 @@ class SlabJob:
         single = np.result_type(self._volume.pixels.dtype, np.float32) == np.float32
         single &= not 0 < self._settings.options.tol < FLOAT32_TOL
         if facts is not None:
-            width = facts.contrast.ceiling - facts.contrast.floor
-            single &= not ((width > 0) & (np.abs(facts.contrast.median) > FAINTEST * width)).any()
+            size = check_range(float(facts.lowest.min()), float(facts.highest.max()))
+            single &= not needs_float64(facts.contrast, size)
         return torch.float32 if single else widest_dtype(self._device)
 
     def _partition(self, problem: Problem, masked: bool) -> Partition:

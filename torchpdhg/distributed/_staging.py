@@ -1,6 +1,7 @@
 """A file that several ranks fill, and that appears whole or not at all."""
 
 import contextlib
+import hashlib
 import os
 import shutil
 from collections.abc import Callable, Iterator
@@ -8,6 +9,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from torchpdhg._ranks import Ranks
+
+_LONGEST_NAME = 240  # bytes; file systems allow 255
 
 
 @contextlib.contextmanager
@@ -17,8 +20,10 @@ def staged(path: Path, ranks: Ranks, create: Callable[[BinaryIO], None]) -> Iter
     The block must not involve other ranks, and must flush what it maps.
     """
     target = Path(os.path.realpath(path))
+    name = os.fsencode(target.name)
     # One name per target, so that a rerun reuses what a kill left behind.
-    partial = target.with_name(f".{target.name[:200]}.partial")
+    stem = target.name if len(name) <= _LONGEST_NAME else hashlib.sha256(name).hexdigest()
+    partial = target.with_name(f".{stem}.partial")
     try:
         with ranks.together():
             if ranks.index == 0:

@@ -43,7 +43,7 @@ def survey(volume: Volume, ranks: Ranks, budget: int | None) -> Survey:
     with ranks.together():
         for low, high in pieces(own, chunk):
             values, weights = volume.read(low, high, dtype)
-            _check(values, weights)
+            _check(values, weights, volume.nan_is_missing)
             if weights is not None:
                 values[weights == 0] = np.nan
                 totals += (weights - 1).sum((1, 2, 3), float), (weights == 0).sum((1, 2, 3))
@@ -73,10 +73,12 @@ def survey(volume: Volume, ranks: Ranks, budget: int | None) -> Survey:
     )
 
 
-def _check(values: np.ndarray, weights: np.ndarray | None) -> None:
+def _check(values: np.ndarray, weights: np.ndarray | None, nan_is_missing: bool) -> None:
     if weights is not None and not 0 <= weights.min() <= weights.max() < np.inf:
         raise ValueError("mask holds negative, NaN or infinite values; weights are zero or more")
     if not np.isfinite(values).all(where=True if weights is None else weights > 0):
+        if nan_is_missing:
+            raise ValueError("the image holds infinite pixels; make them NaN, which means no data")
         raise ValueError("the image holds NaN or infinite pixels; replace or mask them")
 
 

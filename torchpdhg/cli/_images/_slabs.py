@@ -40,7 +40,7 @@ def run(planned: list[Job], args: argparse.Namespace) -> int:
         with contextlib.closing(report):
             for job in jobs:
                 try:
-                    outcome = _denoise(job, args, _settings(job, args, device, report), ranks)
+                    outcome = _denoise(job, args, device, report, ranks)
                 except (OSError, TypeError, ValueError) as error:  # Every rank has one.
                     status = FAILED
                     if ranks.index == 0:
@@ -69,9 +69,12 @@ def _settings(job: Job, args: argparse.Namespace, device: str, report: Report) -
     )
 
 
-def _denoise(job: Job, args: argparse.Namespace, settings: Settings, ranks: Ranks) -> Outcome:
+def _denoise(
+    job: Job, args: argparse.Namespace, device: str, report: Report, ranks: Ranks
+) -> Outcome:
     with ranks.together():
         picture, target, mapped = _open(job, args, ranks)
+        settings = _settings(job, args, device, report)
         note, planes = check_fits(picture, target), arrange(picture, args)
         pixels = _channels_first(planes)
         leading = pixels.shape[: -planes.spatial_dims]
@@ -109,16 +112,17 @@ def _open(job: Job, args: argparse.Namespace, ranks: Ranks) -> tuple[Picture, Fo
     if args.output_dir is not None:
         make_writable_folder(job.output.parent)
     check_writable(job.output)
-    if (
-        picture is not None
-        and (target := job.format or format_named(picture.format)).name in MAPPABLE
-    ):
-        return picture, target, True
-    if args.max_memory is not None or ranks.count > 1:
-        raise ValueError(
-            "a part of a file can be read or written only as .npy or as one stack of uncompressed "
-            "TIFF; convert the input, and end the output in .npy or .tif"
+    if picture is None:
+        obstacle = (
+            "it cannot be read in parts; save it as a .npy of numbers, or as one stack of "
+            "uncompressed TIFF without tiles, rotation, a palette or min-is-white"
         )
+    elif (target := job.format or format_named(picture.format)).name in MAPPABLE:
+        return picture, target, True
+    else:
+        obstacle = f"{target.name} cannot be written in parts; end the output in .npy or .tif"
+    if args.max_memory is not None or ranks.count > 1:
+        raise ValueError(obstacle)
     picture = read_image(job.source, max_pixels=args.max_pixels)
     if len(picture.parts) > 1:
         raise ValueError("a checkpoint holds one image, and this file has several; split it")
