@@ -62,6 +62,15 @@ CASES = {
         lambda x: (weighted(HOLES, cp.kl_div(W, x)), within_box(x)),
     ),
     "hinge": (F.Hinge(W, SIGNS), lambda x: weighted(W, cp.pos(1 - cp.multiply(SIGNS, x)))),
+    "elastic net": (
+        F.ElasticNet(W, HOLES),
+        lambda x: weighted(W, cp.abs(x)) + weighted(HOLES / 2, cp.square(x)),
+    ),
+    "smooth elastic net": (F.ElasticNet(0.0, W), lambda x: weighted(W / 2, cp.square(x))),
+    "pinball": (
+        F.Pinball(HOLES, B, 0.3),
+        lambda x: weighted(HOLES, cp.maximum(0.3 * (B - x), 0.7 * (x - B))),
+    ),
     "box": (F.Box(B, B + W), lambda x: (0 * cp.sum(x), [x >= B, x <= B + W])),
     "half line": (F.Box(lower=0), lambda x: (0 * cp.sum(x), [x >= 0])),
     "equality": (F.Equality(B), lambda x: (0 * cp.sum(x), [x == B])),
@@ -146,3 +155,10 @@ def test_terms_keep_a_batch_axis(name):
 def test_gradient_matches_autograd(name):
     h, x = CASES[name][0], draw(6)
     torch.testing.assert_close(h.gradient(x), F.Function.gradient(h, x))
+
+
+@pytest.mark.parametrize("kind", [F.L1, F.Huber, F.Pinball])
+def test_prox_of_no_weight_passes_the_whole_gradient(kind):
+    x = draw(7).requires_grad_()
+    kind(HOLES * 0, B).prox(x, 0.5).sum().backward()
+    torch.testing.assert_close(x.grad, torch.ones_like(x))

@@ -183,6 +183,13 @@ def ratio(size: Tensor, limit: Parameter) -> Tensor:
     return torch.where(size > 0, size / limit, 0.0)
 
 
+def clamp(x: Tensor, lower: Any, upper: Any) -> Tensor:
+    """As `torch.clamp`, which in some releases loses the gradient of limits that are equal."""
+    if torch.is_grad_enabled() and any(getattr(t, "requires_grad", False) for t in (lower, upper)):
+        return torch.where(x < lower, lower, torch.where(x > upper, upper, x))
+    return x.clamp(lower, upper)
+
+
 def _differentiate(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     with torch.inference_mode(False), torch.enable_grad():
         variable = x.detach().clone().requires_grad_()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, Shape, as_parameter, like, tensor_like, value_range
-from torchpdhg.functions._base import Termwise, indicator, ratio, rounding
+from torchpdhg.functions._base import Termwise, clamp, indicator, ratio, rounding
 from torchpdhg.functions._l21 import L21
 
 
@@ -78,7 +78,7 @@ class Huber(Termwise):
 
     def _project(self, x: Tensor, radius: Tensor) -> Tensor:
         if not self.dim:
-            return x.clamp(-radius, radius)
+            return clamp(x, -radius, radius)
         # `tiny` keeps the root, and so its derivative, finite at zero.
         norms = (self._total(x.square()) + torch.finfo(x.dtype).tiny).sqrt()
         return x * (radius / torch.maximum(norms, radius))

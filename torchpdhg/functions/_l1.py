@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, as_parameter, like, tensor_like
-from torchpdhg.functions._base import Termwise, indicator, ratio, rounding
+from torchpdhg.functions._base import Termwise, clamp, indicator, ratio, rounding
 
 
 class L1(Termwise):
@@ -29,14 +28,14 @@ class L1(Termwise):
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
         # As a median, the result is exactly the offset or is as precise as x, however far they are.
         threshold = step * like(self.weight, x)
-        return torch.clamp(tensor_like(self.offset, x), x - threshold, x + threshold)
+        return clamp(tensor_like(self.offset, x), x - threshold, x + threshold)
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
         return y * like(self.offset, y) + indicator(self.dual_excess(y) <= 1 + rounding(y), y)
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
         weight = like(self.weight, y)
-        return (y - step * like(self.offset, y)).clamp(-weight, weight)
+        return clamp(y - step * like(self.offset, y), -weight, weight)
 
     def dual_excess(self, y: Tensor) -> Tensor:
         return ratio(y.abs(), like(self.weight, y))

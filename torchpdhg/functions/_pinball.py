@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, as_parameter, tensor_like, value_range
-from torchpdhg.functions._base import Termwise, indicator, ratio, rounding
+from torchpdhg.functions._base import Termwise, clamp, indicator, ratio, rounding
 
 
 class Pinball(Termwise):
@@ -46,7 +46,7 @@ class Pinball(Termwise):
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
         left, right = self._slopes(x)
-        return torch.clamp(tensor_like(self.target, x), x - step * right, x - step * left)
+        return clamp(tensor_like(self.target, x), x - step * right, x - step * left)
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
         return y * tensor_like(self.target, y) + indicator(
