@@ -22,6 +22,7 @@ from torchpdhg.functions import L1, SquaredL2
 _DATA_NORM, _DATA_NORM_L1 = 0.6, 1.0
 _FIELD = 0.13  # TGV's vector field moves this share of the distance that Du could.
 _RATIO, _RATIO_L1 = 1.5, 4.0
+_LONGEST = 0.5
 
 
 class ImageScale(NamedTuple):
@@ -82,7 +83,10 @@ def measure_scale(parts: Parts, guesses: Tensor) -> ImageScale:
 
 def first_ratio(parts: Parts, distance: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """y is about as long as the radius, and x moves about as far as neighbours differ."""
-    radius = np.where(radius > 0, radius, 0.01 * typical_pull(parts, distance))
+    pull, D = typical_pull(parts, distance), parts.gradient
+    # However large the radius, y need only carry the data's pull across the image.
+    width = max(np.multiply(D.in_shape[-D.spatial_dims :], D.spacing))
+    radius = np.where(radius > 0, np.minimum(radius, _LONGEST * width * pull), 0.01 * pull)
     return (_RATIO_L1 if isinstance(parts.data.function, L1) else _RATIO) * radius / distance
 
 
