@@ -258,3 +258,19 @@ def test_other_derivatives_are_refused(door):
         gradient.sum().backward()
     with forward_ad.dual_level(), pytest.raises(ValueError, match="needs unroll"):
         door(forward_ad.make_dual(image.detach(), gradient.detach()), 0.01)
+
+
+def test_a_flat_restoration_passes_on_the_mean_gradient():
+    image, cotangent = picture(*SIZE).requires_grad_(), picture(*SIZE).square()
+    restore(image, BLUR, 1e3).backward(cotangent)
+    torch.testing.assert_close(image.grad, cotangent.mean().expand(SIZE), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["bounds", "spacing", "weight"])
+def test_no_argument_silently_loses_its_gradient(name):
+    pair = [torch.tensor(value, requires_grad=True) for value in (0.5, 1.0)]
+    arguments = {"weight": 0.1, name: pair}
+    with pytest.raises(ValueError, match=f"no gradient in {name}"):
+        denoise(picture(2, *SIZE), **arguments)
+    with pytest.raises(ValueError, match=f"no gradient in {name}"):
+        restore(picture(2, *SIZE), BLUR, **arguments)

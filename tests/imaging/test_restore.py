@@ -223,3 +223,26 @@ def test_the_paths_for_large_or_gpu_data_match_the_others(monkeypatch):
     for inverse in False, True:
         by_scipy = _cosine.cosine_transform(x, 2, inverse)
         torch.testing.assert_close(_cosine._by_matrices(x, 2, inverse), by_scipy)
+
+
+def test_an_operator_refuses_a_shape_with_its_channels_last():
+    with pytest.raises(ValueError, match="channel_axis=-1"):
+        ops.Convolution(torch.ones(3, 3), (8, 8, 3))
+    with pytest.raises(ValueError, match="channel_axis=-1"):
+        ops.Downsample((8, 8, 4), 2)
+
+
+def test_hopeless_input_is_refused_at_once():
+    with pytest.raises(ValueError, match="needs positive values"):
+        restore(TRUTH, BLUR, 0.01, fidelity="poisson", bounds=(-2, -1))
+    with pytest.raises(ValueError, match="maps every image to zero"):
+        restore(TRUTH, 0 * BLUR, 0.01, unroll=3)
+    with pytest.raises(TypeError, match="masked array"):
+        restore(np.ma.masked_array(TRUTH.numpy(), ~KEPT.numpy()), BLUR, 0.01)
+
+
+def test_joint_channels_become_flat_under_a_huge_weight():
+    observed = BLUR(torch.stack([TRUTH, TRUTH.square()]).double())
+    flat = restore(observed, BLUR, 1e3, joint_channels=True, max_iter=1500)
+    means = observed.mean((1, 2), keepdim=True)
+    torch.testing.assert_close(flat, means.expand_as(flat), atol=1e-4, rtol=0)

@@ -113,6 +113,7 @@ def denoise(
         backend=backend,
         progress=progress,
     )
+    _differentiable.refuse_lost_gradients(arguments | {"weight": weight})
     if _differentiable.applies(image, weight, lam, mask, unroll=unroll):
         if not impulse:
             return _differentiable.denoise(image, weight, unroll=unroll, **arguments)
@@ -141,6 +142,8 @@ def denoise_with_result(
     **model: Any,
 ) -> tuple[Any, ImageResult]:
     """Like `denoise`, with the same arguments, but return an `ImageResult` too and never warn.
+
+    The image that it returns carries no gradient.
 
     Example:
         >>> denoised, result = denoise_with_result(torch.eye(8), 0.1, fidelity="l2")

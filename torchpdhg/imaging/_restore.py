@@ -108,6 +108,7 @@ def restore(
         backend=backend,
         progress=progress,
     )
+    _differentiable.refuse_lost_gradients(arguments | {"weight": weight})
     if _differentiable.applies(observed, weight, mask, unroll=unroll):
         return _differentiable.restore(observed, operator, weight, unroll=unroll, **arguments)
     restored, result = restore_with_result(observed, operator, weight, **arguments)
@@ -132,6 +133,8 @@ def restore_with_result(
     **model: Any,
 ) -> tuple[Any, ImageResult]:
     """Like `restore`, with the same arguments, but return an `ImageResult` too and never warn.
+
+    The image that it returns carries no gradient.
 
     Example:
         >>> from torchpdhg.operators import Mask

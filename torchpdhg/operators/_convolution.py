@@ -12,7 +12,12 @@ from torch import Tensor
 from torchpdhg._checks import check_choice, check_constant
 from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, as_shape
 from torchpdhg.operators._cosine import cosine_transform
-from torchpdhg.operators._imaging import ImageOperator, Spectrum, nonnegative_norm
+from torchpdhg.operators._imaging import (
+    ImageOperator,
+    Spectrum,
+    nonnegative_norm,
+    refuse_channels_last,
+)
 from torchpdhg.operators._stencil import BOUNDARIES, Padding, Stencil, along, window
 
 _ROUNDING = 1e-7  # Of the largest entry: a float32 kernel is symmetric or separable only so far.
@@ -137,6 +142,7 @@ def _checked(kernel: Any, shape: Shape) -> Tensor:
             f"the kernel needs one axis per spatial axis of the image, whose shape is {shape}, "
             f"but it has shape {size}"
         )
+    refuse_channels_last(shape, len(size))
     if any(width > n for width, n in zip(size, shape[-len(size) :], strict=True)):
         hint = ", or leave the channels out of the shape" if shape[-1] <= 4 < len(shape) + 2 else ""
         raise ValueError(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpdhg._checks import check_choice
 from torchpdhg._tensors import as_shape
-from torchpdhg.operators._imaging import ImageOperator
+from torchpdhg.operators._imaging import ImageOperator, refuse_channels_last
 from torchpdhg.operators._stencil import Padding, Stencil, along
 
 FILTERS = ("bicubic", "area")
@@ -46,6 +46,7 @@ class Downsample(ImageOperator):
                 f"factor must be a whole number, 1 or more, for all spatial axes of shape {shape} "
                 f"or for each, but is {factor}"
             )
+        refuse_channels_last(shape, dims)
         self.factor: tuple[int, ...] = tuple(map(int, np.broadcast_to(given, dims)))
         sizes, left_over = np.divmod(shape[-dims:], self.factor)
         if left_over.any():

@@ -97,3 +97,12 @@ def nonnegative_norm(A: LinearOperator) -> float:
             break
         v = (image / bound).clamp(min=1e-6)
     return math.sqrt(bound) * (1 + 1e-6)
+
+
+def refuse_channels_last(shape: Shape, spatial_dims: int) -> None:
+    """Given an array's (H, W, 3), an operator would mix the colours and leave the columns alone."""
+    if len(shape) > spatial_dims > 1 and shape[-1] in (3, 4) and shape[-spatial_dims - 1] > 4:
+        raise ValueError(
+            f"shape {shape} looks like a colour image with its channels last; leave the channels "
+            "out of the shape, and pass channel_axis=-1 to restore"
+        )

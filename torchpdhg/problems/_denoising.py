@@ -20,8 +20,8 @@ from torchpdhg.problems._model import (
 from torchpdhg.problems._observation import FAINTEST, FAINTEST_UNCENTRED, image_weight, observe
 from torchpdhg.problems._weighting import with_weight
 
-_DEFAULT_LAM = 1.9
-_DEFAULT_WEIGHTS = {"l2": 0.1, "poisson": 0.2}
+DEFAULT_LAM = 1.9
+DEFAULT_WEIGHTS = {"l2": 0.1, "poisson": 0.2}
 
 
 def denoising(
@@ -75,8 +75,8 @@ def denoising(
     if weight is not None and lam is not None:
         raise ValueError("give either weight or lam, not both: weight is 1/lam")
     if weight is None and lam is None:
-        weight = _DEFAULT_WEIGHTS.get(fidelity)
-        lam = _DEFAULT_LAM if weight is None else None
+        weight = DEFAULT_WEIGHTS.get(fidelity)
+        lam = DEFAULT_LAM if weight is None else None
 
     pixels, layout = read_layout(image, channel_axis, spatial_dims)
     device = resolve_device(device, pixels.device)

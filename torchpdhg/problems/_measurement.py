@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpdhg._tensors import Shape, as_real_tensor, from_numpy
 from torchpdhg.operators import Custom, Fourier, Identity, LinearOperator, Mask, Stack, dot_test
 from torchpdhg.operators._imaging import ImageOperator, Repeated
-from torchpdhg.problems._layout import Layout, from_working
+from torchpdhg.problems._layout import Layout, from_working, refuse_masked_array
 from torchpdhg.problems._pil import colour_planes, is_pil
 
 _DOT_TOLERANCE = 1e-3  # Loose enough for an operator that works in float32 inside.
@@ -48,6 +48,8 @@ class Measurement:
 
     def operator_within(self, batch_shape: Shape) -> LinearOperator:
         """Extend the operator over the leading axes that are not among these."""
+        if not self.operator.norm():
+            raise ValueError("the operator maps every image to zero, so the data says nothing")
         leading = self.leading_shape[len(batch_shape) :]
         if not leading:
             return self.operator
@@ -71,6 +73,7 @@ def read_measurement(
     observed: Any, operator: Any, channel_axis: int | None, spatial_dims: int | None
 ) -> Measurement:
     operator = as_operator(operator)
+    refuse_masked_array(observed)
     prototype = observed
     if is_pil(observed):
         observed = colour_planes(observed)

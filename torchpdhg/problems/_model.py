@@ -55,6 +55,10 @@ class Model:
             value = getattr(self, name)
             if not (isinstance(value, float | Real) and 0 < float(value) < math.inf):
                 raise ValueError(f"{name} must be a positive number, but is {value!r}")
+        if self.fidelity == "poisson" and self.bounds is not None:
+            box = read_bounds(self.bounds)
+            if box is not None and box.upper <= 0:
+                raise ValueError(f"'poisson' needs positive values; raise bounds={self.bounds}")
 
     @property
     def is_plain(self) -> bool:
@@ -73,11 +77,9 @@ class Model:
         """Build trust·fidelity(operator(x), data) + radius·regulariser(x); None is the identity."""
         dims = layout.spatial_dims
         gradient = Gradient(layout.shape[len(batch_shape) :], self.spacing, spatial_dims=dims)
-        fidelity = self._fidelity(trust, data)
-        box = None if self.bounds is None else _read_bounds(self.bounds)
-        g, A = self._regulariser(
-            radius, gradient, self.joint_channels and bool(layout.leading_shape)
-        )
+        fidelity = self.data_term(trust, data)
+        box = None if self.bounds is None else read_bounds(self.bounds)
+        g, A = self.penalty(radius, gradient, self.joint_channels and bool(layout.leading_shape))
         second_order = A if isinstance(A, SecondOrder) else None
 
         f: Function
@@ -86,7 +88,7 @@ class Model:
             if not self.is_plain and second_order is None:
                 box = _with_data_range(box, data, dims)
             f = fidelity if box is None else Bounded(fidelity, box)
-        elif (least_squares := _least_squares(fidelity, operator, box)) is not None:
+        elif (least_squares := as_filter(fidelity, operator, box)) is not None:
             f = least_squares
         else:
             f = box or Zero()
@@ -101,12 +103,12 @@ class Model:
         problem._sample_shape = batch_shape[: len(layout.sample_shape)]
         return problem
 
-    def _fidelity(self, trust: Parameter, data: Tensor) -> Fidelity:
+    def data_term(self, trust: Parameter, data: Tensor) -> Fidelity:
         if self.fidelity == "huber":
             return Huber(trust, data, self.fidelity_delta)
         return _UNSCALED[self.fidelity](trust, data)
 
-    def _regulariser(
+    def penalty(
         self, radius: Parameter, gradient: Gradient, coupled: bool
     ) -> tuple[Function, LinearOperator]:
         dims = gradient.spatial_dims
@@ -126,7 +128,7 @@ class Model:
         return L21(radius, dim=groups), gradient
 
 
-def _read_bounds(bounds: Any) -> Box | None:
+def read_bounds(bounds: Any) -> Box | None:
     pair = tuple(bounds) if hasattr(bounds, "__iter__") else ()
     if len(pair) != 2 or any(getattr(end, "ndim", 0) for end in pair):
         raise ValueError(f"bounds must be (lower, upper), each a number or None, not {bounds!r}")
@@ -141,7 +143,7 @@ def _with_data_range(box: Box | None, data: Tensor, dims: int) -> Box:
     return Box(*(end if box is None else box.prox(end, 1.0) for end in ends))
 
 
-def _least_squares(fidelity: Fidelity, K: LinearOperator, box: Box | None) -> Function | None:
+def as_filter(fidelity: Fidelity, K: LinearOperator, box: Box | None) -> Function | None:
     """Return the data term as a function with a closed-form prox, if it has one."""
     if box or not isinstance(fidelity, SquaredL2) or isinstance(fidelity.weight, Tensor):
         return None

@@ -85,8 +85,6 @@ def restoration(
     uncoupled = layout.sample_shape if model.joint_channels else layout.leading_shape
     batch_shape = min(uncoupled, measured.leading_shape, key=len)
     K = measured.operator_within(batch_shape)
-    if not K.norm():
-        raise ValueError("the operator maps every image to zero, so the data says nothing")
 
     def assemble(values: Tensor, radius: Parameter) -> ImageProblem:
         return model.assemble(

@@ -7,6 +7,18 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 
+def refuse_lost_gradients(arguments: dict[str, Any]) -> None:
+    """Only a weight that is one tensor gets a gradient, so nothing else may wait for one."""
+    for name, value in arguments.items():
+        is_sequence, is_weight = isinstance(value, tuple | list), name in ("weight", "lam")
+        entries = value if is_sequence else () if is_weight else (value,)
+        if torch.is_grad_enabled() and any(
+            isinstance(entry, Tensor) and entry.requires_grad for entry in entries
+        ):
+            remedy = "stack its entries into one tensor" if is_weight else "detach it"
+            raise ValueError(f"there is no gradient in {name}; {remedy}")
+
+
 def applies(*inputs: Any, unroll: int | None) -> bool:
     """Whether a call is unrolled, or has an input that autograd or the compiler follows."""
     if unroll is not None:

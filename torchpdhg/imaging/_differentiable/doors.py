@@ -45,14 +45,6 @@ def restore(
 
 
 def _check(image: Any, weight: Any, unroll: int | None, arguments: dict[str, Any]) -> None:
-    bounds = arguments["bounds"]
-    constants = {
-        "mask": [arguments["mask"]],
-        "bounds": bounds if isinstance(bounds, tuple | list) else [bounds],
-    }
-    for name, values in constants.items():
-        if _is_followed(*values):
-            raise ValueError(f"there is no gradient in {name}; detach it")
     followed = _is_followed(image, weight, arguments.get("lam"))
     if followed and not (
         isinstance(image, Tensor) and (image.is_floating_point() or image.is_complex())

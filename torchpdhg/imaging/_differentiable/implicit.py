@@ -24,7 +24,7 @@ from torchpdhg._tensors import widest_dtype
 from torchpdhg.functions import Box
 from torchpdhg.functions._bounded import Bounded
 from torchpdhg.imaging._differentiable.task import Inputs, Task, bind
-from torchpdhg.problems._model import _read_bounds
+from torchpdhg.problems._model import read_bounds
 from torchpdhg.solver import Result, solve
 from torchpdhg.solver._solve import _full_precision
 
@@ -175,4 +175,4 @@ class _Patience:
 def _keep_only_given_bounds(problem: Problem, bounds: Any) -> None:
     """Drop the data's range, which a builder adds for its certificate but which moves with it."""
     if isinstance(f := Parts(problem).on_image, Bounded):
-        f.box = (bounds is not None and _read_bounds(bounds)) or Box()
+        f.box = (bounds is not None and read_bounds(bounds)) or Box()

@@ -18,8 +18,8 @@ from torchpdhg.functions._bounded import Bounded
 from torchpdhg.imaging._differentiable.task import Inputs, Task, bind
 from torchpdhg.operators import Gradient
 from torchpdhg.operators._second_order import OfImage, SecondOrder, with_zero_field
-from torchpdhg.problems._denoising import _DEFAULT_LAM, _DEFAULT_WEIGHTS
-from torchpdhg.problems._model import _least_squares, _read_bounds
+from torchpdhg.problems._denoising import DEFAULT_LAM, DEFAULT_WEIGHTS
+from torchpdhg.problems._model import as_filter, read_bounds
 from torchpdhg.solver._solve import _full_precision
 
 _SAFETY, _RELAXATION = 0.998, 1.7
@@ -59,7 +59,7 @@ def _completed(task: Task) -> Inputs:
     inputs = task.inputs
     if inputs.weight is None and inputs.lam is None:
         one = inputs.data.new_ones((1,) * inputs.data.ndim)
-        weight = _DEFAULT_WEIGHTS.get(task.model.fidelity, 1 / _DEFAULT_LAM)
+        weight = DEFAULT_WEIGHTS.get(task.model.fidelity, 1 / DEFAULT_LAM)
         inputs = inputs._replace(weight=one * weight)
     checks = {"the image must be finite; mask its NaN pixels": inputs.data.isfinite()}
     if task.model.fidelity == "poisson":
@@ -87,15 +87,15 @@ def _assemble(task: Task, inputs: Inputs) -> Problem:
         and inputs.weight.shape[-task.layout.spatial_dims - 1] > 1
     ):
         raise ValueError("with joint_channels, all channels share one weight; give it once")
-    g, A = model._regulariser(1.0, _gradient(task), coupled)
-    fidelity = model._fidelity(1.0, 1.0)  # type: ignore[arg-type]
+    g, A = model.penalty(1.0, _gradient(task), coupled)
+    fidelity = model.data_term(1.0, 1.0)  # type: ignore[arg-type]
     fidelity.offset, fidelity.weight = data, 1.0 if inputs.trust is None else inputs.trust
-    box = None if model.bounds is None else _read_bounds(model.bounds)
+    box = None if model.bounds is None else read_bounds(model.bounds)
     f: Function | None
     blocks: tuple[Any, Any] = g, A
     if K is None:
         f = fidelity if box is None else Bounded(fidelity, box)
-    elif (f := _least_squares(fidelity, K, box)) is None:
+    elif (f := as_filter(fidelity, K, box)) is None:
         f = box or Zero()
         blocks = [fidelity, g], [OfImage(K, A) if isinstance(A, SecondOrder) else K, A]
     if isinstance(A, SecondOrder):
