@@ -238,3 +238,22 @@ def test_a_hung_rank_is_given_up_on_in_plain_words(command, tmp_path):
     assert "raise --timeout" in (tmp_path / "said0").read_text()
     assert "another rank has stopped" in (tmp_path / "said1").read_text()
     assert not (tmp_path / "out.npy").exists()
+
+
+def test_another_run_s_unfinished_file_is_not_passed_off(command, tmp_path, monkeypatch, capsys):
+    def start_another_run(*arguments, **keywords):
+        (tmp_path / ".out.npy.partial").unlink()
+        np.lib.format.open_memmap(tmp_path / ".out.npy.partial", "w+", VOLUME.dtype, VOLUME.shape)
+
+    monkeypatch.setattr(_slab_job.SlabJob, "write", start_another_run)
+    assert main([*command, "--max-memory", "1G"]) == 1
+    assert "another run" in capsys.readouterr().err
+    assert not (tmp_path / "out.npy").exists()
+
+
+def test_unchanged_pixels_are_counted_at_the_depth_of_the_file(tmp_path, capsys):
+    source, out = tmp_path / "bits.png", tmp_path / "out.png"
+    Image.fromarray(np.random.default_rng(0).random((11, 13)) > 0.5).save(source)
+    main(["denoise", str(source), "-o", str(out), "--json", "--checkpoint", f"{out}.state"])
+    same = np.asarray(Image.open(source)) == np.asarray(Image.open(out))
+    assert json.loads(capsys.readouterr().out)["unchanged"] == pytest.approx(same.mean())

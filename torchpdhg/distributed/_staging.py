@@ -24,21 +24,28 @@ def staged(path: Path, ranks: Ranks, create: Callable[[BinaryIO], None]) -> Iter
     # One name per target, so that a rerun reuses what a kill left behind.
     stem = target.name if len(name) <= _LONGEST_NAME else hashlib.sha256(name).hexdigest()
     partial = target.with_name(f".{stem}.partial")
+    created = None  # Kept open, so that no later file gets its inode.
     try:
         with ranks.together():
             if ranks.index == 0:
                 partial.unlink(missing_ok=True)
-                with partial.open("x+b") as file:
-                    create(file)
+                created = partial.open("x+b")
+                create(created)
+                created.flush()
         with ranks.together():
             yield partial
         with ranks.together():
-            if ranks.index == 0:
-                with partial.open("r+b") as file:
-                    os.fsync(file.fileno())
+            if created is not None:
+                os.fsync(created.fileno())
+                if not os.path.samestat(os.fstat(created.fileno()), partial.stat()):
+                    raise OSError(f"another run is writing {path}; stop it, or choose another name")
+                created.close()
                 with contextlib.suppress(OSError):
                     shutil.copymode(target, partial)
                 partial.replace(target)
     except BaseException:
+        if created is not None:
+            with contextlib.suppress(OSError):  # A full disk fails the last flush too.
+                created.close()
         partial.unlink(missing_ok=True)
         raise

@@ -17,7 +17,7 @@ from torchpdhg._saddle.slabs.volume import Volume
 from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
 from torchpdhg.cli._console import FAILED, SUCCEEDED, with_flag_names
 from torchpdhg.cli._images._plan import Job
-from torchpdhg.cli._images._planes import Planes, arrange, count_unchanged
+from torchpdhg.cli._images._planes import Planes, arrange, as_stored, count_unchanged
 from torchpdhg.cli._images._report import Outcome, Report
 from torchpdhg.cli._torchrun import joined, own_device
 from torchpdhg.distributed._slab_job import Settings, SlabJob
@@ -96,9 +96,8 @@ def _denoise(
         for low, high in slabs.chunks():
             part: Any = (..., slice(low, high), *[slice(None)] * planes.spatial_dims)
             transfer(solved.alpha[part], planes.alpha[part])
-            unchanged += count_unchanged(
-                fetch(planes.pixels[part]), fetch(solved.pixels[part]), extent
-            )
+            stored = as_stored(picture, planes, fetch(solved.pixels[part]), args.fill_nan)
+            unchanged += count_unchanged(fetch(planes.pixels[part]), stored, extent)
     outcome.pixels, outcome.unchanged = (
         math.prod(planes.pixels.shape[:-1]),
         int(ranks.sum([unchanged])[0]),
