@@ -139,3 +139,13 @@ def test_iterating_past_rounding_keeps_the_solution():
     problem = problems.denoising(np.float32(camera(256)[:8, :8]), fidelity="l2")
     history = solve(problem, tol=0, max_iter=6000).history
     assert history.gap[2:].max() < 1e-5
+
+
+@pytest.mark.parametrize("method", ["auto", "rapdhg", "halpern"])
+def test_small_images_that_are_nearly_flattened_converge(method):
+    batch = np.random.default_rng(0).random((6, 1, 8, 38))
+    result = solve(problems.denoising(batch, 1.5), method=method, tol=1e-5, max_iter=6000)
+    assert result.converged.all()
+    assert result.iterations.max() > 1500 or method != "auto"
+    alone = solve(problems.denoising(batch[0], 1.5), method=method, tol=1e-5)
+    torch.testing.assert_close(alone.x, result.x[0], rtol=0, atol=1e-9)

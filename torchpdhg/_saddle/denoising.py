@@ -1,5 +1,6 @@
 """Total-variation denoising of images that are whole in memory."""
 
+import math
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -31,6 +32,8 @@ from torchpdhg.functions import L1, L21, SquaredL2
 from torchpdhg.functions._base import ratio
 from torchpdhg.operators import Gradient
 
+# A small image that TV-L1 nearly flattens circles its solution, and only restarts cut that short.
+_SMALL, _CIRCLING_AFTER = 2**15, 1500  # pixels, and iterations
 _FLATTENING = 2.0  # A radius of this many times the fidelity's slope may flatten an image.
 _NEARLY_FLAT = 1.5  # How far the constant solution's y may overshoot, and still be the start.
 
@@ -44,6 +47,8 @@ class Denoising(DenoisingRules):
         g: Any = problem.g
         self.data = contiguous(f.offset.expand(problem.primal_shape), problem.dtype)
         self.weight = as_factor(f.weight, problem.primal_shape, problem)
+        if not self.quadratic and math.prod(problem.A.in_shape) <= _SMALL:
+            self.halpern_after = _CIRCLING_AFTER
         groups = (1,) * len(g.dim) + self.spatial_shape
         self.radius = as_factor(g.weight, problem.batch_shape + groups, problem)
 

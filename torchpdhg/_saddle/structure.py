@@ -64,11 +64,13 @@ class Structure:
         max_iter: The limit on iterations if the user sets none.
         maximize: The user maximises the negative of this objective, and is told that value.
         check_cost: How many iterations take as long as one check.
+        halpern_after: The iterations after which `method="auto"` hands PDHG over to Halpern.
     """
 
     max_iter: int = DEFAULT_MAX_ITER
     maximize: bool = False
     check_cost: float = 2.0
+    halpern_after: float = math.inf
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

@@ -105,6 +105,7 @@ class Loop:
                 restarting = active & method.wants_restart(for_restart, self._steps, iterations)
                 self._rebalance(Check(point, self._steps, measures, restarting))
                 method.resume(restarting, self._steps, active)
+                method = self._plan.successor(method, iterations)
 
     def result(self) -> Result:
         """Report the last point that was measured; while the solve runs, a copy of it."""

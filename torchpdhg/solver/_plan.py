@@ -1,5 +1,7 @@
 """Fills in what the user left open: the method, the steps and how they are balanced."""
 
+import math
+
 from torchpdhg._saddle.state import Point
 from torchpdhg._saddle.structure import Structure, Tuning
 from torchpdhg.backends import Backend
@@ -10,6 +12,8 @@ from torchpdhg.solver._methods.halpern import Halpern
 from torchpdhg.solver._methods.pdhg import PDHG, RelaxedPDHG
 from torchpdhg.solver._options import Options
 from torchpdhg.solver._steps import StepRule
+
+_DAMPED_REFLECTION = 1.7
 
 
 class Plan:
@@ -23,6 +27,8 @@ class Plan:
         self.name = options.method
         if self.name == "auto":
             self.name = "rapdhg" if options.restart_every else self._tuning.method
+        free = automatic and options.method == "auto"
+        self._halpern_after = structure.halpern_after if free else math.inf
         self._balanced = automatic if options.balance is None else options.balance
         self.rule = StepRule(structure.problem, self._tuning.scaling)
         if automatic:
@@ -47,9 +53,19 @@ class Plan:
             raise ValueError(f"relaxation must be below {largest:g}, but is {options.relaxation}")
         return RelaxedPDHG(backend, start, options.relaxation)
 
+    def successor(self, method: Method, iterations: int) -> Method:
+        """Return the method to go on with, which is nearly always the same."""
+        if self.name != "pdhg" or iterations < self._halpern_after:
+            return method
+        self.name = "halpern"
+        # A full reflection would leave the rounding of float32 undamped.
+        return Halpern(method.backend, method.z, _DAMPED_REFLECTION)
+
     def balance(self, start: Point) -> Balance:
         if not self._balanced:
             return Balance()
-        if self.name == "pdhg" and self._tuning.slack_ratio is not None:
+        # The gap of a long average lags too far behind the steps to steer them.
+        averaged = self.name == "apdhg" or self._options.restart_every
+        if self._tuning.slack_ratio is not None and not averaged:
             return SlackBalance(self._tuning.slack_ratio)
         return DistanceBalance(start)

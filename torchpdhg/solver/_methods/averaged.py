@@ -45,13 +45,10 @@ class AdaptiveRAPDHG(PDHG):
         super().__init__(backend, start)
         self._mean, self._anchor = start.copy(), start.copy()
         self._beta = np.full(self.batch.size, _FIRST_BETA)
-        self._anchor_gap: Tensor | None = None
         self._gaps: list[Tensor] = []
         self._best, self._mean_is_best = start.copy(), np.zeros(self.batch.size, bool)
 
     def advance(self, count: int, steps: Steps, active: np.ndarray) -> Point:
-        if self._anchor_gap is None:
-            self._anchor_gap = self._gap(self._anchor, steps, self._beta)
         self._iterate(count, steps, active, self._mean)
         beta = self._next_beta()
         self._gaps = [self._gap(self._mean, steps, beta), self._gap(self.last, steps, beta)]
@@ -66,8 +63,8 @@ class AdaptiveRAPDHG(PDHG):
         return self._best
 
     def statistics(self, steps: Steps) -> list[Tensor]:
-        assert self._anchor_gap is not None
-        return [self._anchor_gap, *self._gaps]
+        # The anchor is measured afresh, because its norm follows the steps.
+        return [self._gap(self._anchor, steps, self._beta), *self._gaps]
 
     def wants_restart(self, statistics: np.ndarray, steps: Steps, iterations: int) -> np.ndarray:
         anchor, mean, last = statistics
@@ -85,7 +82,6 @@ class AdaptiveRAPDHG(PDHG):
             self.backend.enter(self.z, steps, moving)
         self._assign(self._anchor, self._best, restarting)
         self._beta = np.where(restarting, self._next_beta(), self._beta)
-        self._anchor_gap = None  # Its norm depends on the steps, which may have changed.
         super().resume(restarting, steps, active)
 
     def _next_beta(self) -> np.ndarray:
