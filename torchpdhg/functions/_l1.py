@@ -12,6 +12,7 @@ class L1(Termwise):
     """Σ weight·|x − offset|. Both parameters are numbers or broadcast against x.
 
     Example:
+        >>> import torch
         >>> L1(2.0).prox(torch.tensor([-3.0, 0.5, 3.0]), 0.5)
         tensor([-2.,  0.,  2.])
     """
