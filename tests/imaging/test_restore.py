@@ -246,3 +246,14 @@ def test_joint_channels_become_flat_under_a_huge_weight():
     flat = restore(observed, BLUR, 1e3, joint_channels=True, max_iter=1500)
     means = observed.mean((1, 2), keepdim=True)
     torch.testing.assert_close(flat, means.expand_as(flat), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_frequencies_that_were_not_measured_do_not_drift(backend):
+    size = (64, 64)  # large enough for the fused filter
+    scanner = ops.Fourier(torch.rand(size, generator=torch.Generator().manual_seed(0)) < 0.5)
+    data = scanner(torch.tensor(camera(64)).float())
+    early, late = (
+        restore(data, scanner, 0.0, tol=0, max_iter=count, backend=backend) for count in (50, 500)
+    )
+    torch.testing.assert_close(late, early, atol=2e-4, rtol=0)

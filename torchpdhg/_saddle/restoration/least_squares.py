@@ -48,7 +48,9 @@ class LeastSquares(Function):
 
     def _transformed_source(self) -> Tensor:
         def transform() -> Tensor:
-            return self.spectrum.analyse(self.operator.adjoint(self.offset))
+            # At a lost frequency there is only rounding, which each step would add up.
+            eigenvalues, analyse, _ = self.spectrum
+            return analyse(self.operator.adjoint(self.offset)) * (eigenvalues > 0)
 
         if self.offset.requires_grad and torch.is_grad_enabled():
             return transform()

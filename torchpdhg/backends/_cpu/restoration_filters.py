@@ -104,11 +104,9 @@ class FusedLeastSquares(LeastSquares):
         steps = np.asarray(step, self._eigenvalues.dtype).reshape(-1, 1, 1, 1)
         if self._last is None or not np.array_equal(steps, self._last[0]):
             gain = self._fused.scale / (1 + steps * self._eigenvalues)
-            self._last = (
-                steps.copy(),
-                gain,
-                self._fused(step * self._back_projection, gain, self._size),
-            )
+            measured = gain * (self._eigenvalues > 0)  # Elsewhere the data is only rounding.
+            constant = self._fused(step * self._back_projection, measured, self._size)
+            self._last = steps.copy(), gain, constant
         return self._last[1:]
 
 
