@@ -19,6 +19,7 @@ from torchpdhg import functions as F
         (lambda: F.Box(1, 0), ValueError, "box is empty"),
         (lambda: F.Box(lower=math.inf), ValueError, "box is empty"),
         (lambda: -1 * F.L1(), ValueError, "must be positive"),
+        (lambda: F.Custom(sum, lambda x, _: x[0]).prox(torch.ones(2), 1), TypeError, "shape"),
         (lambda: F.L1() + F.L21(), TypeError, "has no prox"),
         (lambda: F.SeparableSum([F.L1()], [2, 3]), ValueError, "one shape for each"),
         (lambda: F.L21(torch.ones(2, 3)).check_shape((2, 3)), ValueError, "one weight per group"),

@@ -46,7 +46,10 @@ class Custom(Function):
         return self._value(x)
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
-        return (self._prox or super().prox)(x, step)
+        result = (self._prox or super().prox)(x, step)
+        if not isinstance(result, Tensor) or result.shape != x.shape:
+            raise TypeError(f"prox must return a tensor of its argument's shape, {tuple(x.shape)}")
+        return result
 
     def conjugate(self, y: Tensor) -> Tensor:
         return (self._conjugate or super().conjugate)(y)

@@ -106,7 +106,7 @@ def solve(
     # Overflow ends in the status "diverged", so NumPy need not warn of it.
     with (
         torch.no_grad(),
-        _full_precision(problem.device),
+        full_precision(problem.device),
         np.errstate(over="ignore", invalid="ignore"),
     ):
         structure = structure_of(problem)
@@ -127,7 +127,7 @@ def _with_origin(unbounded: Result, search: Result) -> Result:
     return replace(result, y=search.y, status=search.status, certificate=search.certificate)
 
 
-def _full_precision(device: torch.device) -> AbstractContextManager[object]:
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Leave autocast, which would run an operator's products in half precision."""
     if torch.amp.is_autocast_available(device.type):
         return torch.autocast(device.type, enabled=False)

@@ -26,7 +26,7 @@ from torchpdhg.functions._bounded import Bounded
 from torchpdhg.imaging._differentiable.task import Inputs, Task, bind
 from torchpdhg.problems._model import read_bounds
 from torchpdhg.solver import Result, solve
-from torchpdhg.solver._solve import _full_precision
+from torchpdhg.solver._solve import full_precision
 
 
 class _Effort(NamedTuple):
@@ -50,7 +50,7 @@ def gradients(
     read: Callable[..., Task], cotangent: Tensor, given: Sequence[Any], wanted: Sequence[bool]
 ) -> list[Tensor]:
     """Return the gradient of ⟨cotangent, solution⟩ in each wanted argument of `read`."""
-    with recording(), _full_precision(cotangent.device):
+    with recording(), full_precision(cotangent.device):
         pairs = list(zip(given, wanted, strict=True))
         leaves = [
             t if t is None else t.detach().requires_grad_(is_wanted) for t, is_wanted in pairs

@@ -20,7 +20,7 @@ from torchpdhg.operators import Gradient
 from torchpdhg.operators._second_order import OfImage, SecondOrder, with_zero_field
 from torchpdhg.problems._denoising import DEFAULT_LAM, DEFAULT_WEIGHTS
 from torchpdhg.problems._model import as_filter, read_bounds
-from torchpdhg.solver._solve import _full_precision
+from torchpdhg.solver._solve import full_precision
 
 _SAFETY, _RELAXATION = 0.998, 1.7
 # Where every unknown has its own data, the best step ratio grows as the error falls; its square
@@ -33,7 +33,7 @@ def unrolled(task: Task, count: int) -> Any:
     """Run `count` over-relaxed iterations, with steps that are smooth functions of the inputs."""
     if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
         raise ValueError(f"unroll must be a number of iterations, 1 or more, but is {count!r}")
-    with _full_precision(task.inputs.data.device):
+    with full_precision(task.inputs.data.device):
         inputs = _completed(task)
         problem, image = _assemble(task, inputs), _first_image(task, inputs)
         parts = Parts(problem)
