@@ -7,6 +7,9 @@ from PIL import Image
 
 from tests.distributed.cases import CASES, VOLUME, assert_matches_undivided
 from torchpdhg import distributed
+from torchpdhg._ranks import Ranks
+from torchpdhg._saddle.slabs.survey import survey
+from torchpdhg._saddle.slabs.volume import Volume
 from torchpdhg.distributed import _resumable, _slab_job
 
 
@@ -168,3 +171,11 @@ def test_an_extreme_scale_gives_the_same_picture():
         VOLUME * scale, scaled, 1e24, fidelity="l2", spatial_dims=3
     ).converged
     np.testing.assert_allclose(scaled / scale, out, atol=1e-3)
+
+
+def test_a_stack_of_many_images_is_surveyed_in_pieces():
+    stack = np.random.default_rng(0).random((1100, 4, 5), np.float32).cumsum(0)
+    facts = survey(Volume(stack, stack.shape[:1], 2), Ranks(), None)
+    ordered = np.sort(stack.reshape(len(stack), -1))
+    np.testing.assert_array_equal(facts.contrast.median, ordered[:, 10])
+    np.testing.assert_array_equal(facts.contrast.ceiling, ordered[:, -1])

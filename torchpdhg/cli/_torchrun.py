@@ -69,7 +69,9 @@ def joined(device: str, timeout: float) -> Iterator["Ranks"]:
                     "raise --timeout"
                 ) from error
             if re.search(r"Connection (closed|reset) by peer|Broken pipe", str(error)):
-                raise ConnectionError("another rank has stopped; see its message") from error
+                raise ConnectionError(
+                    "another rank has stopped: it failed or was killed"
+                ) from error
             raise
         finally:
             dist.destroy_process_group()

@@ -5,6 +5,7 @@ import zlib
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torchpdhg._ranks import Ranks
 from torchpdhg._saddle.contrast import SAMPLES, Contrast, contrast_of, stencils
@@ -32,7 +33,7 @@ def survey(volume: Volume, ranks: Ranks, budget: int | None) -> Survey:
     size, dtype = channels * slices * area, np.result_type(volume.pixels.dtype, np.float32)
     count = min(max(_ALL_SAMPLES // samples, _FEWEST_SAMPLES), SAMPLES)
     probes = stencils(size, volume.pixels.shape[-volume.spatial_dims :], count)
-    probed = np.zeros((samples, *probes.shape))
+    probed = np.zeros((samples, *probes.shape), dtype)
     extremes, totals = np.full((2, samples), -np.inf), np.zeros((2, samples))
     checksums = np.zeros(slices, np.int64)
 
@@ -58,13 +59,19 @@ def survey(volume: Volume, ranks: Ranks, budget: int | None) -> Survey:
                     block = np.ascontiguousarray(array[:, :, index - low])
                     checksums[index] = zlib.crc32(block.data, int(checksums[index]))
 
-    extremes, totals, probed = ranks.max(extremes), ranks.sum(totals), ranks.sum(probed)
+    extremes, totals = ranks.max(extremes), ranks.sum(totals)
+    ranks.sum_(torch.from_numpy(probed))
     lowest, highest = np.where(np.isfinite(extremes), extremes, 0.0) * [[-1], [1]]
-    fill = np.array([_middle(*pair) for pair in zip(probed[:, 0], lowest, strict=True)])
+    fill = np.array([_middle(*pair) for pair in zip(probed[:, 0], lowest, strict=True)], float)
+    # A few samples at a time: for a stack of small images, the probes are as large as the stack.
+    contrasts = [
+        contrast_of(np.where(np.isnan(probed[a:b]), fill[a:b, None, None], probed[a:b]))
+        for a, b in pieces(range(samples), _ALL_SAMPLES // count)
+    ]
     return Survey(
         lowest,
         highest,
-        contrast_of(np.where(np.isnan(probed), fill[:, None, None], probed)),
+        Contrast(*map(np.concatenate, zip(*contrasts, strict=True))),
         fill,
         1 + totals[0] / size,
         totals[1] / size,
