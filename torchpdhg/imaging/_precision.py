@@ -28,7 +28,8 @@ def solve_precisely(
     if first.status != Status.STALLED or problem.dtype == torch.float64:
         return problem, first
     problem = build(torch.float64)
-    second = solve(problem, x0=first.x, y0=first.y, **options)
+    left = options["max_iter"] - int(first.iterations.max())
+    second = solve(problem, x0=first.x, y0=first.y, **options | {"max_iter": left})
     return problem, replace(second, iterations=first.iterations + second.iterations)
 
 

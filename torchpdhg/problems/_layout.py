@@ -18,7 +18,7 @@ from torchpdhg._tensors import (
 from torchpdhg.functions._base import broadcasts_to
 from torchpdhg.problems._pil import colour_planes, is_pil, with_colour_planes
 
-_FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535}
+FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535}
 _MOST_COLOURS = 4
 _CHUNK = 2**18  # pixels converted at a time, which bounds the temporaries
 
@@ -113,10 +113,10 @@ def to_working(pixels: Tensor, dtype: torch.dtype | None, device: torch.device) 
         dtype = torch.float32 if fits else widest_dtype(device)
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
-    if pixels.dtype not in _FULL_SCALE:
+    if pixels.dtype not in FULL_SCALE:
         return contiguous(pixels, dtype).to(device)
     data = copy(pixels, dtype)
-    computable(data)[...] /= _FULL_SCALE[pixels.dtype]
+    computable(data)[...] /= FULL_SCALE[pixels.dtype]
     return data.to(device)
 
 
@@ -148,6 +148,6 @@ def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     source, target = computable(x.reshape(-1)), computable(result.view(-1))
     chunk = _CHUNK if x.device.type == "cpu" else x.numel()
     for start in range(0, x.numel(), chunk):
-        scaled = source[start : start + chunk] * _FULL_SCALE.get(dtype, 1)
+        scaled = source[start : start + chunk] * FULL_SCALE.get(dtype, 1)
         target[start : start + chunk] = scaled.round().clip(float(lowest), float(highest))
     return result

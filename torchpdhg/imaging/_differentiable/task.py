@@ -19,7 +19,7 @@ from torchpdhg.functions import L1
 from torchpdhg.operators import Fourier, LinearOperator
 from torchpdhg.operators._base import placement
 from torchpdhg.problems import denoising, restoration
-from torchpdhg.problems._layout import _FULL_SCALE, Layout, from_working, read_layout
+from torchpdhg.problems._layout import FULL_SCALE, Layout, from_working, read_layout
 from torchpdhg.problems._measurement import read_measurement
 from torchpdhg.problems._model import Model
 from torchpdhg.problems._pil import colour_planes, is_pil
@@ -152,8 +152,8 @@ def _read_data(
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
     data = values.to(device, dtype)
-    if values.dtype in _FULL_SCALE:
-        data = data / _FULL_SCALE[values.dtype]
+    if values.dtype in FULL_SCALE:
+        data = data / FULL_SCALE[values.dtype]
     if mask is None:
         return data, None
     given = as_real_tensor(colour_planes(mask) if is_pil(mask) else mask, "mask")
