@@ -136,7 +136,8 @@ def _errors() -> Iterator[list[str]]:
     """Check the default gradients of a squared error, on twelve planes of 64² each."""
     clean, noisy = (images[..., 80:144, 80:144].double() for images in pictures(4))
     weight, step = noisy.new_tensor(_WEIGHT), 1e-5
-    exact = ours(tol=1e-11)
+    # Two solves that stopped at different checks would differ by more than the step moves them.
+    exact = ours(tol=0, max_iter=30_000)
     slope = exact(noisy, weight) - clean
     # A prox has a symmetric Jacobian, so one difference along the slope gives a whole gradient.
     in_image = (exact(noisy + step * slope, weight) - exact(noisy - step * slope, weight)) / (

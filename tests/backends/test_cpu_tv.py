@@ -105,6 +105,19 @@ def test_any_number_of_threads_gives_the_same_bits(threads, shape, general):
         assert all(map(torch.equal, outcome, outcomes[0]))
 
 
+@pytest.mark.parametrize("general", [False, True])
+def test_strips_of_rows_give_the_bits_of_whole_slices(threads, monkeypatch, general):
+    rng = np.random.default_rng(1)
+    structure, steps, points = random_case(rng, (9, 23, 18), torch.float32, "l1", *[general] * 3)
+    backend, active = select_backend(structure, "numba"), np.ones(structure.batch.size, bool)
+    arguments = backend, points, steps, active, np.full(13, 1.8), general, general
+    whole = run(*arguments)
+    monkeypatch.setattr(tv, "_CACHE_BYTES", 0)
+    for count in 1, 4:
+        threads(count)
+        assert all(map(torch.equal, run(*arguments), whole))
+
+
 @pytest.mark.parametrize(
     "method",
     [{"method": m} for m in ("auto", "pdhg", "apdhg", "rapdhg", "halpern")]

@@ -16,7 +16,7 @@ from torchpdhg._saddle.structure import Structure
 from torchpdhg._tensors import to_host
 from torchpdhg.backends._torch import Backend, Block
 
-_SEAM_PIECE = 4  # slices
+_SEAM_PIECE = 3  # slices
 
 
 class Slabs(Backend):

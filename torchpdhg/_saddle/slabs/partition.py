@@ -8,7 +8,7 @@ from torchpdhg._mapped import SPAN
 
 _RESIDENT_HALO, _DEEPEST_HALO = 5, 20
 _RESIDENT_SLICES_PER_HALO, _VISITED_SLICES_PER_HALO = 40, 4
-_COPY_BYTES = 2**22
+_COPY_BYTES = 2**20
 
 
 class Window(NamedTuple):

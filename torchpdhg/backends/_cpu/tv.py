@@ -128,14 +128,17 @@ class FusedDenoising(Backend):
                     last, ..., stop : stop + after, :, :
                 ]
             ghosts.append(ghost)
-        slice_bytes = (self._directions + 3) * z.x[0, :, 0].nbytes
-        depth = min(max(_CACHE_BYTES // slice_bytes, _MIN_DEPTH), _MAX_DEPTH, iterations)
+        row_bytes = (self._directions + 3) * z.x[0, :, 0, 0].nbytes
+        depth = min(max(_CACHE_BYTES // (rows * row_bytes), _MIN_DEPTH), _MAX_DEPTH, iterations)
+        strip = max(_CACHE_BYTES // (depth * row_bytes), depth)
+        in_flight = (depth, slices) if self._directions == 3 else (1, 1)
         padded = -(-width // LANES) * LANES
         return Workspace(
             ghosts[0],
             ghosts[1],
             aligned_zeros((depth, channels, rows, padded), self._dtype),
-            aligned_zeros((channels, padded + LANES), self._dtype),
+            aligned_zeros((*in_flight, channels, padded + LANES), self._dtype),
+            strip,
         )
 
     def _primal(self, tensor: Tensor | None) -> np.ndarray:

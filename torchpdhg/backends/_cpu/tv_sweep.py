@@ -6,6 +6,7 @@ same sweep over slices serves two and three dimensions. Channels are coupled.
 
 One sweep does the dual and the primal update of a slice in place. Several iterations follow each
 other through the image one slice apart, so each slice is fetched from memory once for all of them.
+A volume is swept in strips of rows, so that the slices in flight stay in the cache.
 """
 
 from typing import Any, NamedTuple
@@ -69,7 +70,9 @@ class Workspace(NamedTuple):
     ghost_y: np.ndarray  # (channels, directions, 2 · iterations, rows, width)
     # τ(2ŷ − y)/spacing at the previous slice of each iteration in flight, and the previous row.
     slice_flux: np.ndarray  # (depth, channels, rows, padded width)
-    row_flux: np.ndarray  # (channels, padded width + LANES), ending with the previous chunk's
+    # Each row of this ends with the previous chunk's. A picture needs only the last two axes.
+    row_flux: np.ndarray  # (depth, slices, channels, padded width + LANES)
+    strip: int  # how many rows of a volume go through all slices together; no fewer than `depth`
 
 
 class _Options(NamedTuple):
@@ -249,6 +252,109 @@ def _clear(pointer: Any, count: int) -> None:
         pointer[index] = 0
 
 
+class _Visit(NamedTuple):
+    """One iteration on some rows of one slice."""
+
+    sample: int
+    start: int  # The band is the slices [start, stop).
+    stop: int
+    slice: int
+    first_row: int
+    end_row: int
+    iteration: int
+    level: int  # its place among the iterations in flight
+
+
+@inlined
+def _is_plain(model: Model, z: Iterates) -> bool:
+    extras = model.weight_map.size + model.radius_map.size + z.anchor_x.size + z.mean_x.size
+    return z.x.shape[1] == 1 and extras == 0
+
+
+@inlined
+def _update_slice(
+    model: Model, z: Iterates, schedule: Schedule, work: Workspace, v: _Visit, picture: bool
+) -> None:
+    _, channels, slices, rows, width = z.x.shape
+    directions, iterations = z.y.shape[2], len(schedule.relaxation)
+    first_row, end_row = v.first_row, v.end_row
+    if picture:  # A constant, which compiles the rows, the channels and the maps away.
+        channels, directions, rows, first_row, end_row = 1, 2, 1, 0, 1
+    sample, i, padded_width = v.sample, v.slice, work.slice_flux.shape[3]
+    area, flux_plane = rows * width, rows * padded_width
+    plane, ghost_plane = slices * area, work.ghost_x.shape[1] * area
+
+    own, last = v.start <= i < v.stop, i == slices - 1
+    at_x = (sample * channels * slices + i) * area
+    at_y = (sample * channels * directions * slices + i) * area
+    x, y, x_plane = address(z.x) + at_x, address(z.y) + at_y, plane
+    if not own:
+        ghost = (i - (v.start if i < v.start else v.stop) + iterations) * area
+        x, y, x_plane = address(work.ghost_x) + ghost, address(work.ghost_y) + ghost, ghost_plane
+    next_x, next_plane = x + (0 if last else area), x_plane
+    if i + 1 == v.start:
+        next_x, next_plane = address(z.x) + (at_x + area), plane
+    elif i + 1 == v.stop and not last:
+        next_x, next_plane = address(work.ghost_x) + iterations * area, ghost_plane
+
+    volume, anchored, averaged = directions == 3, z.anchor_x.size > 0, z.mean_x.size > 0
+    weighted, mapped = model.weight_map.size > 0, model.radius_map.size > 0
+    row_flux, row_flux_size = address(work.row_flux), channels * (padded_width + LANES)
+    if volume:
+        row_flux = row_flux + (v.level * slices + i) * row_flux_size
+        if v.first_row == 0:
+            _clear(row_flux, row_flux_size)
+
+    real, inverse = z.x.dtype.type, model.inverse_spacing
+    tau, sigma, age = (
+        schedule.tau[sample],
+        schedule.sigma[sample],
+        schedule.age[sample] + v.iteration,
+    )
+    across = 0.0 if last else inverse[0]
+    for r in range(first_row, end_row):
+        at, down = r * width, 0.0 if r == rows - 1 else inverse[1]
+        row = _Row(
+            x + at,
+            y + at,
+            x_plane,
+            next_x + at,
+            next_plane,
+            0 if r == rows - 1 else width,
+            address(model.data) + (at_x + at),
+            address(model.weight_map) + (at_x + at),
+            address(model.radius_map) + (sample * plane + i * area + at),
+            address(z.anchor_x) + (at_x + at),
+            address(z.anchor_y) + (at_y + at),
+            address(z.mean_x) + (at_x + at),
+            address(z.mean_y) + (at_y + at),
+            plane,
+            address(work.slice_flux) + (v.level * channels * flux_plane + r * padded_width),
+            flux_plane,
+            row_flux,
+            padded_width,
+        )
+        scalars = _Scalars(
+            model.quadratic,
+            real(tau * model.weight[sample]),
+            real(model.radius[sample]),
+            np.finfo(z.x.dtype).tiny,
+            (real(sigma * across), real(sigma * down), real(sigma * inverse[2])),
+            (real(tau * across), real(tau * down), real(tau * inverse[2])),
+            real(schedule.relaxation[v.iteration] - 1),
+            real(1 / (age + 2)),
+            real(1 / (age + 1)),
+        )
+        # The first two are the same code as the last, less its branches.
+        if picture:
+            _update_row(row, scalars, _Options(1, False, False, False, False, False), width)
+        elif _is_plain(model, z):
+            _update_row(row, scalars, _Options(1, True, False, False, False, False), width)
+        else:
+            has = _Options(channels, volume, weighted, mapped, anchored, averaged and own)
+            _update_row(row, scalars, has, width)
+
+
 @kernel
 def sweep(
     model: Model, z: Iterates, schedule: Schedule, bands: np.ndarray, work: Workspace
@@ -258,91 +364,24 @@ def sweep(
     A band that stops short of its sample's edge recomputes its neighbour's slices in the ghost
     copies, one slice fewer at each iteration, and so gives the bits of an undivided sweep.
     """
-    _, channels, slices, rows, width = z.x.shape
-    directions, iterations = z.y.shape[2], len(schedule.relaxation)
-    depth, padded_width = work.slice_flux.shape[0], work.slice_flux.shape[3]
-    area, flux_plane = rows * width, rows * padded_width
-    plane, ghost_plane = slices * area, work.ghost_x.shape[1] * area
-    real = z.x.dtype.type
-    tiny, inverse = np.finfo(z.x.dtype).tiny, model.inverse_spacing
-    volume, anchored = directions == 3, z.anchor_x.size > 0
-    weighted, mapped = model.weight_map.size > 0, model.radius_map.size > 0
-    averaged = z.mean_x.size > 0
-    plain = channels == 1 and not (weighted or mapped or anchored or averaged)
-
+    slices, rows = z.x.shape[2], z.x.shape[3]
+    iterations, depth = len(schedule.relaxation), len(work.slice_flux)
+    picture = z.y.shape[2] == 2 and _is_plain(model, z)
     for band in range(len(bands)):
         sample, start, stop = bands[band, 0], bands[band, 1], bands[band, 2]
-        tau, sigma = schedule.tau[sample], schedule.sigma[sample]
         for done in range(0, iterations, depth):
-            levels = min(depth, iterations - done)
-            _clear(address(work.slice_flux), levels * channels * flux_plane)
-            margin = iterations - done
-            for front in range(max(start - margin, 0), min(stop + margin, slices) + levels):
-                for level in range(levels):
-                    i, reach = front - level, margin - level
-                    if not max(start - reach, 0) <= i < min(stop + reach - 1, slices):
-                        continue
-                    own, last = start <= i < stop, i == slices - 1
-                    at_x = (sample * channels * slices + i) * area
-                    at_y = (sample * channels * directions * slices + i) * area
-                    x, y, x_plane = address(z.x) + at_x, address(z.y) + at_y, plane
-                    if not own:
-                        ghost = (i - (start if i < start else stop) + iterations) * area
-                        x, y = address(work.ghost_x) + ghost, address(work.ghost_y) + ghost
-                        x_plane = ghost_plane
-                    next_x, next_plane = x + (0 if last else area), x_plane
-                    if i + 1 == start:
-                        next_x, next_plane = address(z.x) + (at_x + area), plane
-                    elif i + 1 == stop and not last:
-                        next_x, next_plane = address(work.ghost_x) + iterations * area, ghost_plane
-                    age = schedule.age[sample] + done + level
-                    across = 0.0 if last else inverse[0]
-                    if volume:
-                        _clear(address(work.row_flux), work.row_flux.size)
-
-                    for r in range(rows):
-                        at, down = r * width, 0.0 if r == rows - 1 else inverse[1]
-                        row = _Row(
-                            x + at,
-                            y + at,
-                            x_plane,
-                            next_x + at,
-                            next_plane,
-                            0 if r == rows - 1 else width,
-                            address(model.data) + (at_x + at),
-                            address(model.weight_map) + (at_x + at),
-                            address(model.radius_map) + (sample * plane + i * area + at),
-                            address(z.anchor_x) + (at_x + at),
-                            address(z.anchor_y) + (at_y + at),
-                            address(z.mean_x) + (at_x + at),
-                            address(z.mean_y) + (at_y + at),
-                            plane,
-                            address(work.slice_flux)
-                            + (level * channels * flux_plane + r * padded_width),
-                            flux_plane,
-                            address(work.row_flux),
-                            padded_width,
-                        )
-                        scalars = _Scalars(
-                            model.quadratic,
-                            real(tau * model.weight[sample]),
-                            real(model.radius[sample]),
-                            tiny,
-                            (real(sigma * across), real(sigma * down), real(sigma * inverse[2])),
-                            (real(tau * across), real(tau * down), real(tau * inverse[2])),
-                            real(schedule.relaxation[done + level] - 1),
-                            real(1 / (age + 2)),
-                            real(1 / (age + 1)),
-                        )
-                        # The first two are the same code as the last, less its branches.
-                        if plain and not volume:
-                            has = _Options(1, False, False, False, False, False)
-                            _update_row(row, scalars, has, width)
-                        elif plain:
-                            has = _Options(1, True, False, False, False, False)
-                            _update_row(row, scalars, has, width)
-                        else:
-                            has = _Options(
-                                channels, volume, weighted, mapped, anchored, averaged and own
-                            )
-                            _update_row(row, scalars, has, width)
+            levels, margin = min(depth, iterations - done), iterations - done
+            _clear(address(work.slice_flux), work.slice_flux.size)
+            for top in range(0, rows, work.strip):
+                for front in range(max(start - margin, 0), min(stop + margin, slices) + levels):
+                    for level in range(levels):
+                        i, reach = front - level, margin - level
+                        # Each iteration lags a row behind the one before, as it does a slice.
+                        first, end = max(top - level, 0), top + work.strip
+                        end = rows if end >= rows else end - level
+                        if max(start - reach, 0) <= i < min(stop + reach - 1, slices):
+                            visit = _Visit(sample, start, stop, i, first, end, done + level, level)
+                            if picture:
+                                _update_slice(model, z, schedule, work, visit, True)
+                            else:
+                                _update_slice(model, z, schedule, work, visit, False)
