@@ -9,6 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchpdhg._tensors import zeros
+
 
 class Ranks:
     """A process group, or with None this process alone. All ranks must make the same calls."""
@@ -50,7 +52,8 @@ class Ranks:
     def swap(self, outgoing: dict[int, Tensor]) -> dict[int, Tensor]:
         """Send a tensor to each of some ranks, and receive one of the same shape from each."""
         sent = {peer: self._transportable(tensor) for peer, tensor in outgoing.items()}
-        received = {peer: torch.empty_like(tensor) for peer, tensor in sent.items()}
+        # Not torch's allocator, whose aligned blocks fragment the heap over many messages.
+        received = {peer: zeros(tuple(t.shape), t.dtype, t.device) for peer, t in sent.items()}
         transfers = [
             dist.P2POp(action, tensor, dist.get_global_rank(self._group, peer), self._group)
             for action, tensors in ((dist.isend, sent), (dist.irecv, received))

@@ -41,7 +41,7 @@ def run() -> None:
             for work, (arguments, repeats) in calls.items()
         }
     bare = figures["`import torch`"][1]
-    print("| process | seconds | peak memory above `import torch`, GB |")
+    print("\n| process | seconds | peak memory above `import torch`, GB |")
     print("| --- | --- | --- |")
     for work, (seconds, peak) in figures.items():
         print(f"| {work} | {seconds:.2f} | {(peak - bare) / 1e9:.2f} |")

@@ -55,12 +55,13 @@ class Batch:
         return sums
 
     def dot(self, first: Tensor, second: Tensor, divisor: Tensor | None = None) -> Tensor:
-        """Return Σ first·second/divisor of each sample."""
-        terms = computable(first) * computable(second)
-        terms = terms if divisor is None else terms / computable(divisor)
-        if isinstance(terms, Tensor):
-            return self.sum(terms)
-        return from_numpy(terms.reshape(self.size, -1).sum(1, dtype=float))
+        """Return Σ first·second/divisor of each sample, accurately enough to steer by."""
+        left, right = computable(first), computable(second)
+        right = right if divisor is None else right / computable(divisor)
+        if isinstance(left, Tensor):
+            return self.sum(left * right)
+        rows = (part.reshape(self.size, -1) for part in (left, right))
+        return from_numpy(np.einsum("ij,ij->i", *rows).astype(float))
 
     def lerp(self, target: Tensor, goal: Tensor, share: np.ndarray) -> None:
         """Move each sample of `target` by its share of the way to `goal`."""

@@ -13,7 +13,7 @@ from torchpdhg._saddle.slabs.partition import Window
 from torchpdhg._saddle.slabs.structure import SlabDenoising
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._saddle.structure import Structure
-from torchpdhg._tensors import to_host
+from torchpdhg._tensors import to_host, zeros
 from torchpdhg.backends._torch import Backend, Block
 
 _SEAM_PIECE = 3  # slices
@@ -117,7 +117,9 @@ class Slabs(Backend):
             for peer, (first, _, count) in borders.items():
                 if count > done:
                     x, y = self._store.read(first + done, first + min(done + thickness, count))
-                    messages[peer] = torch.cat([x.unsqueeze(axis), y], axis)
+                    shape = (*y.shape[:axis], 1 + y.shape[axis], *y.shape[axis + 1 :])
+                    message = zeros(shape, y.dtype, y.device)
+                    messages[peer] = torch.cat([x.unsqueeze(axis), y], axis, out=message)
             for peer, message in self._ranks.swap(messages).items():
                 x, y = message.split([1, message.shape[axis] - 1], axis)
                 self._store.write(borders[peer][1] + done, Point(x.squeeze(axis), y))
