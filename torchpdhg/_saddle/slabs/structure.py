@@ -18,7 +18,7 @@ from torchpdhg._saddle.state import Point
 from torchpdhg._tensors import NUMPY_DTYPES
 from torchpdhg.operators import Gradient
 
-# More than this are no longer a few, and finding their neighbours would cost more than it saves.
+# Beyond this many spikes, finding their neighbours costs more than it saves.
 _MOST_SPIKES = 2**15
 
 
