@@ -1,11 +1,24 @@
 """Checks of arguments that several doors share."""
 
+import math
+from numbers import Integral, Real
+
 import torch
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer, {least} or more, but is {value!r}")
+
+
+def check_non_negative(name: str, value: object) -> None:
+    if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise ValueError(f"{name} must be a finite number, zero or more, but is {value!r}")
 
 
 def check_constant(name: str, value: object) -> None:

@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
+from torchpdhg._checks import check_count, check_non_negative
 from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._tensors import computable, to_host
 from torchpdhg.linear_model._fit import Fit, Fitter
@@ -120,14 +121,12 @@ class LinearModel(BaseEstimator, ABC):
         return Data(make_design(X, weights, bool(self.fit_intercept), device), targets, columns)
 
     def _check_parameters(self) -> None:
-        if not (isinstance(self.alpha, Real) and 0 <= float(self.alpha) < np.inf):
-            raise ValueError(f"alpha must be a finite number, zero or more, but is {self.alpha!r}")
-        if not (isinstance(self.max_iter, Integral) and self.max_iter >= 1):
-            raise ValueError(f"max_iter must be an integer, 1 or more, but is {self.max_iter!r}")
+        check_non_negative("alpha", self.alpha)
+        check_count("max_iter", self.max_iter, least=1)
         for name in "fit_intercept", "warm_start":
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, not {value!r}")
-        Options(tol=self.tol)
+        check_non_negative("tol", self.tol)
 
     def _problems(self, data: Data) -> Iterator[Regression]:
         return (self._problem(data.design, target) for target in np.atleast_2d(data.targets.T))

@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
 
-from torchpdhg._checks import check_choice
+from torchpdhg._checks import check_choice, check_count, check_non_negative
 from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
 from torchpdhg.backends import BACKENDS
 
@@ -32,12 +31,11 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in ("method", METHODS), ("stop", STOPS), ("backend", BACKENDS):
             check_choice(name, getattr(self, name), choices)
-        if not (isinstance(self.tol, Real) and 0 <= self.tol < math.inf):
-            raise ValueError(f"tol must be a finite number, zero or more, but is {self.tol!r}")
-        _check_count("max_iter", self.max_iter, least=0)
+        check_non_negative("tol", self.tol)
+        check_count("max_iter", self.max_iter, least=0)
         for name in "restart_every", "check_every":
             if getattr(self, name) is not None:
-                _check_count(name, getattr(self, name), least=1)
+                check_count(name, getattr(self, name), least=1)
         for name in "tau", "sigma", "relaxation":
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
@@ -52,8 +50,3 @@ class Options:
     @property
     def has_steps(self) -> bool:
         return self.tau is not None or self.sigma is not None
-
-
-def _check_count(name: str, value: object, least: int) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer, {least} or more, but is {value!r}")

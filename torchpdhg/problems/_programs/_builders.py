@@ -9,7 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchpdhg._checks import resolve_device
-from torchpdhg._tensors import as_real_tensor, tensors_among
+from torchpdhg._tensors import as_parameter, as_real_tensor, tensors_among
 from torchpdhg.operators._base import placement
 from torchpdhg.operators._matrix import to_scipy
 from torchpdhg.problems._programs._model import Model, with_infinities
@@ -87,11 +87,11 @@ def _model(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) -> M
     c = _vector(c, "c")
     if not len(c):
         raise ValueError("c is empty; give one cost for each variable")
-    _check_finite(c, "c")
+    as_parameter(c, "c")
     A_ub, b_ub = _rows(A_ub, b_ub, "ub", len(c))
     A_eq, b_eq = _rows(A_eq, b_eq, "eq", len(c))
-    _check_finite(b_ub[b_ub != np.inf], "b_ub")
-    _check_finite(b_eq, "b_eq")
+    as_parameter(b_ub[b_ub != np.inf], "b_ub")
+    as_parameter(b_eq, "b_eq")
     lower, upper = _bounds(bounds, len(c))
     return Model(
         c=c,
@@ -134,7 +134,7 @@ def _matrix(values: Any, name: str, columns: int) -> Any:
     matrix = sparse.csr_array(values.astype(float))
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    _check_finite(matrix.data, name)
+    as_parameter(matrix.data, name)
     return matrix
 
 
@@ -170,8 +170,3 @@ def _array(values: Any, name: str) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers, in rows of one length") from error
     return as_real_tensor(array, name).double().numpy()
-
-
-def _check_finite(values: np.ndarray, name: str) -> None:
-    if not np.isfinite(values).all():
-        raise ValueError(f"{name} holds NaN or infinite values; replace them with finite ones")
