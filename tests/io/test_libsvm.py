@@ -98,6 +98,8 @@ def test_a_bad_line_is_named(read, monkeypatch, line, message):
         (SAVED["lzma"][:-20], "truncated"),
         (SAVED["zip"][:-9], "truncated"),
     ],
+    # Named, since archives hold the time, and all workers must collect the same names.
+    ids=["empty", "comment", "png", "gzip", "bz2", "lzma", "zip"],
 )
 def test_a_bad_file_is_named(read, content, message):
     with pytest.raises(ValueError, match=message):
