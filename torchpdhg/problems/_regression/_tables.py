@@ -10,8 +10,8 @@ from scipy import sparse
 from torch import Tensor
 
 from torchpdhg._tensors import computable, from_numpy, to_host
-from torchpdhg.backends._cpu.sparse_matrix import FusedMatrix
-from torchpdhg.backends._cpu.sparse_setup import moments, transposed
+from torchpdhg.backends._cpu.sparse.matrix import FusedMatrix
+from torchpdhg.backends._cpu.sparse.setup import moments, transposed
 from torchpdhg.operators import Matrix
 from torchpdhg.operators._matrix import csr_tensor, to_scipy
 from torchpdhg.problems._regression._design import Design

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import NUMPY_DTYPES
-from torchpdhg.backends._cpu.sparse_kernels import COUNTERS, Rows, multiply
+from torchpdhg.backends._cpu.sparse.kernels import COUNTERS, Rows, multiply
 from torchpdhg.backends._cpu.threads import run_together
 from torchpdhg.operators import Matrix
 

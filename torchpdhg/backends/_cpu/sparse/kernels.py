@@ -21,8 +21,8 @@ from torchpdhg.backends._cpu.simd import (
     store,
     total,
 )
-from torchpdhg.backends._cpu.sparse_atomics import give_way, increment, peek
-from torchpdhg.backends._cpu.sparse_prox import Kinked
+from torchpdhg.backends._cpu.sparse.atomics import give_way, increment, peek
+from torchpdhg.backends._cpu.sparse.prox import Kinked
 
 # Two counters, of the chunks claimed and of those finished, a cache line apart.
 COUNTERS, _FINISHED = 16, 8

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchpdhg._saddle.state import Point
 from torchpdhg._saddle.structure import Structure
-from torchpdhg.backends._cpu.sparse_kernels import Rows, Side, iterate, probe
-from torchpdhg.backends._cpu.sparse_matrix import fused_matrix
-from torchpdhg.backends._cpu.sparse_prox import Kinked
+from torchpdhg.backends._cpu.sparse.kernels import Rows, Side, iterate, probe
+from torchpdhg.backends._cpu.sparse.matrix import fused_matrix
+from torchpdhg.backends._cpu.sparse.prox import Kinked
 from torchpdhg.backends._torch import Backend, Block
 from torchpdhg.operators import Matrix
 

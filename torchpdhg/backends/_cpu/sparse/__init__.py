@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from torchpdhg._saddle.structure import Structure
-from torchpdhg.backends._cpu.sparse_prox import as_kinked
+from torchpdhg.backends._cpu.sparse.prox import as_kinked
 from torchpdhg.operators import Matrix
 
 if TYPE_CHECKING:
@@ -18,6 +18,6 @@ def accelerate(structure: Structure) -> "Backend | None":
     f, g = as_kinked(problem.f), as_kinked(problem.g)
     if f is None or g is None:
         return None
-    from torchpdhg.backends._cpu.sparse_backend import FusedSparse
+    from torchpdhg.backends._cpu.sparse.backend import FusedSparse
 
     return FusedSparse(structure, A, f, g)
