@@ -20,7 +20,7 @@ FUNCTIONS = {
     "squared": lambda u, v: SquaredL2(u * (v > 0), v),
     "elastic net": lambda u, v: ElasticNet(u, 0.5),
     "hinge": lambda u, v: Hinge(u, v.sign()),
-    "pinball": lambda u, v: Pinball(u, v, 0.3),
+    "pinball": lambda u, v: Pinball(u, v, quantile=0.3),
     "equality": lambda u, v: Equality(v),
     "cost on a box": lambda u, v: Linear(v) + Box(-u, torch.where(v > 0, u, torch.inf)),
     "derived": lambda u, v: 3 * (SquaredL2(u, 1.0) + Linear(v)).translated(u),
@@ -33,7 +33,7 @@ def random_problem(f, g, dtype=torch.float64, shape=(37, 21), dense=False, shift
     matrix = sparse.random_array(shape, density=0.3, format="csr", random_state=rng)
     A = Matrix(matrix.toarray() if dense else matrix)
     if shifted:
-        A._shift = torch.from_numpy(-0.3 * rng.random(shape[1]))
+        A.shift = torch.from_numpy(-0.3 * rng.random(shape[1]))
     f, g = (
         FUNCTIONS[name](torch.from_numpy(rng.random(n)), torch.from_numpy(rng.normal(size=n)))
         for name, n in zip((f, g), shape[::-1], strict=True)

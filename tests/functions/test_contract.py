@@ -34,9 +34,9 @@ CASES = {
     "l21 weighted": (F.L21(W[:, :1], B, dim=-1), lambda x: W[:, 0] @ cp.norm(x - B, 2, axis=1)),
     "squared": (F.SquaredL2(W, B), lambda x: weighted(W / 2, cp.square(x - B))),
     "squared with holes": (F.SquaredL2(HOLES), lambda x: weighted(HOLES / 2, cp.square(x))),
-    "huber": (F.Huber(HOLES, B, 0.7), lambda x: weighted(HOLES / 1.4, cp.huber(x - B, 0.7))),
+    "huber": (F.Huber(HOLES, B, delta=0.7), lambda x: weighted(HOLES / 1.4, cp.huber(x - B, 0.7))),
     "huber of groups": (
-        F.Huber(0.8, B, 2.0, dim=-1),
+        F.Huber(0.8, B, delta=2.0, dim=-1),
         lambda x: 0.2 * cp.sum(cp.huber(cp.norm(x - B, 2, axis=1), 2.0)),
     ),
     "poisson": (F.Poisson(2.0, W), lambda x: 2 * cp.sum(cp.kl_div(W, x))),
@@ -68,7 +68,7 @@ CASES = {
     ),
     "smooth elastic net": (F.ElasticNet(0.0, W), lambda x: weighted(W / 2, cp.square(x))),
     "pinball": (
-        F.Pinball(HOLES, B, 0.3),
+        F.Pinball(HOLES, B, quantile=0.3),
         lambda x: weighted(HOLES, cp.maximum(0.3 * (B - x), 0.7 * (x - B))),
     ),
     "box": (F.Box(B, B + W), lambda x: (0 * cp.sum(x), [x >= B, x <= B + W])),

@@ -57,13 +57,19 @@ CASES = {
     ),
     "callable": (lambda: ops.Custom(lambda x: x.cumsum(0), 80), np.tri(80), 1.021),
     "callable with adjoint": (
-        lambda: ops.Custom(lambda x: torch.tensor(M) @ x, 7, lambda y: torch.tensor(M.T) @ y),
+        lambda: ops.Custom(
+            lambda x: torch.tensor(M) @ x, 7, adjoint=lambda y: torch.tensor(M.T) @ y
+        ),
         M,
         1,
     ),
     "scipy operator": (lambda: ops.Custom(aslinearoperator(S), (7, 10)), S.toarray(), 1.021),
     "mask": (lambda: ops.Mask(M > 0, (2, 5, 7)), np.diag(np.tile(M.ravel() > 0, 2) * 1.0), 1),
-    "area": (lambda: ops.Downsample((6, 4), (3, 2), "area"), known.area((6, 4), (3, 2)), 1.001),
+    "area": (
+        lambda: ops.Downsample((6, 4), (3, 2), filter="area"),
+        known.area((6, 4), (3, 2)),
+        1.001,
+    ),
     "bicubic": (lambda: ops.Downsample((8, 6), 2), known.bicubic((8, 6), 2), 1.001),
     "bicubic by 3": (lambda: ops.Downsample((3, 12), 3), known.bicubic((3, 12), 3), 1.001),
     "fourier": (lambda: ops.Fourier(M > -1), known.fourier(M > -1), 1),

@@ -41,7 +41,9 @@ def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
             raise ValueError(
                 f"the result would have {pixels:,} pixels; lower --factor, or raise --max-pixels"
             )
-        shrink = Downsample([args.factor * n for n in planes.size[-2:]], args.factor, args.filter)
+        shrink = Downsample(
+            [args.factor * n for n in planes.size[-2:]], args.factor, filter=args.filter
+        )
         model = model_of(args, planes) | options
         if planes.spacing:  # The slices are now further apart, counted in pixels.
             model["spacing"] = (args.factor * planes.spacing[0], *planes.spacing[1:])

@@ -1,6 +1,6 @@
 """Convex functions with their proximal operators and conjugates."""
 
-from torchpdhg.functions._base import Function, Termwise
+from torchpdhg.functions._base import Function
 from torchpdhg.functions._box import Box, Equality
 from torchpdhg.functions._calculus import Conjugate
 from torchpdhg.functions._custom import Custom
@@ -33,6 +33,5 @@ __all__ = [
     "Quadratic",
     "SeparableSum",
     "SquaredL2",
-    "Termwise",
     "Zero",
 ]

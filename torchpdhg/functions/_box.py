@@ -45,15 +45,15 @@ class Box(Termwise):
 
 
 class Equality(Box):
-    """Zero where x = target, and infinite elsewhere. As g it states the constraint Ax = target.
+    """Zero where x = offset, and infinite elsewhere. As g it states the constraint Ax = offset.
 
     Example:
         >>> Equality(torch.tensor([1.0, 2.0])).conjugate(torch.tensor([3.0, 4.0]))
         tensor(11., dtype=torch.float64)
     """
 
-    def __init__(self, target: Any = 0.0) -> None:
-        self.lower = self.upper = as_parameter(target, "target")
+    def __init__(self, offset: Any = 0.0) -> None:
+        self.lower = self.upper = as_parameter(offset, "offset")
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
         return y - step * like(self.lower, y)

@@ -26,6 +26,7 @@ class Huber(Termwise):
         self,
         weight: Any = 1.0,
         offset: Any = 0.0,
+        *,
         delta: float = 1.0,
         dim: int | Sequence[int] = (),
     ) -> None:

@@ -21,7 +21,9 @@ class L21(Termwise):
         tensor(7., dtype=torch.float64)
     """
 
-    def __init__(self, weight: Any = 1.0, offset: Any = 0.0, dim: int | Sequence[int] = 0) -> None:
+    def __init__(
+        self, weight: Any = 1.0, offset: Any = 0.0, *, dim: int | Sequence[int] = 0
+    ) -> None:
         self.weight = as_parameter(weight, "weight", nonnegative=True)
         self.offset = as_parameter(offset, "offset")
         self.dim = (dim,) if isinstance(dim, int) else tuple(dim)

@@ -10,7 +10,7 @@ from torchpdhg.functions._base import Termwise, clamp, indicator, ratio, roundin
 
 
 class Pinball(Termwise):
-    """Σ weight·max(q·r, (q − 1)·r) with r = target − x, which is least at the q-quantile.
+    """Σ weight·max(q·r, (q − 1)·r) with r = offset − x, which is least at the q-quantile.
 
     The parameters are numbers or broadcast against x.
 
@@ -21,40 +21,40 @@ class Pinball(Termwise):
 
     elementwise = True
 
-    def __init__(self, weight: Any = 1.0, target: Any = 0.0, quantile: Any = 0.5) -> None:
+    def __init__(self, weight: Any = 1.0, offset: Any = 0.0, *, quantile: Any = 0.5) -> None:
         weight = as_parameter(weight, "weight", nonnegative=True)
         quantile = as_parameter(quantile, "quantile")
         lowest, highest = value_range(quantile)
         if lowest < 0 or highest > 1:
             raise ValueError("quantile must lie between 0 and 1")
-        self._hold(-quantile * weight, (1 - quantile) * weight, target)
+        self._hold(-quantile * weight, (1 - quantile) * weight, offset)
 
     @classmethod
-    def _from_slopes(cls, left: Any, right: Any, target: Any) -> "Pinball":
+    def from_slopes(cls, left: Any, right: Any, offset: Any) -> "Pinball":
         loss = cls.__new__(cls)
-        loss._hold(left, right, target)
+        loss._hold(left, right, offset)
         return loss
 
-    def _hold(self, left: Any, right: Any, target: Any) -> None:
+    def _hold(self, left: Any, right: Any, offset: Any) -> None:
         self.left, self.right = as_parameter(left, "weight"), as_parameter(right, "weight")
-        self.target = as_parameter(target, "target")
+        self.offset = as_parameter(offset, "offset")
 
     def terms(self, x: Tensor) -> Tensor:
         left, right = self._slopes(x)
-        error = x - tensor_like(self.target, x)
+        error = x - tensor_like(self.offset, x)
         return torch.maximum(left * error, right * error)
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
         left, right = self._slopes(x)
-        return clamp(tensor_like(self.target, x), x - step * right, x - step * left)
+        return clamp(tensor_like(self.offset, x), x - step * right, x - step * left)
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
-        return y * tensor_like(self.target, y) + indicator(
+        return y * tensor_like(self.offset, y) + indicator(
             self.dual_excess(y) <= 1 + rounding(y), y
         )
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
-        return (y - step * tensor_like(self.target, y)).clamp(*self._slopes(y))
+        return (y - step * tensor_like(self.offset, y)).clamp(*self._slopes(y))
 
     def dual_excess(self, y: Tensor) -> Tensor:
         left, right = self._slopes(y)

@@ -17,23 +17,32 @@ class Poisson(Termwise):
     zero is free of the constraint too.
 
     Example:
-        >>> Poisson(offset=4.0).prox(torch.tensor([1.0]), 1.0)
+        >>> Poisson(counts=4.0).prox(torch.tensor([1.0]), 1.0)
         tensor([2.])
     """
 
     elementwise = True
 
-    def __init__(self, weight: Any = 1.0, offset: Any = 1.0) -> None:
+    def __init__(self, weight: Any = 1.0, counts: Any = 1.0) -> None:
         self.weight = as_parameter(weight, "weight", nonnegative=True)
-        self.offset = as_parameter(offset, "offset")
-        if (lowest := value_range(self.offset)[0]) < 0:
+        self.counts = as_parameter(counts, "counts")
+        if (lowest := value_range(self.counts)[0]) < 0:
             raise ValueError(
                 f"Poisson counts cannot be negative, but the data holds {lowest:g}; clip it at "
                 "zero, or use another fidelity"
             )
 
+    @property
+    def offset(self) -> Parameter:
+        """Internal: the counts, by the name under which the other fidelities hold their data."""
+        return self.counts
+
+    @offset.setter
+    def offset(self, counts: Parameter) -> None:
+        self.counts = counts
+
     def terms(self, x: Tensor) -> Tensor:
-        weight, counts = tensor_like(self.weight, x), tensor_like(self.offset, x)
+        weight, counts = tensor_like(self.weight, x), tensor_like(self.counts, x)
         excess = x - counts
         # Near the counts log1p keeps the digits that the difference needs.
         near = excess.abs() < counts / 2
@@ -43,11 +52,11 @@ class Poisson(Termwise):
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
         pull = step * tensor_like(self.weight, x)
-        root = _positive_root(x - pull, pull * tensor_like(self.offset, x))
+        root = _positive_root(x - pull, pull * tensor_like(self.counts, x))
         return torch.where(pull > 0, root, x) if self._has_free_entries() else root
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
-        weight, counts = tensor_like(self.weight, y), tensor_like(self.offset, y)
+        weight, counts = tensor_like(self.weight, y), tensor_like(self.counts, y)
         share = y.sign() * ratio(y.abs(), weight)
         inside = torch.where(weight > 0, share <= 1 + rounding(y), y == 0)
         value = -torch.special.xlog1py(weight * counts, -share.clamp(max=1))
@@ -55,7 +64,7 @@ class Poisson(Termwise):
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
         weight = tensor_like(self.weight, y)
-        dual = weight - _positive_root(weight - y, step * weight * tensor_like(self.offset, y))
+        dual = weight - _positive_root(weight - y, step * weight * tensor_like(self.counts, y))
         return torch.where(weight > 0, dual, 0.0) if self._has_free_entries() else dual
 
     def dual_excess(self, y: Tensor) -> Tensor:

@@ -56,9 +56,9 @@ class Convolution(ImageOperator):
         margins = [((width - 1) // 2, width // 2) for width in self.kernel.shape]
         self._padding = Padding(margins, boundary)
         factors = _factorise(np.flip(self.kernel.numpy()))
-        self._taps = sum(map(np.count_nonzero, factors))
+        self.taps = sum(map(np.count_nonzero, factors))
         if method == "auto":
-            method = "direct" if self._taps <= _taps_worth_an_fft(math.prod(self._size)) else "fft"
+            method = "direct" if self.taps <= _taps_worth_an_fft(math.prod(self._size)) else "fft"
         self.method = method
         self._stencils = [Stencil(factor) for factor in factors] if method == "direct" else []
 
@@ -77,12 +77,12 @@ class Convolution(ImageOperator):
 
     def _norm(self) -> float:
         if self.boundary in ("circular", "zeros"):  # The second is a block of a circulant matrix.
-            return float(self._response.abs().max()) * (1 + 1e-12)
-        if (spectrum := self._spectrum()) is not None:
+            return float(self.response.abs().max()) * (1 + 1e-12)
+        if (spectrum := self.spectrum()) is not None:
             return float(spectrum.eigenvalues.max().sqrt()) * (1 + 1e-6)
-        return nonnegative_norm(self._repeated(())) if self.kernel.min() >= 0 else super()._norm()
+        return nonnegative_norm(self.repeated(())) if self.kernel.min() >= 0 else super()._norm()
 
-    def _spectrum(self) -> Spectrum | None:
+    def spectrum(self) -> Spectrum | None:
         if self.boundary == "circular":
             return Spectrum(
                 self._power,
@@ -96,17 +96,17 @@ class Convolution(ImageOperator):
 
     def _filter(self, x: Tensor, adjoint: bool, size: Shape) -> Tensor:
         """Convolve on the periodic grid, and return a corner of it."""
-        response = self._constant("_response", x)
-        spectrum = torch.fft.rfftn(x, self._grid, self._axes)
+        response = self.constant("response", x)
+        spectrum = torch.fft.rfftn(x, self.grid, self._axes)
         spectrum = spectrum * (response.conj() if adjoint else response)
-        return _corner(torch.fft.irfftn(spectrum, self._grid, self._axes), size)
+        return _corner(torch.fft.irfftn(spectrum, self.grid, self._axes), size)
 
     @cached_property
     def _padded(self) -> Shape:
         return tuple(n + width - 1 for n, width in zip(self._size, self.kernel.shape, strict=True))
 
     @cached_property
-    def _grid(self) -> Shape:
+    def grid(self) -> Shape:
         if self.boundary == "circular":
             return self._size
         from scipy.fft import next_fast_len
@@ -114,9 +114,9 @@ class Convolution(ImageOperator):
         return tuple(next_fast_len(size, real=True) for size in self._padded)
 
     @cached_property
-    def _response(self) -> Tensor:
+    def response(self) -> Tensor:
         """The kernel's transform, shifted so that the result starts at the grid's corner."""
-        grid = self.kernel.new_zeros(self._grid)
+        grid = self.kernel.new_zeros(self.grid)
         _corner(grid, self.kernel.shape).copy_(self.kernel)
         circular = self.boundary == "circular"
         shifts = [-(width // 2 if circular else width - 1) for width in self.kernel.shape]
@@ -125,7 +125,7 @@ class Convolution(ImageOperator):
     @cached_property
     def _power(self) -> Tensor:
         if self.boundary == "circular":
-            return self._response.real.square() + self._response.imag.square()
+            return self.response.real.square() + self.response.imag.square()
         response = self.kernel
         for size, width in zip(self._size, self.kernel.shape, strict=True):
             phases = np.outer(np.arange(width) - width // 2, np.pi / size * np.arange(size))

@@ -33,8 +33,8 @@ class Downsample(ImageOperator):
         self,
         shape: int | Sequence[int],
         factor: int | Sequence[int],
-        filter: str = "bicubic",
         *,
+        filter: str = "bicubic",
         spatial_dims: int | None = None,
     ) -> None:
         check_choice("filter", filter, FILTERS)

@@ -52,16 +52,14 @@ class Fourier(ImageOperator):
     def _apply(self, x: Tensor) -> Tensor:
         image = self._join(x) if self.complex_image else x
         if self.coil_maps is not None:
-            image = image.unsqueeze(self._planes) * self._constant("coil_maps", x)
-        return torch.view_as_real(
-            self._transform(torch.fft.fftn, image) * self._constant("mask", x)
-        )
+            image = image.unsqueeze(self._planes) * self.constant("coil_maps", x)
+        return torch.view_as_real(self._transform(torch.fft.fftn, image) * self.constant("mask", x))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        measured = torch.complex(*y.unbind(-1)) * self._constant("mask", y)
+        measured = torch.complex(*y.unbind(-1)) * self.constant("mask", y)
         image = self._transform(torch.fft.ifftn, measured)
         if self.coil_maps is not None:
-            image = (image * self._constant("coil_maps", y).conj()).sum(self._planes)
+            image = (image * self.constant("coil_maps", y).conj()).sum(self._planes)
         return self._part(image) if self.complex_image else image.real
 
     def _norm(self) -> float:
@@ -69,7 +67,7 @@ class Fourier(ImageOperator):
             return 1.0
         return float(self.coil_maps.abs().square().sum(0).max().sqrt()) * (1 + 1e-12)
 
-    def _spectrum(self) -> Spectrum | None:
+    def spectrum(self) -> Spectrum | None:
         if self.coil_maps is not None:
             return None
         axes, size = self._axes, self.mask.shape

@@ -41,11 +41,11 @@ class ImageOperator(LinearOperator):
     def tensors(self) -> list[Tensor]:
         return []
 
-    def _spectrum(self) -> Spectrum | None:
+    def spectrum(self) -> Spectrum | None:
         """Diagonalise AᵀA, if a fast transform does."""
         return None
 
-    def _repeated(self, leading: Shape) -> "ImageOperator":
+    def repeated(self, leading: Shape) -> "ImageOperator":
         """Return the same operator with these axes in place of its spare ones."""
         twin = copy.copy(self)
         twin.in_shape = leading + self.in_shape[self._spare :]
@@ -53,7 +53,7 @@ class ImageOperator(LinearOperator):
         twin._spare = len(leading)
         return twin
 
-    def _constant(self, name: str, x: Tensor) -> Tensor:
+    def constant(self, name: str, x: Tensor) -> Tensor:
         """Return the named attribute in the precision and on the device of `x`."""
         key = name, x.dtype, x.device
         if key not in self._constants:

@@ -12,7 +12,7 @@ _SAMPLES_PER_PIXEL = 32
 
 
 def gaussian_kernel(
-    sigma: float | Sequence[float], spatial_dims: int | None = None, *, truncate: float = 4.0
+    sigma: float | Sequence[float], *, spatial_dims: int | None = None, truncate: float = 4.0
 ) -> Tensor:
     """Return exp(−½ Σ (kᵢ/σᵢ)²) scaled to sum to one: that of `scipy.ndimage.gaussian_filter`.
 

@@ -32,7 +32,7 @@ class Mask(ImageOperator):
         super().__init__(shape, shape, min(len(shape), 2), spare=len(shape) - len(size))
 
     def _apply(self, x: Tensor) -> Tensor:
-        return x * self._constant("mask", x)
+        return x * self.constant("mask", x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._apply(y)

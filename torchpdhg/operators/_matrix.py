@@ -31,7 +31,7 @@ class Matrix(LinearOperator):
     """
 
     # A row that is added to every row of M, which centres its columns and keeps it sparse.
-    _shift: Tensor | None = None
+    shift: Tensor | None = None
 
     def __init__(self, matrix: Any) -> None:
         if not hasattr(matrix, "tocsr"):
@@ -50,10 +50,10 @@ class Matrix(LinearOperator):
         super().__init__(*transpose.shape)
         self.transpose = transpose
         self._converted: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
-        self._fused: dict[torch.dtype, Any] = {}  # what a fused back end keeps between solves
+        self.fused: dict[torch.dtype, Any] = {}  # what a fused back end keeps between solves
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fused": {}}  # It holds views, which a copy would double.
+        return vars(self) | {"fused": {}}  # It holds views, which a copy would double.
 
     @property
     def is_sparse(self) -> bool:
@@ -69,11 +69,11 @@ class Matrix(LinearOperator):
 
     def _apply(self, x: Tensor) -> Tensor:
         image = _multiply(self.in_precision(x.dtype)[0], x)
-        return image if self._shift is None else image + (x @ self._shift.to(x.dtype))[..., None]
+        return image if self.shift is None else image + (x @ self.shift.to(x.dtype))[..., None]
 
     def _adjoint(self, y: Tensor) -> Tensor:
         pull = _multiply(self.in_precision(y.dtype)[1], y)
-        return pull if self._shift is None else pull + y.sum(-1, True) * self._shift.to(y.dtype)
+        return pull if self.shift is None else pull + y.sum(-1, True) * self.shift.to(y.dtype)
 
     def _norm(self) -> float:
         m, n = self.matrix.shape

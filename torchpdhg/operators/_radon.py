@@ -65,7 +65,7 @@ class Radon(ImageOperator):
         return x.reshape(y.shape[:-2] + self.in_shape[-2:])
 
     def _norm(self) -> float:
-        return nonnegative_norm(self._repeated(()))
+        return nonnegative_norm(self.repeated(()))
 
     def _project(self, square: Tensor) -> Tensor:
         """Map (images, side, side) to (images, angles, detectors)."""
@@ -106,7 +106,7 @@ class Radon(ImageOperator):
         count = max(_SAMPLES_AT_ONCE // square.numel(), 1)
         for first in range(0, len(self.theta), count):
             angles = slice(first, first + count)
-            samples = self._samples(self._constant("theta", square)[angles])
+            samples = self._samples(self.constant("theta", square)[angles])
             yield angles, samples.mul_(2 / self._side).add_(1 / self._side - 1)
 
     @property

@@ -54,7 +54,7 @@ class Measurement:
         if not leading:
             return self.operator
         if isinstance(self.operator, ImageOperator):
-            return self.operator._repeated(leading)
+            return self.operator.repeated(leading)
         return Repeated(self.operator, leading)
 
     def as_image(self, x: Tensor) -> Any:
@@ -89,7 +89,7 @@ def read_measurement(
         axes = values.ndim
     given = tuple(values.shape[:axes])
     if isinstance(operator, ImageOperator):
-        operator = operator._repeated(())
+        operator = operator.repeated(())
     own = len(operator.out_shape)
     if channel_axis is not None:
         if not -axes <= channel_axis < axes or values.ndim <= own:

@@ -105,7 +105,7 @@ class Model:
 
     def data_term(self, trust: Parameter, data: Tensor) -> Fidelity:
         if self.fidelity == "huber":
-            return Huber(trust, data, self.fidelity_delta)
+            return Huber(trust, data, delta=self.fidelity_delta)
         return _UNSCALED[self.fidelity](trust, data)
 
     def penalty(
@@ -147,6 +147,6 @@ def as_filter(fidelity: Fidelity, K: LinearOperator, box: Box | None) -> Functio
     """Return the data term as a function with a closed-form prox, if it has one."""
     if box or not isinstance(fidelity, SquaredL2) or isinstance(fidelity.weight, Tensor):
         return None
-    spectrum = K._spectrum() if isinstance(K, ImageOperator) else None
+    spectrum = K.spectrum() if isinstance(K, ImageOperator) else None
     assert isinstance(fidelity.offset, Tensor)
     return spectrum and LeastSquares(K, spectrum, fidelity.offset)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, Shape
-from torchpdhg.functions import L21, Function, Termwise
+from torchpdhg.functions import L21, Function
+from torchpdhg.functions._base import Termwise
 
 
 class OnImage(Function):

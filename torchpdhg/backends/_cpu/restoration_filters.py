@@ -25,7 +25,7 @@ _FEWEST_PIXELS = 64**2  # Below this, nothing would repay the time to load the k
 def with_fused_filters(problem: Problem, parts: Parts) -> Problem:
     fidelity, K = parts.data
     replacements: dict[int, Any] = {}
-    if isinstance(K, Convolution) and _suits(K._grid) and K._taps > _FEWEST_TAPS:
+    if isinstance(K, Convolution) and _suits(K.grid) and K.taps > _FEWEST_TAPS:
         replacements[id(K)] = K = _FusedConvolution(K, problem.dtype)
     circular = isinstance(K, Convolution) and K.boundary == "circular"
     periodic = circular or (isinstance(K, Fourier) and not K.complex_image)
@@ -71,8 +71,8 @@ class _Filter:
 class _FusedConvolution(Convolution):
     def __init__(self, original: Convolution, dtype: torch.dtype) -> None:
         vars(self).update(vars(original), method="fft")
-        self._fused = fused = _Filter(self._grid, dtype)
-        forward = fused.arrange(original._response.numpy())
+        self._fused = fused = _Filter(self.grid, dtype)
+        forward = fused.arrange(original.response.numpy())
         forward *= fused.scale
         self._responses = forward, forward * np.repeat(np.array([1, -1], forward.dtype), LANES)
 

@@ -103,7 +103,7 @@ def restoration_task(
     home = placement(K.tensors())[1] or measured.values.device
     data, mask = _read_data(measured.values, measured.data_layout, mask, options, home)
     if isinstance(K, Fourier):
-        data = data.where(K._constant("mask", data)[..., None] > 0, 0.0)
+        data = data.where(K.constant("mask", data)[..., None] > 0, 0.0)
     uncoupled = layout.sample_shape if choices["joint_channels"] else layout.leading_shape
     batch_shape = min(uncoupled, measured.leading_shape, key=len)
 

@@ -59,7 +59,7 @@ class KinkedLoss:
     right: Any
 
     def function(self) -> Function:
-        return Pinball._from_slopes(self.left, self.right, self.target)
+        return Pinball.from_slopes(self.left, self.right, self.target)
 
     def terms(self, prediction: Any) -> Any:
         error = prediction - self.target

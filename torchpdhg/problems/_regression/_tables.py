@@ -25,11 +25,11 @@ class _Table(Matrix):
 
     def __init__(self, matrix: Tensor | None, transpose: Tensor, shift: Tensor | None) -> None:
         self._hold(transpose)
-        self._shift = shift
+        self.shift = shift
         if matrix is not None:
             self.matrix = matrix
         if transpose.is_cpu:
-            self._fused[torch.float64] = FusedMatrix(self, torch.float64)
+            self.fused[torch.float64] = FusedMatrix(self, torch.float64)
 
     @cached_property
     def matrix(self) -> Tensor:  # type: ignore[override]
@@ -37,16 +37,16 @@ class _Table(Matrix):
 
     def _apply(self, x: Tensor) -> Tensor:
         if self._is_fused(x):
-            return torch.from_numpy(self._fused[x.dtype].apply(computable(x)))
+            return torch.from_numpy(self.fused[x.dtype].apply(computable(x)))
         return super()._apply(x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         if self._is_fused(y):
-            return torch.from_numpy(self._fused[y.dtype].adjoint(computable(y)))
+            return torch.from_numpy(self.fused[y.dtype].adjoint(computable(y)))
         return super()._adjoint(y)
 
     def _is_fused(self, vector: Tensor) -> bool:
-        return vector.dtype in self._fused and vector.ndim == 1 and not vector.requires_grad
+        return vector.dtype in self.fused and vector.ndim == 1 and not vector.requires_grad
 
 
 class TableDesign(Design):

@@ -32,8 +32,8 @@ class FusedMatrix:
         self._A, (height,), (width,) = weakref.proxy(A), A.out_shape, A.in_shape
         self._narrowed = A.transpose.dtype == torch.float64 and dtype == torch.float32
         self._shift = np.empty(0, self.dtype)
-        if A._shift is not None:
-            self._shift = A._shift.numpy().astype(self.dtype)
+        if A.shift is not None:
+            self._shift = A.shift.numpy().astype(self.dtype)
         self._ones = np.ones(height if len(self._shift) else 0, self.dtype)
         entries = len(A.transpose.values()) if A.is_sparse else _DENSE_WORK * height * width
         self.work = int(2 * entries + _ROW_WORK * (height + width))
@@ -88,9 +88,9 @@ class FusedMatrix:
 
 def fused_matrix(A: Matrix, dtype: torch.dtype) -> FusedMatrix:
     """Return the kernels' view of A, which is kept with A unless it is a copy that may go stale."""
-    if dtype in A._fused:
-        return A._fused[dtype]
+    if dtype in A.fused:
+        return A.fused[dtype]
     fused = FusedMatrix(A, dtype)
     if A.is_sparse:
-        A._fused[dtype] = fused
+        A.fused[dtype] = fused
     return fused

@@ -37,7 +37,7 @@ def as_kinked(h: Function) -> Kinked | None:
         slope = -labels * _array(h.weight)
         return Kinked(labels, np.minimum(slope, 0), np.maximum(slope, 0))
     if type(h) is Pinball:
-        return Kinked(_array(h.target), _array(h.left), _array(h.right))
+        return Kinked(_array(h.offset), _array(h.left), _array(h.right))
     if type(h) is Box or type(h) is Equality:
         return Kinked(lower=_array(h.lower), upper=_array(h.upper))
     if type(h) is Linear or type(h) is Zero:
