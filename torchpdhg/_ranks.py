@@ -46,9 +46,6 @@ class Ranks:
         joined[start : start + len(values)] = values
         return self.sum(joined) if len(joined) else joined
 
-    def barrier(self) -> None:
-        self.sum([0])
-
     def swap(self, outgoing: dict[int, Tensor]) -> dict[int, Tensor]:
         """Send a tensor to each of some ranks, and receive one of the same shape from each."""
         sent = {peer: self._transportable(tensor) for peer, tensor in outgoing.items()}

@@ -54,7 +54,7 @@ def _rows(folder: Path) -> Iterator[list[object]]:
         (
             f"the same, `--max-memory` {cap / 1e6:.0f} MB, cut short",
             [],
-            ["--max-memory", cap, "--max-iter", 40],
+            ["--max-memory", cap, "--max-iter", 40, "--tol", 0],
             2,
         ),
     ):

@@ -54,14 +54,6 @@ def test_a_test_file_with_more_columns(command, shared_data):
     assert json.loads(out)["accuracy"] > 0.83
 
 
-def test_stopping_short_saves_the_model_and_fails(command):
-    X, y = sample(labels=True)
-    dump_svmlight_file(X.toarray(), y, "data")
-    status, _, err = command("fit data -o m --max-iter 2")
-    assert (status, load_model("m").n_iter_) == (1, 2)
-    assert "raise --max-iter" in err
-
-
 @pytest.mark.parametrize(
     ("text", "line", "status", "message"),
     [

@@ -51,15 +51,16 @@ def test_no_solution_has_no_objective_and_no_file(lp, tmp_path, verdict, model):
     status, out, err = lp("--json", "-o", "x.csv", model=model)
     record = json.loads(out)
     assert (status, record["status"], record["objective"]) == (0, verdict, None)
+    assert (record["output"], record["converged"]) == (None, False)
     assert "no solution to write" in err
     assert not (tmp_path / "x.csv").exists()
 
 
-@pytest.mark.parametrize(("flag", "value"), [("--max-iter", "3"), ("--time-limit", "1e-9")])
-def test_stopping_short_fails_and_names_the_flag(lp, flag, value):
-    status, out, err = lp(flag, value, "-q")
-    assert (status, out) == (1, "")
-    assert flag in err
+@pytest.mark.parametrize("tol", ["1e-6", "0"])
+def test_running_out_of_time_is_stopping_short(lp, tol):
+    status, out, err = lp("--time-limit", "1e-9", "--tol", tol, "--json")
+    assert (status, json.loads(out)["status"]) == (3, "time_limit")
+    assert "raise --time-limit" in err
 
 
 def test_relaxed_integers_get_one_line(lp):

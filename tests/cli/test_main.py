@@ -83,8 +83,14 @@ def test_no_sub_command_is_a_usage_error(capsys):
         (["--lam", "0"], "not positive"),
         (["--lam", "1", "--weight", "1"], "not allowed with"),
         (["--max-iter", "1.5"], "whole number"),
-        (["--device", "abacus"], "--device abacus cannot be used"),
-        (["--device", "cuda:99"], "--device cuda:99 cannot be used"),
+        (["--device", "abacus"], "--device 'abacus' cannot be used"),
+        (["--device", "cuda:99"], "--device 'cuda:99' cannot be used"),
+        (["--device", "meta"], "--device 'meta' cannot be used"),
+        (["--fidelity-delta", "0.1"], "belongs to --fidelity huber"),
+        (["--regularizer", "tgv", "--regularizer-delta", "1"], "belongs to --regularizer huber_tv"),
+        (["--tgv-ratio", "3"], "belongs to --regularizer tgv"),
+        (["--impulse", "--fidelity", "l2"], "needs a --weight"),
+        (["--scratch", "."], "belongs to --max-memory"),
         (["--spacing", "2", "1", "1"], "--spatial-dims 3"),
         (["-o", "out.gif"], "which format"),
         (["-o", "."], "--output-dir"),
@@ -96,11 +102,3 @@ def test_bad_arguments(denoise, speckled, arguments, complaint):
     assert (run.status, run.out) == (2, "")
     assert complaint in run.err
     assert list(Path().iterdir()) == [Path("in.png")]
-
-
-def test_stopping_short_is_reported(denoise):
-    np.save("in.npy", np.random.default_rng(0).random((16, 16)))
-    run = denoise("in.npy", "--max-iter", 2, "--json")
-    assert (run.status, run.records[0]["converged"]) == (0, False)
-    assert "warning: in.npy" in run.err
-    assert "--max-iter" in run.err

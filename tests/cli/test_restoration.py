@@ -93,12 +93,14 @@ def test_upscale_beats_bicubic_interpolation(run):
     assert load("plot.png").std() > 10
 
 
-@pytest.mark.parametrize("line", ["upscale --factor 3", "deblur --gaussian 0.5", "inpaint"])
+@pytest.mark.parametrize(
+    "line", ["upscale --factor 3 --fill-nan", "deblur --gaussian 0.5 --fill-nan", "inpaint"]
+)
 def test_volumes_with_missing_data(run, line):
     volume = np.float32(np.random.default_rng(0).random((5, 6, 7)))
     volume[2, 3, 4] = np.nan
     tifffile.imwrite("in.tif", volume, imagej=True, metadata={"axes": "ZYX"})
-    run(f"{line} in.tif -o out.tif --spatial-dims 3 --weight 0.01 --fill-nan")
+    run(f"{line} in.tif -o out.tif --spatial-dims 3 --weight 0.01")
     result = tifffile.imread("out.tif")
     assert result.shape == ((5, 18, 21) if "upscale" in line else volume.shape)
     assert np.isfinite(result).all()
@@ -128,6 +130,8 @@ def test_denoise_reports_its_impulses_and_weight(run, capsys):
         ("deblur --kernel black.png", 2, "positive, finite sum"),
         ("deblur --kernel absent.png", 2, "--kernel: cannot open"),
         ("inpaint", 1, "--mask"),
+        ("inpaint --fill-nan", 2, "unrecognized"),
+        ("inpaint --fidelity poisson", 2, "needs a --weight"),
         ("inpaint --mask black.png", 1, "the mask has shape (3, 3)"),
         ("inpaint --mask white.png", 2, "keeps nothing"),
         ("inpaint --mask black.png -o black.png", 2, "would overwrite --mask"),

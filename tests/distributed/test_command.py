@@ -132,9 +132,14 @@ def test_files_are_shared_out_and_a_bad_one_fails_every_rank(tmp_path):
 
 
 def denoise_own_files(folder):
-    return main(
-        ["denoise", str(folder / "in"), "--output-dir", f"{folder}/out{os.environ['RANK']}"]
-    )
+    """The first rank's solves stop short, which the second's failure must outrank."""
+    output = f"{folder}/out{os.environ['RANK']}"
+    return main(["denoise", str(folder / "in"), "--output-dir", output, "--max-iter", "2"])
+
+
+def test_every_rank_tells_that_a_solve_stopped_short(command, tmp_path):
+    assert launch(2, main, [*command, "--max-iter", "2"]) == [3, 3]
+    assert names(tmp_path) == ["out.npy", "volume.npy"]
 
 
 def test_bad_pixels_in_one_slab_fail_every_rank(command, tmp_path):
@@ -222,7 +227,7 @@ def with_a_hung_rank(command, folder):
             time.sleep(0.02)
         return swap(*arguments)
 
-    def hurry(*arguments):  # A short --timeout could also end a slow start.
+    def hurry(*arguments):  # A short --rank-timeout could also end a slow start.
         torch.distributed.irecv(torch.empty(1), 1).wait(timedelta(seconds=0.1))
 
     Ranks.swap = hang if rank == "1" else hurry
@@ -235,7 +240,7 @@ def with_a_hung_rank(command, folder):
 
 def test_a_hung_rank_is_given_up_on_in_plain_words(command, tmp_path):
     assert launch(2, with_a_hung_rank, command, tmp_path) == [1, 1]
-    assert "raise --timeout" in (tmp_path / "said0").read_text()
+    assert "raise --rank-timeout" in (tmp_path / "said0").read_text()
     assert "another rank has stopped" in (tmp_path / "said1").read_text()
     assert not (tmp_path / "out.npy").exists()
 

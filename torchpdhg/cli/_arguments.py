@@ -1,4 +1,4 @@
-"""Argument types and parsing that the sub-commands share."""
+"""The argument types, flags and parsing that the sub-commands share."""
 
 import argparse
 import math
@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from torchpdhg.cli._console import UsageError
+from torchpdhg.io._atomic import check_writable
 
 
 def non_negative(text: str) -> float:
@@ -51,12 +52,32 @@ def _number(text: str) -> float:
     return value
 
 
-def add_device(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument(
+def add_solver_arguments(
+    parser: argparse.ArgumentParser, *, tol: float | None, tol_help: str
+) -> argparse._ArgumentGroup:
+    """Add the flags of every sub-command that solves, and return their group."""
+    group = parser.add_argument_group("solver")
+    group.add_argument(
+        "--tol", type=non_negative, default=tol, help=f"{tol_help}; 0 runs all of --max-iter"
+    )
+    group.add_argument("--max-iter", type=count, metavar="N", help="stop after N iterations")
+    group.add_argument(
         "--device",
         default="auto",
         help="where to compute: cpu, cuda, cuda:1, ... (default: auto, a GPU when there is one)",
     )
+    return group
+
+
+def add_report_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """Add the flags of every sub-command, and return their group."""
+    group = parser.add_argument_group("reports")
+    style = group.add_mutually_exclusive_group()
+    style.add_argument("--json", action="store_true", help="print one JSON object per input")
+    style.add_argument(
+        "-q", "--quiet", action="store_true", help="report nothing but warnings and errors"
+    )
+    return group
 
 
 def add_checkpoint(parser: argparse._ActionsContainer) -> None:
@@ -68,18 +89,19 @@ def add_checkpoint(parser: argparse._ActionsContainer) -> None:
     )
 
 
-def resolve_device(name: str) -> str:
-    """The torch device that `--device` means, once it is known to work. Imports torch."""
-    import torch
+def check_checkpoint(checkpoint: Path | None, source: Path, output: Path) -> None:
+    if checkpoint is not None and checkpoint.resolve() in (source.resolve(), output.resolve()):
+        raise UsageError("--checkpoint needs a file of its own, not the input or the output")
 
-    if name == "auto":
-        return "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        torch.zeros(1, device=name).cpu()
-    except Exception as error:  # its type depends on the device and on how torch was built
-        reason = str(error).strip().partition("\n")[0].partition(". ")[0]
-        raise UsageError(f"--device {name} cannot be used ({reason}); try --device cpu") from error
-    return name
+
+def check_output(output: Path | None, *inputs: Path) -> None:
+    """Refuse, before any work, a `-o` that is an input or that cannot be written."""
+    if output is None:
+        return
+    for path in inputs:
+        if output.exists() and output.samefile(path):
+            raise UsageError(f"-o would overwrite the input {path}; choose another name")
+    check_writable(output)
 
 
 def parse_with_files(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:

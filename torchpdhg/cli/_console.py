@@ -1,5 +1,6 @@
 """What every sub-command prints, and the exit statuses they share."""
 
+import argparse
 import json
 import math
 import re
@@ -7,7 +8,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any, TextIO
 
-SUCCEEDED, FAILED, REFUSED = 0, 1, 2
+DONE, FAILED, REFUSED, STOPPED_SHORT = 0, 1, 2, 3
 
 
 class UsageError(ValueError):
@@ -17,6 +18,21 @@ class UsageError(ValueError):
 def say(message: str) -> None:
     """Print a note, a warning or an error on standard error."""
     _print(f"torchpdhg: {message}", sys.stderr)
+
+
+def note(message: str, args: argparse.Namespace) -> None:
+    if not args.quiet:
+        say(f"note: {message}")
+
+
+def warn(source: object, message: object) -> None:
+    """Print a warning about an input, with the solver's keywords spelt as the command's flags."""
+    text = re.sub(r"(?<![^ ])(max_iter|tol)\b", _as_flag, str(message))
+    say(f"warning: {source}: {text}")
+
+
+def shows_progress(args: argparse.Namespace) -> bool:
+    return sys.stderr.isatty() and not args.quiet
 
 
 def show(line: str) -> None:
@@ -33,11 +49,6 @@ def show_json(record: Mapping[str, Any]) -> None:
     show(json.dumps(finite, allow_nan=False))
 
 
-def with_flag_names(message: str) -> str:
-    """A solver's advice, with its keywords spelt as the command's flags."""
-    return re.sub(r"\b(max_iter|tol)\b", lambda match: "--" + match[0].replace("_", "-"), message)
-
-
 def describe(error: BaseException) -> str:
     """An exception as one line for a user."""
     if isinstance(error, MemoryError):
@@ -47,6 +58,10 @@ def describe(error: BaseException) -> str:
     text = " ".join(str(error).splitlines())
     expected = isinstance(error, OSError | ValueError | TypeError)
     return text if expected else f"{type(error).__name__}: {text}"
+
+
+def _as_flag(keyword: re.Match[str]) -> str:
+    return "--" + keyword[0].replace("_", "-")
 
 
 def _print(line: str, stream: TextIO) -> None:

@@ -4,6 +4,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from torchpdhg.cli._arguments import positive
+from torchpdhg.cli._console import UsageError
 from torchpdhg.cli._images import add_image_arguments, add_model_arguments, model_of, run_on_images
 from torchpdhg.cli._images._large import add_large_arguments
 
@@ -22,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=positive,
         help="minimise LAM * fidelity(x) + TV(x) instead (default for l1 and huber: 1.9)",
     )
-    parser.add_argument(
+    parser.add_argument_group("impulses").add_argument(
         "--impulse",
         action="store_true",
         help="find salt and pepper and hot pixels, and fill them in; the other pixels stay as "
@@ -33,6 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.impulse and args.weight is None and args.lam is None and args.fidelity != "l1":
+        raise UsageError(
+            f"--fidelity {args.fidelity} needs a --weight; without one only impulses move"
+        )
     return run_on_images(args, _prepare)
 
 

@@ -9,18 +9,25 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchpdhg._errors import ConvergenceWarning
-from torchpdhg.cli._arguments import add_checkpoint, add_device, count, non_negative
+from torchpdhg.cli._arguments import (
+    add_checkpoint,
+    add_report_arguments,
+    add_solver_arguments,
+    check_checkpoint,
+    check_output,
+    non_negative,
+)
 from torchpdhg.cli._console import (
-    FAILED,
-    SUCCEEDED,
+    DONE,
+    STOPPED_SHORT,
     UsageError,
-    say,
     show,
     show_json,
-    with_flag_names,
+    shows_progress,
+    warn,
 )
-from torchpdhg.cli._scores import add_reports, check_output, in_words, scores, shows_progress
-from torchpdhg.cli._torchrun import add_timeout, joined, launched, own_device
+from torchpdhg.cli._scores import in_words, scores
+from torchpdhg.cli._torchrun import add_rank_timeout, joined, launched, own_device, worst_status
 
 SUMMARY = "fit a linear model to a LIBSVM file"
 
@@ -60,81 +67,84 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--quantile", type=non_negative, metavar="Q", help="for quantile (default: 0.5, the median)"
     )
     model.add_argument("--no-intercept", action="store_true", help="fit no intercept")
-    solver = parser.add_argument_group("solver")
-    solver.add_argument(
-        "--tol",
-        type=non_negative,
-        help="the relative gap to reach (default: 1e-4 for svm and quantile, else 1e-6)",
+    solver = add_solver_arguments(
+        parser,
+        tol=None,
+        tol_help="the relative gap to reach (default: 1e-4 for svm and quantile, else 1e-6)",
     )
-    solver.add_argument("--max-iter", type=count, metavar="N", help="stop after N iterations")
-    add_device(solver)
     add_checkpoint(solver)
-    add_timeout(solver)
-    add_reports(parser)
+    add_rank_timeout(solver)
+    add_report_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     _check_model_flags(args)
+    check_checkpoint(args.checkpoint, args.data, args.output)
     check_output(args.output, args.data)
-    from torchpdhg.io._libsvm import read_libsvm, read_share
-
-    if args.checkpoint is None and not launched():
-        # The data come first, so that a bad file is refused before torch is loaded.
-        data = read_libsvm(args.data, index_base=args.index_base, progress=shows_progress(args))
-        _check_labels(args, data[1])
-        model = _estimator(args)
-        fitted = _watch(partial(model.fit, *data))
-        return _conclude(args, model, data.index_base, (model.predict(data[0]), data[1]), fitted)
-
-    if args.checkpoint is not None and args.checkpoint.resolve() == args.output.resolve():
-        raise UsageError("--checkpoint needs a file of its own, not the output")
-    from torchpdhg.distributed import fit
-
-    with joined(own_device(args.device), args.timeout) as ranks:
-        X, y = data = read_share(args.data, args.index_base, ranks)
-        labels = ranks.concatenate(y)
-        _check_labels(args, labels)
-        model = _estimator(args)
-        fitted = _watch(partial(fit, model, X, y, checkpoint=args.checkpoint))
-        predicted = ranks.concatenate(model.predict(X) if len(y) else y)
-        status = SUCCEEDED
-        with ranks.together():
-            if ranks.index == 0:
-                status = _conclude(args, model, data.index_base, (predicted, labels), fitted)
-        return int(ranks.max([status])[0])
+    return _fit_alone(args) if args.checkpoint is None and not launched() else _fit_on_ranks(args)
 
 
 class _Fitted(NamedTuple):
+    model: Any
+    index_base: int
+    predicted: Any
+    labels: Any
     seconds: float
     warnings: list[warnings.WarningMessage]
 
 
-def _watch(fit: Callable[[], object]) -> _Fitted:
+def _fit_alone(args: argparse.Namespace) -> int:
+    from torchpdhg.io._libsvm import read_libsvm
+
+    # The data come first, so that a bad file is refused before torch is loaded.
+    X, y = data = read_libsvm(args.data, index_base=args.index_base, progress=shows_progress(args))
+    _check_labels(args, y)
+    model = _estimator(args)
+    watched = _watch(partial(model.fit, X, y), model.tol)
+    return _conclude(args, _Fitted(model, data.index_base, model.predict(X), y, *watched))
+
+
+def _fit_on_ranks(args: argparse.Namespace) -> int:
+    from torchpdhg.distributed import fit
+    from torchpdhg.io._libsvm import read_share
+
+    with joined(own_device(args.device), args.rank_timeout) as ranks:
+        X, y = data = read_share(args.data, args.index_base, ranks)
+        labels = ranks.concatenate(y)
+        _check_labels(args, labels)
+        model = _estimator(args)
+        watched = _watch(partial(fit, model, X, y, checkpoint=args.checkpoint), model.tol)
+        predicted = ranks.concatenate(model.predict(X) if len(y) else y)
+        fitted = _Fitted(model, data.index_base, predicted, labels, *watched)
+        with ranks.together():
+            status = _conclude(args, fitted) if ranks.index == 0 else DONE
+        return worst_status(status, ranks)
+
+
+def _watch(fit: Callable[[], object], tol: float) -> tuple[float, list[warnings.WarningMessage]]:
+    """Call `fit`, and return its seconds and its warnings."""
     started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        if tol == 0:  # Then it was asked for every iteration, and has not stopped short.
+            warnings.simplefilter("ignore", ConvergenceWarning)
         fit()
-    return _Fitted(time.perf_counter() - started, caught)
+    return time.perf_counter() - started, caught
 
 
-def _conclude(
-    args: argparse.Namespace,
-    model: Any,
-    index_base: int,
-    outcomes: tuple[Any, Any],
-    fitted: _Fitted,
-) -> int:
-    """Save the model and report on it; `outcomes` are its predictions and the labels."""
+def _conclude(args: argparse.Namespace, fitted: _Fitted) -> int:
+    """Save the model, report on it, and return the exit status."""
     from torchpdhg.io._models import save_model
 
-    save_model(args.output, model.set_params(verbose=False, device=None), index_base=index_base)
+    model = fitted.model.set_params(verbose=False, device=None)
+    save_model(args.output, model, index_base=fitted.index_base)
     for warning in fitted.warnings:
-        say(f"warning: {with_flag_names(str(warning.message))}")
+        warn(args.data, warning.message)
     if not model.coef_.any():
-        say("warning: every coefficient is zero; lower --alpha")
-    converged = not any(issubclass(each.category, ConvergenceWarning) for each in fitted.warnings)
-    _report(args, model, outcomes, fitted.seconds, converged)
-    return SUCCEEDED if converged else FAILED
+        warn(args.data, "every coefficient is zero; lower --alpha")
+    short = any(issubclass(each.category, ConvergenceWarning) for each in fitted.warnings)
+    _report(args, fitted, converged=not short if model.tol > 0 else bool(model.dual_gap_ <= 0))
+    return STOPPED_SHORT if short else DONE
 
 
 def _check_labels(args: argparse.Namespace, y: Any) -> None:
@@ -166,28 +176,28 @@ def _estimator(args: argparse.Namespace) -> Any:
     )
 
 
-def _report(
-    args: argparse.Namespace, model: Any, outcomes: tuple[Any, Any], seconds: float, converged: bool
-) -> None:
-    measures, nonzeros = scores(model, *outcomes), int((model.coef_ != 0).sum())
+def _report(args: argparse.Namespace, fitted: _Fitted, converged: bool) -> None:
+    model, seconds = fitted.model, fitted.seconds
+    measures = scores(model, fitted.predicted, fitted.labels)
+    nonzeros = int((model.coef_ != 0).sum())
     if args.json:
         record = dict(
             input=str(args.data),
             output=str(args.output),
             model=args.model,
-            samples=len(outcomes[1]),
+            samples=len(fitted.labels),
             features=model.n_features_in_,
             nonzeros=nonzeros,
             objective=model.objective_,
             gap=model.dual_gap_,
             iterations=model.n_iter_,
             converged=converged,
-            seconds=round(seconds, 3),
+            seconds=seconds,
         )
         show_json(record | measures)
     elif not args.quiet:
         show(
-            f"{args.output}: objective {model.objective_:.8g}, gap {model.dual_gap_:.1e}, "
-            f"{model.n_iter_} iterations, {seconds:.2f} s, {nonzeros} of {model.coef_.size} "
+            f"{args.output}: objective {model.objective_:.8g}, gap {model.dual_gap_:.2e}, "
+            f"{model.n_iter_} iterations, {seconds:.3f} s, {nonzeros} of {model.coef_.size} "
             f"coefficients nonzero, training {in_words(measures)}"
         )

@@ -23,11 +23,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(
         parser, fidelity="l2", weight=None, weight_default="the kept pixels stay as they are"
     )
-    add_image_arguments(parser, tag="inpainted")
-    parser.set_defaults(fill_nan=True)
+    add_image_arguments(parser, tag="inpainted", fills_nan=True)
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.weight is None and args.fidelity not in ("l1", "l2"):
+        raise UsageError(
+            f"--fidelity {args.fidelity} needs a --weight; without one no kept pixel moves"
+        )
     return run_on_images(args, _prepare)
 
 

@@ -3,29 +3,29 @@
 import argparse
 import csv
 import io
-import sys
 import time
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchpdhg.cli._arguments import add_device, count, non_negative, positive, resolve_device
-from torchpdhg.cli._console import (
-    FAILED,
-    SUCCEEDED,
-    UsageError,
-    say,
-    show,
-    show_json,
-    with_flag_names,
+from torchpdhg.cli._arguments import (
+    add_report_arguments,
+    add_solver_arguments,
+    check_output,
+    positive,
 )
-from torchpdhg.io._atomic import atomic_write, check_writable
+from torchpdhg.cli._console import DONE, STOPPED_SHORT, show, show_json, shows_progress, warn
+from torchpdhg.cli._torchrun import own_device
+from torchpdhg.io._atomic import atomic_write
 
 if TYPE_CHECKING:
     from torchpdhg.problems._programs import Program
     from torchpdhg.solver import Result
 
 SUMMARY = "solve a linear or quadratic program in an MPS file"
+
+_STATUSES = {"converged": "optimal", "stopped": "time_limit"}  # The others keep their names.
+_OUT_OF_TIME = "--time-limit was reached before the tolerance; raise --time-limit or --tol."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,25 +35,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="CSV", help="write each variable's name and value"
     )
-    solver = parser.add_argument_group("solver")
-    solver.add_argument(
-        "--tol", type=non_negative, default=1e-6, help="the relative error to reach (default: 1e-6)"
+    solver = add_solver_arguments(
+        parser, tol=1e-6, tol_help="the relative KKT error to reach (default: 1e-6)"
     )
-    solver.add_argument("--max-iter", type=count, metavar="N", help="stop after N iterations")
-    solver.add_argument("--time-limit", type=positive, metavar="S", help="stop after S seconds")
-    add_device(solver)
-    reports = parser.add_argument_group("reports").add_mutually_exclusive_group()
-    reports.add_argument("--json", action="store_true", help="print one JSON object")
-    reports.add_argument(
-        "-q", "--quiet", action="store_true", help="print only warnings and errors"
-    )
+    solver.add_argument("--time-limit", type=positive, metavar="SECONDS", help="stop after so long")
+    add_report_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.output is not None:
-        if args.output.exists() and args.output.samefile(args.file):
-            raise UsageError(f"-o would overwrite the program {args.file}; choose another name")
-        check_writable(args.output)
+    check_output(args.output, args.file)
     program = _read(args)
     from torchpdhg.solver import Status, solve
 
@@ -63,55 +53,60 @@ def run(args: argparse.Namespace) -> int:
         tol=args.tol,
         max_iter=args.max_iter,
         callback=args.time_limit and (lambda _: time.perf_counter() - started > args.time_limit),
-        progress=sys.stderr.isatty() and not args.quiet,
+        progress=shows_progress(args),
     )
-    _report(args, program, result, time.perf_counter() - started)
+    seconds = time.perf_counter() - started
+    if result.status is Status.DIVERGED:  # The solution would be NaN.
+        raise ValueError(f"{args.file}: the iterates became NaN or infinite; rescale the program")
 
-    if result.certificate is not None:
-        if args.output is not None or args.quiet:
-            say(f"{args.file} is {result.status}, so there is no solution to write")
-        return SUCCEEDED
-    if args.output is not None:
+    solvable = result.certificate is None
+    finished = result.status is Status.CONVERGED or (
+        args.tol == 0 and result.status is Status.MAX_ITER
+    )
+    if solvable and args.output is not None:
         _write_solution(args.output, program, result)
-    if result.status is Status.CONVERGED or (args.tol == 0 and result.status is Status.MAX_ITER):
-        return SUCCEEDED
-    late = "--time-limit was reached before the tolerance; raise it or --tol."
-    say(f"warning: {late if result.status is Status.STOPPED else with_flag_names(result.message)}")
-    return FAILED
+    if solvable and not finished:
+        warn(args.file, _OUT_OF_TIME if result.status is Status.STOPPED else result.message)
+    if not solvable and (args.output is not None or args.quiet):
+        warn(args.file, f"it is {result.status}, so there is no solution to write")
+    _report(args, program, result, seconds)
+    return STOPPED_SHORT if solvable and not finished else DONE
 
 
 def _read(args: argparse.Namespace) -> "Program":
     from torchpdhg.io._mps import read_mps
 
-    device = resolve_device(args.device)
+    device = own_device(args.device)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         program = read_mps(args.file, device=device)
     for warning in caught:
-        say(f"warning: {warning.message}")
+        warn(args.file, str(warning.message).removeprefix(f"{args.file}: "))
     return program
 
 
 def _report(args: argparse.Namespace, program: "Program", result: "Result", seconds: float) -> None:
-    status = "optimal" if result.converged else str(result.status)
-    objective, iterations = float(result.objective), int(result.iterations)
-    residual = float(result.residual) if result.certificate is None else None
+    status, solvable = _STATUSES.get(result.status, str(result.status)), result.certificate is None
+    objective, residual = float(result.objective), float(result.residual)
+    iterations = int(result.iterations)
     if args.json:
         show_json(
             dict(
                 input=str(args.file),
+                output=str(args.output) if solvable and args.output else None,
                 rows=program.dual_shape[0],
                 columns=program.primal_shape[0],
                 status=status,
                 objective=objective,
-                residual=residual,
+                residual=residual if solvable else None,
                 iterations=iterations,
-                seconds=round(seconds, 3),
+                converged=bool(result.converged),
+                seconds=seconds,
             )
         )
     elif not args.quiet:
-        values = "" if residual is None else f", objective {objective:.10g}, error {residual:.1e}"
-        show(f"{args.file}: {status}{values}, {iterations} iterations, {seconds:.2f} s")
+        values = f", objective {objective:.10g}, KKT error {residual:.2e}" if solvable else ""
+        show(f"{args.file}: {status}{values}, {iterations} iterations, {seconds:.3f} s")
 
 
 def _write_solution(path: Path, program: "Program", result: "Result") -> None:

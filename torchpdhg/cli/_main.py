@@ -30,6 +30,9 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIG
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command on `argv`, by default the process's arguments, and return its exit status.
 
+    The status is 0 if all is done, 1 after a failure, 2 if the arguments were refused, and 3 if
+    the output was written but its solve stopped short of `--tol`.
+
     Example:
         >>> main(["--version"])  # doctest: +ELLIPSIS
         torchpdhg ...

@@ -5,8 +5,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from torchpdhg.cli._console import SUCCEEDED, say, show, show_json
-from torchpdhg.cli._scores import add_reports, check_output, in_words, scores, shows_progress
+from torchpdhg.cli._arguments import add_report_arguments, check_output
+from torchpdhg.cli._console import DONE, note, say, show, show_json, shows_progress
+from torchpdhg.cli._scores import in_words, scores
 from torchpdhg.io._atomic import atomic_write
 
 SUMMARY = "apply a fitted model to a LIBSVM file"
@@ -24,12 +25,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write one prediction a line here (default: standard output, unless --json)",
     )
-    add_reports(parser)
+    add_report_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.output is not None:
-        check_output(args.output, args.model, args.data)
+    check_output(args.output, args.model, args.data)
     from torchpdhg.io._libsvm import read_libsvm
     from torchpdhg.io._models import load_model
 
@@ -41,9 +41,9 @@ def run(args: argparse.Namespace) -> int:
         index_base=model.index_base_,
         progress=shows_progress(args),
     )
-    if data.ignored and not args.quiet:
+    if data.ignored:
         first, last = data.index_base, data.index_base + X.shape[1] - 1
-        say(f"note: ignored {data.ignored} entries outside the model's indices, {first} to {last}")
+        note(f"ignored {data.ignored} entries outside the model's indices, {first} to {last}", args)
     predicted = model.predict(X)
     text = "".join(f"{_written(value)}\n" for value in predicted.tolist())
     if args.output is not None:
@@ -55,11 +55,12 @@ def run(args: argparse.Namespace) -> int:
     comparable = predicted.shape == y.shape and predicted.dtype.kind in "biuf"
     measures = scores(model, predicted, y) if comparable else {}
     if args.json:
-        show_json(dict(input=str(args.data), samples=len(y), ignored=data.ignored, **measures))
+        paths = dict(input=str(args.data), output=args.output and str(args.output))
+        show_json(dict(paths, samples=len(y), ignored=data.ignored, **measures))
     elif measures and not args.quiet:
         # Predictions on standard output stay alone there, so that they can be piped.
         (show if args.output else say)(f"{args.data}: {len(y)} samples, {in_words(measures)}")
-    return SUCCEEDED
+    return DONE
 
 
 def _written(value: Any) -> str:

@@ -1,31 +1,6 @@
-"""What `fit` and `predict` share: their reports, and the score of a linear model."""
+"""The scores of a linear model, which `fit` and `predict` report."""
 
-import argparse
-import sys
-from pathlib import Path
 from typing import Any
-
-from torchpdhg.cli._console import UsageError
-from torchpdhg.io._atomic import check_writable
-
-
-def add_reports(parser: argparse.ArgumentParser) -> None:
-    reports = parser.add_argument_group("reports").add_mutually_exclusive_group()
-    reports.add_argument("--json", action="store_true", help="print one JSON object")
-    reports.add_argument(
-        "-q", "--quiet", action="store_true", help="print no progress and no score"
-    )
-
-
-def shows_progress(args: argparse.Namespace) -> bool:
-    return sys.stderr.isatty() and not args.quiet
-
-
-def check_output(output: Path, *inputs: Path) -> None:
-    for path in inputs:
-        if output.exists() and output.samefile(path):
-            raise UsageError(f"-o would overwrite the input {path}; choose another name")
-    check_writable(output)
 
 
 def scores(model: Any, predicted: Any, y: Any) -> dict[str, float]:

@@ -10,23 +10,23 @@ from collections.abc import Callable, Iterator
 from datetime import timedelta
 from typing import TYPE_CHECKING, TypeVar
 
-from torchpdhg.cli._arguments import positive, resolve_device
-from torchpdhg.cli._console import say
+from torchpdhg.cli._arguments import positive
+from torchpdhg.cli._console import FAILED, UsageError, note
 
 if TYPE_CHECKING:
     from torchpdhg._ranks import Ranks
 
 T = TypeVar("T")
-_TIMEOUT = 300
+_RANK_TIMEOUT = 300  # seconds
 
 
-def add_timeout(group: argparse._ActionsContainer) -> None:
+def add_rank_timeout(group: argparse._ActionsContainer) -> None:
     group.add_argument(
-        "--timeout",
+        "--rank-timeout",
         type=positive,
-        default=_TIMEOUT,
+        default=_RANK_TIMEOUT,
         metavar="SECONDS",
-        help=f"under torchrun, give up on a rank that is silent so long (default: {_TIMEOUT})",
+        help=f"under torchrun, give up on a rank that is silent so long (default: {_RANK_TIMEOUT})",
     )
 
 
@@ -36,12 +36,19 @@ def launched() -> bool:
 
 def own_device(name: str) -> str:
     """Resolve `--device`. Under torchrun, each process on a machine takes a GPU of its own."""
-    device = resolve_device(name)
-    if device != "cuda" or not launched():
-        return device
     import torch
 
-    return f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
+    from torchpdhg._checks import resolve_device
+
+    if name in ("auto", "cuda") and launched() and torch.cuda.is_available():
+        name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
+    try:
+        device = resolve_device(name, torch.device("cpu"))
+    except ValueError as error:  # It begins with the word "device".
+        raise UsageError(f"--{error}") from error
+    if device.type == "meta":
+        raise UsageError("--device 'meta' cannot be used (it holds no data); try 'cpu'")
+    return str(device)
 
 
 @contextlib.contextmanager
@@ -66,7 +73,7 @@ def joined(device: str, timeout: float) -> Iterator["Ranks"]:
             if re.search(r"Timed out waiting", str(error)):
                 raise TimeoutError(
                     f"another rank was silent for {timeout:g} seconds; if it is only slow, "
-                    "raise --timeout"
+                    "raise --rank-timeout"
                 ) from error
             if re.search(r"Connection (closed|reset) by peer|Broken pipe", str(error)):
                 raise ConnectionError(
@@ -85,14 +92,21 @@ def share_out(jobs: list[T], work: Callable[[list[T]], int], args: argparse.Name
 
     from torchpdhg._ranks import Ranks
 
-    with joined("cpu", args.timeout) as ranks:
+    with joined("cpu", args.rank_timeout) as ranks:
         if ranks.index == 0 and len(jobs) == 1 < ranks.count:
-            say("note: this job cannot be cut into slabs, so one rank does all of it")
+            note("this job cannot be cut into slabs, so one rank does all of it", args)
         # Shares may differ by hours. A rank that dies is still noticed, by its closed connection.
         patient = Ranks(dist.new_group(timeout=timedelta(days=365)))
-        status = work(jobs[ranks.index :: ranks.count])
-        # Leaving early with an error would have torchrun kill the ranks that are still working.
-        return int(patient.max([status])[0])
+        return worst_status(work(jobs[ranks.index :: ranks.count]), patient)
+
+
+def worst_status(status: int, ranks: "Ranks") -> int:
+    """Wait for all ranks, and return the status that they all exit with.
+
+    A rank that left early with any but 0 would have torchrun kill those that are still working.
+    """
+    failed, highest = ranks.max([int(status == FAILED), status]).tolist()
+    return FAILED if failed else highest
 
 
 @contextlib.contextmanager

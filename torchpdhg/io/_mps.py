@@ -59,8 +59,8 @@ def read_mps(path: PathLike, *, device: "torch.device | str | None" = None) -> "
         raise ValueError(f"cannot read {path} as a program: {error}") from None
     if relaxed:
         warnings.warn(
-            f"{path} has integer or semi-continuous columns ({relaxed} of {len(model.c)}); they "
-            "are relaxed to continuous ones",
+            f"{path}: its integer or semi-continuous columns ({relaxed} of {len(model.c)}) are "
+            "relaxed to continuous ones",
             stacklevel=2,
         )
     return program

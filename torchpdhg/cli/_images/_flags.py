@@ -3,14 +3,19 @@
 import argparse
 from pathlib import Path
 
-from torchpdhg.cli._arguments import add_device, count, non_negative, positive
-from torchpdhg.cli._torchrun import add_timeout
+from torchpdhg.cli._arguments import add_report_arguments, add_solver_arguments, count, positive
+from torchpdhg.cli._torchrun import add_rank_timeout
 from torchpdhg.io._limits import MAX_PIXELS
 
 
-def add_image_arguments(parser: argparse.ArgumentParser, *, tag: str) -> None:
-    """Add the shared flags. The default output is `<stem>_<tag><suffix>`."""
-    parser.set_defaults(tag=tag)
+def add_image_arguments(
+    parser: argparse.ArgumentParser, *, tag: str, fills_nan: bool = False
+) -> None:
+    """Add the shared flags.
+
+    The default output is `<stem>_<tag><suffix>`. A command that `fills_nan` needs no flag for it.
+    """
+    parser.set_defaults(tag=tag, fill_nan=fills_nan)
     parser.add_argument(
         "inputs",
         nargs="+",
@@ -18,15 +23,18 @@ def add_image_arguments(parser: argparse.ArgumentParser, *, tag: str) -> None:
         help="image files, folders of them, or the name of a sample such as cameraman.png",
     )
     _add_files(parser.add_argument_group("files"), tag)
-    _add_layout(parser.add_argument_group("channels, stacks and missing data"))
-    _add_solver(parser.add_argument_group("solver"))
-    _add_reports(parser.add_argument_group("reports"))
+    layout = parser.add_argument_group("pixels")
+    _add_layout(layout)
+    if not fills_nan:
+        layout.add_argument(
+            "--fill-nan", action="store_true", help="fill in NaN pixels instead of leaving them NaN"
+        )
+    goal = "the relative gap to reach, or the KKT error where there is no gap (default: 1e-4)"
+    add_rank_timeout(add_solver_arguments(parser, tol=1e-4, tol_help=goal))
+    _add_comparisons(add_report_arguments(parser))
 
 
-def _add_reports(group: argparse._ArgumentGroup) -> None:
-    style = group.add_mutually_exclusive_group()
-    style.add_argument("--json", action="store_true", help="print one JSON object per image")
-    style.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+def _add_comparisons(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--reference", type=Path, metavar="FILE", help="the true image, to print PSNR and SSIM"
     )
@@ -82,18 +90,3 @@ def _add_layout(group: argparse._ArgumentGroup) -> None:
         metavar=("Z", "Y", "X"),
         help="the proportions of a volume's voxel (default: the file's, or a cube)",
     )
-    group.add_argument(
-        "--fill-nan", action="store_true", help="fill in NaN pixels instead of leaving them NaN"
-    )
-
-
-def _add_solver(group: argparse._ArgumentGroup) -> None:
-    group.add_argument(
-        "--tol",
-        type=non_negative,
-        default=1e-4,
-        help="the relative gap to reach, or the KKT error where there is no gap (default: 1e-4)",
-    )
-    group.add_argument("--max-iter", type=count, metavar="N", help="stop after N iterations")
-    add_device(group)
-    add_timeout(group)

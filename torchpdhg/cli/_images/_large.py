@@ -5,7 +5,7 @@ import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchpdhg.cli._arguments import add_checkpoint, byte_count
+from torchpdhg.cli._arguments import add_checkpoint, byte_count, check_checkpoint
 from torchpdhg.cli._console import UsageError
 from torchpdhg.cli._torchrun import launched
 
@@ -34,6 +34,8 @@ def wants_slabs(args: argparse.Namespace, jobs: list["Job"]) -> bool:
     """Say whether all processes work on each file together, slab by slab."""
     if "max_memory" not in args:
         return False
+    if args.scratch is not None and args.max_memory is None:
+        raise UsageError("--scratch belongs to --max-memory")
     obstacle = _obstacle(args)
     if args.max_memory is None and args.checkpoint is None:
         return launched() and len(jobs) == 1 and not obstacle and _is_mappable(jobs[0])
@@ -42,8 +44,7 @@ def wants_slabs(args: argparse.Namespace, jobs: list["Job"]) -> bool:
     if args.checkpoint is not None:
         if len(jobs) > 1:
             raise UsageError("--checkpoint is for one input; for many, use --skip-existing")
-        if args.checkpoint.resolve() in (jobs[0].source.resolve(), jobs[0].output.resolve()):
-            raise UsageError("--checkpoint needs a file of its own, not the input or the output")
+        check_checkpoint(args.checkpoint, jobs[0].source, jobs[0].output)
     return True
 
 

@@ -10,7 +10,12 @@ from torchpdhg.cli._console import UsageError
 if TYPE_CHECKING:
     from torchpdhg.cli._images._planes import Planes
 
-_OPTIONAL = ("bounds", "fidelity_delta", "regularizer_delta", "tgv_ratio")
+# Each constant, and the choice that it belongs to.
+_CONSTANTS = {
+    "fidelity_delta": ("fidelity", "huber"),
+    "regularizer_delta": ("regularizer", "huber_tv"),
+    "tgv_ratio": ("regularizer", "tgv"),
+}
 
 
 def add_model_arguments(
@@ -57,20 +62,24 @@ def add_model_arguments(
 def check_model(args: argparse.Namespace) -> None:
     if args.bounds and None not in args.bounds and args.bounds[0] > args.bounds[1]:
         raise UsageError("--bounds takes the lower limit first")
+    for name, (part, choice) in _CONSTANTS.items():
+        if getattr(args, name) is not None and getattr(args, part) != choice:
+            raise UsageError(f"--{name.replace('_', '-')} belongs to --{part} {choice}")
 
 
 def model_of(args: argparse.Namespace, planes: "Planes") -> dict[str, Any]:
     """Return the keywords that `denoise` and `restore` share."""
-    given = {name: value for name in _OPTIONAL if (value := getattr(args, name)) is not None}
+    constants = {name: value for name in _CONSTANTS if (value := getattr(args, name)) is not None}
     return dict(
         fidelity=args.fidelity,
         regularizer=args.regularizer,
+        bounds=args.bounds,
         mask=planes.mask,
         channel_axis=-1,
         joint_channels=args.joint_channels,
         spatial_dims=planes.spatial_dims,
         spacing=planes.spacing,
-        **given,
+        **constants,
     )
 
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg.cli._console import UsageError, with_flag_names
+from torchpdhg.cli._console import UsageError
 from torchpdhg.cli._images._background import Background
 from torchpdhg.cli._images._large import refuse_if_too_large, wants_slabs
 from torchpdhg.cli._images._model import check_model
@@ -160,9 +160,7 @@ def _solve(
     for picture, planes in loaded.parts:
         start = time.perf_counter()
         solved, result = operation(planes)
-        outcome.add(result, time.perf_counter() - start)
-        if args.tol > 0 and not result.converged.all():
-            outcome.warnings.append(with_flag_names(result.message))
+        outcome.add(result, time.perf_counter() - start, args.tol)
         history = result.history
         del result  # it holds several float copies of the image
         # The copy takes the pixels out of torch's hands, as Background asks.

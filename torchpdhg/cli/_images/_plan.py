@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchpdhg.cli._console import UsageError, say
+from torchpdhg.cli._console import UsageError, note
 from torchpdhg.io._formats import SUFFIXES, Format, format_of_content, format_of_suffix
 
 _PACKAGE = Path(__file__).resolve().parents[2]
@@ -64,7 +64,7 @@ def _jobs_for_input(name: str, args: argparse.Namespace) -> list[Job]:
         raise UsageError(f"there is no image in {source}{hint}")
     if others := sorted(set(files) - set(images)):
         named = ", ".join(path.name for path in others[:3]) + (", ..." if others[3:] else "")
-        say(f"passing over {len(others)} in {source} of no known image format: {named}")
+        note(f"passing over {len(others)} in {source} of no known image format: {named}", args)
     return [Job(path, destination / path.relative_to(source)) for path in images]
 
 
@@ -75,8 +75,7 @@ def _locate(name: str, args: argparse.Namespace) -> Path:
     if name == path.name and not os.path.lexists(path):
         for folder in _SAMPLE_FOLDERS:
             if (folder / name).is_file():
-                if not args.quiet:
-                    say(f"{name} is not in the current folder; using the sample {folder / name}")
+                note(f"{name} is not in the current folder; using the sample {folder / name}", args)
                 return folder / name
     return path
 

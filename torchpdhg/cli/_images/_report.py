@@ -3,12 +3,21 @@
 import argparse
 import contextlib
 import math
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchpdhg.cli._console import FAILED, SUCCEEDED, describe, say, show, show_json
+from torchpdhg.cli._console import (
+    DONE,
+    FAILED,
+    STOPPED_SHORT,
+    describe,
+    say,
+    show,
+    show_json,
+    shows_progress,
+    warn,
+)
 from torchpdhg.cli._images._plan import Job
 
 
@@ -21,6 +30,7 @@ class Outcome:
     residual: float = 0.0
     iterations: int = 0
     converged: bool = True
+    stopped_short: bool = False
     seconds: float = 0.0
     backend: str = ""
     spacing: tuple[float, ...] | None = None
@@ -32,7 +42,10 @@ class Outcome:
     quality: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
-    def add(self, result: Any, seconds: float) -> None:
+    def add(self, result: Any, seconds: float, tol: float) -> None:
+        if tol > 0 and not result.converged.all():
+            self.stopped_short = True
+            self.warnings.append(result.message)
         self.objective += float(result.objective.sum())
         self.gap = max(float(result.gap.max()), self.gap)
         self.iterations = max(int(result.iterations.max()), self.iterations)
@@ -56,9 +69,9 @@ class Report:
 
     def __init__(self, args: argparse.Namespace, total: int, skipped: int) -> None:
         self._args, self._total, self._skipped = args, total, skipped
-        self._written = self._failed = 0
+        self._written = self._short = self._failed = 0
         self._bar = None
-        watched = sys.stderr.isatty() and not args.quiet
+        watched = shows_progress(args)
         self.wants_solver_progress = watched and total == 1
         if watched and total > 1:
             from tqdm import tqdm
@@ -67,9 +80,10 @@ class Report:
 
     def written(self, job: Job, outcome: Outcome) -> None:
         self._written += 1
+        self._short += outcome.stopped_short
         with self._step():
-            for warning in outcome.warnings:
-                say(f"warning: {job.source}: {warning}")
+            for warning in dict.fromkeys(outcome.warnings):
+                warn(job.source, warning)
             if self._args.json:
                 show_json(_record(job, outcome))
             elif not self._args.quiet:
@@ -89,8 +103,9 @@ class Report:
         """Sum up a run over several files, and return the exit status."""
         if (self._total > 1 or self._skipped) and not self._args.quiet:
             skipped = f", {self._skipped} skipped as already there" if self._skipped else ""
-            say(f"{self._written} written, {self._failed} failed{skipped}")
-        return FAILED if self._failed else SUCCEEDED
+            short = f" ({self._short} stopped short)" if self._short else ""
+            say(f"{self._written} written{short}, {self._failed} failed{skipped}")
+        return FAILED if self._failed else STOPPED_SHORT if self._short else DONE
 
     @contextlib.contextmanager
     def _step(self) -> Iterator[None]:

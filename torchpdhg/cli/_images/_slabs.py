@@ -15,11 +15,11 @@ from torchpdhg._mapped import fetch, flush, transfer
 from torchpdhg._ranks import Ranks
 from torchpdhg._saddle.slabs.volume import Volume
 from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
-from torchpdhg.cli._console import FAILED, SUCCEEDED, with_flag_names
+from torchpdhg.cli._console import DONE
 from torchpdhg.cli._images._plan import Job
 from torchpdhg.cli._images._planes import Planes, arrange, as_stored, count_unchanged
 from torchpdhg.cli._images._report import Outcome, Report
-from torchpdhg.cli._torchrun import joined, own_device
+from torchpdhg.cli._torchrun import joined, own_device, worst_status
 from torchpdhg.distributed._slab_job import Settings, SlabJob
 from torchpdhg.distributed._staging import staged
 from torchpdhg.io._atomic import check_writable, make_writable_folder
@@ -33,24 +33,21 @@ from torchpdhg.solver._options import Options
 def run(planned: list[Job], args: argparse.Namespace) -> int:
     """All ranks work on each file together, and the first reports."""
     device = own_device(args.device)
-    with joined(device, args.timeout) as ranks:
+    with joined(device, args.rank_timeout) as ranks:
         done = ranks.max([int(args.skip_existing and job.output.is_file()) for job in planned])
         jobs = [job for job, skip in zip(planned, done, strict=True) if not skip]
-        report, status = Report(args, len(jobs), skipped=len(planned) - len(jobs)), SUCCEEDED
+        report = Report(args, len(jobs), skipped=len(planned) - len(jobs))
         with contextlib.closing(report):
             for job in jobs:
                 try:
                     outcome = _denoise(job, args, device, report, ranks)
                 except (OSError, TypeError, ValueError) as error:  # Every rank has one.
-                    status = FAILED
                     if ranks.index == 0:
                         report.failed(job, error)
                 else:
                     if ranks.index == 0:
                         report.written(job, outcome)
-        status = report.conclude() if ranks.index == 0 else status
-        ranks.barrier()  # A rank that left with an error would have torchrun cut the report short.
-    return status
+        return worst_status(report.conclude() if ranks.index == 0 else DONE, ranks)
 
 
 def _settings(job: Job, args: argparse.Namespace, device: str, report: Report) -> Settings:
@@ -85,9 +82,7 @@ def _denoise(
     started = time.perf_counter()
     slabs = SlabJob(volume, leading[:-1], replace(settings, spacing=planes.spacing), ranks)
     result = slabs.solve()
-    outcome.add(result, time.perf_counter() - started)
-    if args.tol > 0 and not result.converged.all():
-        outcome.warnings.append(with_flag_names(result.message))
+    outcome.add(result, time.perf_counter() - started, args.tol)
 
     unchanged, extent = 0, slabs.extent()
     with (_mapped_output if mapped else _whole_output)(job, picture, target, ranks) as output:
