@@ -6,7 +6,7 @@ import torch
 
 from torchpdhg import operators as ops
 from torchpdhg import problems, solve
-from torchpdhg.backends._cpu.restoration_filters import FusedLeastSquares
+from torchpdhg.backends._cpu.restoration.filters import FusedLeastSquares
 from torchpdhg.backends._select import select_backend
 
 rng = np.random.default_rng(0)

@@ -13,9 +13,9 @@ from torchpdhg._saddle.restoration.least_squares import LeastSquares
 from torchpdhg._saddle.restoration.structure import add_scaled
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._tensors import NUMPY_DTYPES, Parameter, aligned_zeros, zeros
-from torchpdhg.backends._cpu.restoration_filters import FusedLeastSquares, with_fused_filters
-from torchpdhg.backends._cpu.restoration_sweep import Sweep, ascend, measure
-from torchpdhg.backends._cpu.restoration_terms import as_volume, tabulate
+from torchpdhg.backends._cpu.restoration.filters import FusedLeastSquares, with_fused_filters
+from torchpdhg.backends._cpu.restoration.regulariser import Sweep, ascend, measure
+from torchpdhg.backends._cpu.restoration.regulariser_table import as_volume, tabulate
 from torchpdhg.backends._cpu.simd import LANES
 from torchpdhg.backends._torch import Backend, Block
 from torchpdhg.functions import Zero

@@ -13,7 +13,7 @@ from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.restoration import Parts
 from torchpdhg._saddle.restoration.least_squares import LeastSquares
 from torchpdhg._tensors import NUMPY_DTYPES, Parameter, Shape, aligned_zeros
-from torchpdhg.backends._cpu.restoration_fft import CELL, Axis, Plan, Target, apply_filter
+from torchpdhg.backends._cpu.restoration.fft import CELL, Axis, Plan, Target, apply_filter
 from torchpdhg.backends._cpu.simd import LANES
 from torchpdhg.functions import Function
 from torchpdhg.operators import Convolution, Fourier, LinearOperator

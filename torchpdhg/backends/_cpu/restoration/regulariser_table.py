@@ -7,7 +7,7 @@ import numpy as np
 
 from torchpdhg._saddle.restoration import Restoration
 from torchpdhg._tensors import NUMPY_DTYPES, Shape
-from torchpdhg.backends._cpu.restoration_sweep import Regulariser
+from torchpdhg.backends._cpu.restoration.regulariser import Regulariser
 
 _Term = tuple[int, int, int, float, float]  # source, target, axis, here, ahead
 

@@ -8,6 +8,6 @@ from torchpdhg.backends._torch import Backend
 def accelerate(structure: Structure) -> Backend | None:
     if not isinstance(structure, Restoration):
         return None
-    from torchpdhg.backends._cpu.restoration_backend import FusedRegulariser
+    from torchpdhg.backends._cpu.restoration.backend import FusedRegulariser
 
     return FusedRegulariser(structure)
