@@ -150,7 +150,7 @@ def test_reading_and_writing_overlap_the_solve(denoise, speckled, monkeypatch):
     prepare = _denoise._prepare
     monkeypatch.setattr(_pipeline, "write_as", meet_on_call(1, _pipeline.write_as))
     monkeypatch.setattr(_denoise, "_prepare", lambda *given: meet_on_call(2, prepare(*given)))
-    monkeypatch.setattr(_pipeline, "read_image", meet_on_call(3, _pipeline.read_image))
+    monkeypatch.setattr(_pipeline, "read_decoded", meet_on_call(3, _pipeline.read_decoded))
     assert denoise(*(speckled(f"{name}.png") for name in "abc")).status == 0
 
 

@@ -102,7 +102,7 @@ def test_imagej_hyperstack(copy_image, noise, options):
     fields |= {"Info": "Zoë", "Labels": [f"plane {index}" for index in range(24)]}
     tifffile.imwrite("in.tif", stack, imagej=True, resolution=(10, 5), metadata=fields, **options)
     picture = read_image("in.tif")
-    assert (picture.axes, picture.unit) == ("TZCYX", "µm")
+    assert (picture.axes, picture.spacing_unit) == ("TZCYX", "µm")
     assert picture.spacing == pytest.approx({"Z": 0.5, "Y": 0.2, "X": 0.1})
     copy_image("in.tif", "out.tif")
     with tifffile.TiffFile("in.tif") as source, tifffile.TiffFile("out.tif") as copied:
@@ -152,7 +152,7 @@ def test_voxel_size_follows_a_new_height_and_width(noise, dialect):
 
 def test_a_voxel_size_of_ones_own_is_written_as_ome(noise):
     spacing = {"Z": 2.0, "Y": 0.5, "X": 0.25}
-    write_image("out.tif", Picture(noise((3, 5, 4)), "ZYX", spacing=spacing, unit="nm"))
+    write_image("out.tif", Picture(noise((3, 5, 4)), "ZYX", spacing=spacing, spacing_unit="nm"))
     pixels = ElementTree.fromstring(tifffile.tiffcomment("out.tif")).find(".//{*}Pixels")
     stated = [pixels.get(key) for key in ("SizeZ", "PhysicalSizeZ", "PhysicalSizeXUnit")]
     assert stated == ["3", "2.0", "nm"]

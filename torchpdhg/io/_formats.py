@@ -7,7 +7,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import BinaryIO
 
-from torchpdhg.io._picture import COLOR_SAMPLES, Picture
+from torchpdhg.io._decoded import Decoded
+from torchpdhg.io._picture import COLOR_SAMPLES
 
 _JPEG_SEGMENT_BYTES = 65_504
 _METADATA_NAMES = {
@@ -88,20 +89,22 @@ def format_named(name: str | None) -> Format:
     return next(each for each in FORMATS if each.name == name)
 
 
-def check_fits(picture: Picture, target: Format) -> str | None:
+def check_fits(picture: Decoded, target: Format) -> str | None:
     """Raise ValueError if `target` would lose pixel data; return a note if it loses metadata."""
     if obstacle := _find_obstacle(picture, target):
         raise ValueError(f"{target.name} cannot hold {obstacle}; write a .tif instead")
     lost: list[str] = []
     for part in picture.parts:
         lost += [_METADATA_NAMES[attribute] for attribute in unfit_metadata(part, target)]
-        lost += part._unkept
+        lost += part.unkept
         if part.format != target.name:
-            lost += part._native_only
+            lost += part.native_only
+    if target.name == "TIFF" and target.codec.is_outdated(picture):
+        lost.append("the source's description, which no longer fits")
     return f"{target.name} output leaves out {', '.join(dict.fromkeys(lost))}" if lost else None
 
 
-def unfit_metadata(picture: Picture, target: Format) -> list[str]:
+def unfit_metadata(picture: Decoded, target: Format) -> list[str]:
     """The attributes of `picture` that are set and that `target` cannot store."""
     return [
         attribute
@@ -110,7 +113,7 @@ def unfit_metadata(picture: Picture, target: Format) -> list[str]:
     ]
 
 
-def _keeps(target: Format, attribute: str, picture: Picture) -> bool:
+def _keeps(target: Format, attribute: str, picture: Decoded) -> bool:
     match attribute, target.name:
         case "resolution", "JPEG" | "BMP":
             return picture.dpi is not None and all(1 <= dpi < 2**16 for dpi in picture.dpi)
@@ -121,7 +124,7 @@ def _keeps(target: Format, attribute: str, picture: Picture) -> bool:
     return attribute in target.holds
 
 
-def _find_obstacle(picture: Picture, target: Format) -> str | None:
+def _find_obstacle(picture: Decoded, target: Format) -> str | None:
     if target.name == "TIFF":
         return None
     if len(picture.parts) > 1:
@@ -135,7 +138,7 @@ def _find_obstacle(picture: Picture, target: Format) -> str | None:
         return "CMYK"
     if picture.alpha and "alpha" not in target.holds:
         return "transparency"
-    if picture.alpha and getattr(picture._native, "premultiplied", False):
+    if picture.alpha and getattr(picture.native, "premultiplied", False):
         return "colours that are premultiplied by alpha"
     bands = picture.samples - min(picture.alpha, 1) - COLOR_SAMPLES[picture.color]
     if bands and "bands" not in target.holds:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from torchpdhg.io._atomic import PathLike, atomic_write
+from torchpdhg.io._decoded import Decoded, as_decoded, from_array
 from torchpdhg.io._formats import (
     NAMES,
     SUFFIXES,
@@ -19,7 +20,7 @@ from torchpdhg.io._formats import (
     unfit_metadata,
 )
 from torchpdhg.io._limits import MAX_PIXELS, ImageFileError
-from torchpdhg.io._picture import Picture, from_array
+from torchpdhg.io._picture import Picture
 
 T = TypeVar("T")
 
@@ -50,6 +51,10 @@ def read_image(path: PathLike, *, max_pixels: int | None = MAX_PIXELS) -> Pictur
         >>> int(np.asarray(picture).max())
         40000
     """
+    return read_decoded(path, max_pixels)
+
+
+def read_decoded(path: PathLike, max_pixels: int | None) -> Decoded:
     with Path(path).open("rb") as file:
         if not file.seekable():
             raise ImageFileError(f"cannot read {path}: it is a pipe; save it as a file first")
@@ -91,33 +96,40 @@ def write_image(path: PathLike, image: Any) -> None:
     Raises:
         ValueError: The suffix is unknown, or its format cannot hold these pixels.
         OSError: The file cannot be written.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_image(f"{folder}/stack.tif", Picture(np.zeros((3, 8, 8)), "ZYX"))
+        ...     read_image(f"{folder}/stack.tif").axes
+        'ZYX'
     """
     target = format_of_suffix(Path(path))
     if target is None:
         raise ValueError(f"cannot tell which format {path} should be; end it in {SUFFIXES}")
-    picture = _as_picture(image, target)
+    picture = _to_write(image, target)
     if note := check_fits(picture, target):
         warnings.warn(f"{path}: {note}", stacklevel=2)
     write_as(path, picture, target)
 
 
-def write_as(path: PathLike, picture: Picture, target: Format) -> None:
+def write_as(path: PathLike, picture: Decoded, target: Format) -> None:
     """Write a picture that has passed `check_fits`, whatever the suffix of `path`."""
     pixels = picture.pixels.astype(picture.dtype.newbyteorder("="), copy=False)
     axes = picture.axes
     if "stack" not in target.holds:
         axes = "YXS" if picture.samples > 1 else "YX"
         pixels = pixels.reshape(picture.shape[picture.axes.rindex("Y") :][: len(axes)])
-    native = picture._native if picture.format == target.name else None
+    native = picture.native_for(target.name)
     unfit: dict[str, Any] = dict.fromkeys(unfit_metadata(picture, target))
-    picture = replace(picture, pixels=pixels, axes=axes, _native=native, **unfit)
+    picture = replace(picture, pixels=pixels, axes=axes, native=native, **unfit)
     with atomic_write(path) as file:
         target.codec.write(file, picture)
 
 
-def _as_picture(image: Any, target: Format) -> Picture:
+def _to_write(image: Any, target: Format) -> Decoded:
     if isinstance(image, Picture):
-        return image
+        return as_decoded(image)
     if hasattr(image, "getbands"):
         from torchpdhg.io._codecs._pillow import from_pillow
 

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from torchpdhg._mapped import reserve
+from torchpdhg.io._decoded import Decoded
 from torchpdhg.io._formats import Format, format_of_content
 from torchpdhg.io._image_files import decode
-from torchpdhg.io._picture import Picture
 
 MAPPABLE = ("NPY", "TIFF")
 
 
-def map_image(path: Path, mode: Any = "r") -> Picture | None:
+def map_image(path: Path, mode: Any = "r") -> Decoded | None:
     """Read only a file's metadata, and map its pixels. Return None if they must be decoded."""
     with path.open("rb" if mode == "r" else "r+b") as file:
         source = format_of_content(file) if file.seekable() else None
@@ -21,7 +21,7 @@ def map_image(path: Path, mode: Any = "r") -> Picture | None:
         return decode(path, source, lambda: source.codec.map_pixels(file, mode))
 
 
-def create_like(file: BinaryIO, picture: Picture, target: Format) -> None:
+def create_like(file: BinaryIO, picture: Decoded, target: Format) -> None:
     """Write the metadata of a mapped picture, and make room for its pixels."""
-    native = picture._native if picture.format == target.name else None
-    reserve(file, target.codec.create(file, replace(picture, _native=native)), "the output")
+    native = picture.native_for(target.name)
+    reserve(file, target.codec.create(file, replace(picture, native=native)), "the output")

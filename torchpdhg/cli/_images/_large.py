@@ -11,7 +11,7 @@ from torchpdhg.cli._torchrun import launched
 
 if TYPE_CHECKING:
     from torchpdhg.cli._images._plan import Job
-    from torchpdhg.io._picture import Picture
+    from torchpdhg.io._decoded import Decoded
 
 _ALWAYS_FITS = 2**23  # bytes of pixels; for less, asking the system costs more than it can save
 
@@ -48,7 +48,7 @@ def wants_slabs(args: argparse.Namespace, jobs: list["Job"]) -> bool:
     return True
 
 
-def refuse_if_too_large(source: "Path | Picture", args: argparse.Namespace) -> None:
+def refuse_if_too_large(source: "Path | Decoded", args: argparse.Namespace) -> None:
     """Raise ValueError if denoising cannot fit in memory; for a file, from its header alone."""
     if "max_memory" not in args or _obstacle(args):
         return

@@ -32,9 +32,9 @@ from torchpdhg.cli._images._report import Outcome, Report
 from torchpdhg.cli._images._side_files import read_side_file
 from torchpdhg.cli._torchrun import own_device, share_out
 from torchpdhg.io._atomic import check_writable, make_writable_folder
+from torchpdhg.io._decoded import Decoded, join_parts
 from torchpdhg.io._formats import Format, check_fits, format_named
-from torchpdhg.io._image_files import read_image, write_as
-from torchpdhg.io._picture import Picture, join_parts
+from torchpdhg.io._image_files import read_decoded, write_as
 
 Prepare = Callable[[argparse.Namespace, dict[str, Any]], Operation]
 
@@ -43,7 +43,7 @@ _SECONDS_TO_FINISH_A_WRITE = 0.5
 
 @dataclass(frozen=True)
 class _Loaded:
-    parts: list[tuple[Picture, Planes]]
+    parts: list[tuple[Decoded, Planes]]
     format: Format
     warnings: list[str]
 
@@ -141,7 +141,7 @@ def _load(job: Job, args: argparse.Namespace) -> _Loaded:
     if args.plot is not None:
         check_writable(args.plot)
     refuse_if_too_large(job.source, args)
-    picture = read_image(job.source, max_pixels=args.max_pixels)
+    picture = read_decoded(job.source, args.max_pixels)
     refuse_if_too_large(picture, args)
     target = job.format or format_named(picture.format)
     notes = [note] if (note := check_fits(picture, target)) else []
@@ -152,11 +152,11 @@ def _load(job: Job, args: argparse.Namespace) -> _Loaded:
 
 def _solve(
     loaded: _Loaded, operation: Operation, args: argparse.Namespace, reference: np.ndarray | None
-) -> tuple[Picture, Outcome]:
+) -> tuple[Decoded, Outcome]:
     if reference is not None:
         _check_reference(reference, loaded, args)
     outcome = Outcome(warnings=list(loaded.warnings))
-    parts: list[Picture] = []
+    parts: list[Decoded] = []
     for picture, planes in loaded.parts:
         start = time.perf_counter()
         solved, result = operation(planes)
@@ -179,7 +179,7 @@ def _solve(
     return join_parts(parts), outcome
 
 
-def _write(job: Job, picture: Picture, target: Format, outcome: Outcome) -> Outcome:
+def _write(job: Job, picture: Decoded, target: Format, outcome: Outcome) -> Outcome:
     write_as(job.output, picture, target)
     return outcome
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg.io._picture import Picture, shrink, stretch
+from torchpdhg.io._decoded import Decoded, shrink, stretch
 
 _ROWS_AT_ONCE = 256
 
@@ -44,7 +44,7 @@ class Planes:
 Operation = Callable[[Planes], tuple[np.ndarray, Any]]
 
 
-def to_planes(picture: Picture, args: argparse.Namespace) -> Planes:
+def to_planes(picture: Decoded, args: argparse.Namespace) -> Planes:
     planes = arrange(picture, args)
     pixels = planes.pixels
     if pixels.dtype.kind != "f" or np.isfinite([pixels.min(), pixels.max()]).all():
@@ -56,7 +56,7 @@ def to_planes(picture: Picture, args: argparse.Namespace) -> Planes:
     return replace(planes, pixels=pixels, mask=~np.isnan(pixels))
 
 
-def arrange(picture: Picture, args: argparse.Namespace) -> Planes:
+def arrange(picture: Decoded, args: argparse.Namespace) -> Planes:
     """Order the axes, without reading a pixel, and so without a mask."""
     colors, alpha = np.split(_with_samples(picture), [picture.samples - picture.alpha], axis=-1)
     y = colors.ndim - 3
@@ -74,7 +74,7 @@ def arrange(picture: Picture, args: argparse.Namespace) -> Planes:
     return Planes(pixels, None, spatial_dims, spacing, pixels, order, alpha.transpose(order))
 
 
-def from_planes(picture: Picture, planes: Planes, solved: np.ndarray) -> Picture:
+def from_planes(picture: Decoded, planes: Planes, solved: np.ndarray) -> Decoded:
     """Put `solved` in the place of `planes.pixels`."""
     pixels = solved.transpose(np.argsort(planes.order))
     if picture.alpha:
@@ -83,7 +83,7 @@ def from_planes(picture: Picture, planes: Planes, solved: np.ndarray) -> Picture
     return picture.with_pixels(pixels if picture.axes[-1] == "S" else pixels[..., 0])
 
 
-def as_stored(picture: Picture, planes: Planes, solved: np.ndarray, fill_nan: bool) -> np.ndarray:
+def as_stored(picture: Decoded, planes: Planes, solved: np.ndarray, fill_nan: bool) -> np.ndarray:
     """What the file will hold of `solved`: only the levels of its depth, and its NaN as before."""
     if picture.max_value:
         return stretch(shrink(solved, picture.max_value), picture.max_value)
@@ -114,7 +114,7 @@ def _blank_planes(pixels: np.ndarray, spatial_dims: int) -> np.ndarray:
     return np.isnan(pixels).all(axis=tuple(range(-1 - spatial_dims, -1)), keepdims=True)
 
 
-def _with_samples(picture: Picture) -> np.ndarray:
+def _with_samples(picture: Decoded) -> np.ndarray:
     return picture.pixels if picture.axes[-1] == "S" else picture.pixels[..., None]
 
 
@@ -131,7 +131,7 @@ def _depth_axis(stack: dict[int, str]) -> int | None:
     return candidates[-1] if candidates else None
 
 
-def _spacing(picture: Picture, letter: str, given: list[float] | None) -> tuple[float, ...]:
+def _spacing(picture: Decoded, letter: str, given: list[float] | None) -> tuple[float, ...]:
     """Only proportions are used, so that a weight means the same in nanometres as in pixels."""
     if given:
         z, y, x = given

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from torchpdhg.cli._console import UsageError, describe
-from torchpdhg.io._image_files import read_image
-from torchpdhg.io._picture import Picture
+from torchpdhg.io._decoded import Decoded
+from torchpdhg.io._image_files import read_decoded
 
 
-def read_side_file(path: Path, flag: str, args: argparse.Namespace) -> Picture:
+def read_side_file(path: Path, flag: str, args: argparse.Namespace) -> Decoded:
     try:
-        picture = read_image(path, max_pixels=args.max_pixels)
+        picture = read_decoded(path, args.max_pixels)
     except (OSError, ValueError) as error:
         raise UsageError(f"{flag}: {describe(error)}") from error
     if len(picture.parts) > 1:

@@ -23,10 +23,10 @@ from torchpdhg.cli._torchrun import joined, own_device, worst_status
 from torchpdhg.distributed._slab_job import Settings, SlabJob
 from torchpdhg.distributed._staging import staged
 from torchpdhg.io._atomic import check_writable, make_writable_folder
+from torchpdhg.io._decoded import Decoded
 from torchpdhg.io._formats import Format, check_fits, format_named
-from torchpdhg.io._image_files import read_image, write_as
+from torchpdhg.io._image_files import read_decoded, write_as
 from torchpdhg.io._mapped_images import MAPPABLE, create_like, map_image
-from torchpdhg.io._picture import Picture
 from torchpdhg.solver._options import Options
 
 
@@ -100,7 +100,7 @@ def _denoise(
     return outcome
 
 
-def _open(job: Job, args: argparse.Namespace, ranks: Ranks) -> tuple[Picture, Format, bool]:
+def _open(job: Job, args: argparse.Namespace, ranks: Ranks) -> tuple[Decoded, Format, bool]:
     """Return the input, the output's format, and whether both files can be mapped."""
     picture = map_image(job.source)
     if args.output_dir is not None:
@@ -117,7 +117,7 @@ def _open(job: Job, args: argparse.Namespace, ranks: Ranks) -> tuple[Picture, Fo
         obstacle = f"{target.name} cannot be written in parts; end the output in .npy or .tif"
     if args.max_memory is not None or ranks.count > 1:
         raise ValueError(obstacle)
-    picture = read_image(job.source, max_pixels=args.max_pixels)
+    picture = read_decoded(job.source, args.max_pixels)
     if len(picture.parts) > 1:
         raise ValueError("a checkpoint holds one image, and this file has several; split it")
     return picture, job.format or format_named(picture.format), False
@@ -128,7 +128,7 @@ def _channels_first(planes: Planes) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def _mapped_output(job: Job, picture: Picture, target: Format, ranks: Ranks) -> Iterator[Picture]:
+def _mapped_output(job: Job, picture: Decoded, target: Format, ranks: Ranks) -> Iterator[Decoded]:
     with staged(job.output, ranks, partial(create_like, picture=picture, target=target)) as path:
         output = map_image(path, "r+")
         assert output is not None, "a file that was created plain can be mapped"
@@ -138,7 +138,7 @@ def _mapped_output(job: Job, picture: Picture, target: Format, ranks: Ranks) -> 
 
 
 @contextlib.contextmanager
-def _whole_output(job: Job, picture: Picture, target: Format, ranks: Ranks) -> Iterator[Picture]:
+def _whole_output(job: Job, picture: Decoded, target: Format, ranks: Ranks) -> Iterator[Decoded]:
     output = replace(picture, pixels=np.empty_like(picture.pixels))
     yield output
     write_as(job.output, output, target)

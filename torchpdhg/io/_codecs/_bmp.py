@@ -7,19 +7,19 @@ from PIL import Image
 from PIL.BmpImagePlugin import BmpImageFile
 
 from torchpdhg.io._codecs._pillow import from_pillow, save, to_pillow
+from torchpdhg.io._decoded import Decoded
 from torchpdhg.io._limits import check_size
-from torchpdhg.io._picture import Picture
 
 _RESOLUTION_OFFSET = 38
 
 
-def read(file: BinaryIO, max_pixels: int | None) -> Picture:
+def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     image = BmpImageFile(file)
     check_size(image.width * image.height, max_pixels)
     return from_pillow(image, format="BMP")
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Decoded) -> None:
     image, dpi = to_pillow(picture), picture.dpi or (0, 0)
     if picture.alpha:
         from imagecodecs import bmp_encode

@@ -6,15 +6,15 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from torchpdhg.io._codecs._orientation import EXIF_PREFIX
 from torchpdhg.io._codecs._pillow import from_pillow, save, to_pillow
+from torchpdhg.io._decoded import Decoded
 from torchpdhg.io._limits import ImageFileError, check_size
-from torchpdhg.io._picture import Picture
 
 # The source's own tables would put back the blocking that denoising has just removed.
 _QUALITY = 95
 _IPTC_RESOURCE = 0x0404
 
 
-def read(file: BinaryIO, max_pixels: int | None) -> Picture:
+def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     try:
         image = JpegImageFile(file)
     except SyntaxError as error:
@@ -22,7 +22,7 @@ def read(file: BinaryIO, max_pixels: int | None) -> Picture:
             raise ImageFileError("only 8-bit JPEG is supported; convert it to TIFF") from None
         raise
     check_size(image.width * image.height, max_pixels)
-    metadata: dict[str, Any] = {"format": "JPEG", "_native": image.info.get("comment")}
+    metadata: dict[str, Any] = {"format": "JPEG", "native": image.info.get("comment")}
     across, down = image.info.get("jfif_density", (1, 1))
     if image.info.get("jfif_unit") == 0 and across != down and across * down > 0:
         metadata.update(resolution=(across, down), resolution_unit=None)
@@ -31,11 +31,11 @@ def read(file: BinaryIO, max_pixels: int | None) -> Picture:
         unkept.append("the further pictures inside the file")
     if _IPTC_RESOURCE in image.info.get("photoshop", ()):
         unkept.append("the IPTC record")
-    return from_pillow(image, _unkept=tuple(unkept), **metadata)
+    return from_pillow(image, unkept=tuple(unkept), **metadata)
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
-    options: dict[str, Any] = {"icc_profile": picture.icc_profile, "comment": picture._native}
+def write(file: BinaryIO, picture: Decoded) -> None:
+    options: dict[str, Any] = {"icc_profile": picture.icc_profile, "comment": picture.native}
     if picture.dpi:
         options["dpi"] = picture.dpi
     if picture.exif:

@@ -7,18 +7,18 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
+from torchpdhg.io._decoded import Decoded, from_array
 from torchpdhg.io._limits import ImageFileError, check_size, truncated
-from torchpdhg.io._picture import Picture, from_array
 
 
-def read(file: BinaryIO, max_pixels: int | None) -> Picture:
+def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     dtype = _read_header(file, max_pixels)[2]
     file.seek(0)
     pixels = npy.read_array(file, allow_pickle=False)
     return from_array(pixels.astype(dtype.newbyteorder("="), copy=False), format="NPY")
 
 
-def map_pixels(file: BinaryIO, mode: Any) -> Picture | None:
+def map_pixels(file: BinaryIO, mode: Any) -> Decoded | None:
     shape, fortran_order, dtype = _read_header(file, None)
     if dtype.kind == "b":
         return None
@@ -26,7 +26,7 @@ def map_pixels(file: BinaryIO, mode: Any) -> Picture | None:
     return from_array(np.asarray(pixels), format="NPY")
 
 
-def create(file: BinaryIO, picture: Picture) -> int:
+def create(file: BinaryIO, picture: Decoded) -> int:
     """Write all but the pixels, and return the size of the whole file."""
     header = {"descr": picture.dtype.str, "fortran_order": False, "shape": picture.shape}
     npy.write_array_header_1_0(file, header)
@@ -54,6 +54,6 @@ def _read_header(file: BinaryIO, max_pixels: int | None) -> tuple[tuple[int, ...
     return shape, fortran_order, dtype
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Decoded) -> None:
     pixels = picture.pixels > 127 if picture.max_value == 1 else picture.pixels
     np.save(file, pixels, allow_pickle=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg.io._picture import Picture
+from torchpdhg.io._decoded import Decoded
 
 _ORIENTATION, _EXIF_DIRECTORY = 0x0112, 0x8769
 _X_RESOLUTION, _Y_RESOLUTION, _PIXEL_WIDTH, _PIXEL_HEIGHT = 0x011A, 0x011B, 0xA002, 0xA003
@@ -15,7 +15,7 @@ _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>))[2-8]""")
 EXIF_PREFIX = b"Exif\0\0"
 
 
-def upright(picture: Picture, orientation: int) -> Picture:
+def upright(picture: Decoded, orientation: int) -> Decoded:
     """Apply an orientation as TIFF and EXIF number them. Other numbers mean upright."""
     if orientation not in range(2, 9):
         return picture
@@ -33,7 +33,7 @@ def upright(picture: Picture, orientation: int) -> Picture:
     return replace(picture, pixels=pixels.copy(), resolution=resolution, spacing=spacing, xmp=xmp)
 
 
-def upright_by_exif(picture: Picture) -> Picture:
+def upright_by_exif(picture: Decoded) -> Decoded:
     """Apply the orientation in a picture's EXIF record, and reset it there."""
     if not picture.exif:
         return picture
@@ -56,7 +56,7 @@ def upright_by_exif(picture: Picture) -> Picture:
                 _swap(record.get_ifd(_EXIF_DIRECTORY), _PIXEL_WIDTH, _PIXEL_HEIGHT)
         return replace(picture, exif=record.tobytes().removeprefix(EXIF_PREFIX))
     except Exception:  # cameras write tags that Pillow can read but not write
-        return replace(picture, exif=None, _unkept=(*picture._unkept, "a malformed EXIF record"))
+        return replace(picture, exif=None, unkept=(*picture.unkept, "a malformed EXIF record"))
 
 
 def _swap(tags: MutableMapping[int, Any], x: int, y: int) -> None:

@@ -11,12 +11,12 @@ import numpy as np
 from PIL import Image
 
 from torchpdhg.io._codecs._orientation import EXIF_PREFIX, upright_by_exif
-from torchpdhg.io._picture import Picture, from_array
+from torchpdhg.io._decoded import Decoded, from_array
 
 _PLAIN_MODES = ("1", "L", "LA", "RGB", "RGBA", "CMYK", "I", "F", "I;16", "I;16L", "I;16B", "I;16N")
 
 
-def from_pillow(image: Image.Image, **metadata: Any) -> Picture:
+def from_pillow(image: Image.Image, **metadata: Any) -> Decoded:
     """Decode `image`. Keywords take the place of what its `info` says."""
     image.load()
     info = image.info
@@ -31,11 +31,11 @@ def from_pillow(image: Image.Image, **metadata: Any) -> Picture:
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
     pixels = np.array(image)
     if image.mode == "CMYK":
-        return upright_by_exif(Picture(pixels, "YXS", color="cmyk", **metadata))
+        return upright_by_exif(Decoded(pixels, "YXS", color="cmyk", **metadata))
     return upright_by_exif(from_array(pixels, has_samples=pixels.ndim == 3, **metadata))
 
 
-def to_pillow(picture: Picture) -> Image.Image:
+def to_pillow(picture: Decoded) -> Image.Image:
     """Wrap the pixels of one 8-bit plane."""
     pixels = np.ascontiguousarray(picture.pixels)
     if picture.color == "cmyk":

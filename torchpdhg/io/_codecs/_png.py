@@ -10,8 +10,8 @@ from imagecodecs import png_decode, png_encode
 from PIL.PngImagePlugin import ChunkStream, putchunk
 
 from torchpdhg.io._codecs._orientation import EXIF_PREFIX, upright_by_exif
+from torchpdhg.io._decoded import Decoded, from_array, shrink
 from torchpdhg.io._limits import ImageFileError, check_size, truncated
-from torchpdhg.io._picture import Picture, from_array, shrink
 
 Chunks = list[tuple[bytes, bytes]]
 
@@ -24,7 +24,7 @@ _MAX_PROFILE_BYTES = 2**26
 _COMPRESSION_LEVEL = 4  # higher levels cost much time and save little on photographs
 
 
-def read(file: BinaryIO, max_pixels: int | None) -> Picture:
+def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     width, height, bits, color_type = struct.unpack(">16xIIBB", file.read(26))
     check_size(width * height, max_pixels)
     chunks = _read_chunks(file)
@@ -69,7 +69,7 @@ def _parse_metadata(chunks: Chunks) -> dict[str, Any]:
                 profile = zlib.decompressobj().decompress(packed, _MAX_PROFILE_BYTES)
                 metadata["icc_profile"] = profile
             except zlib.error:  # viewers show the picture all the same
-                metadata["_unkept"] = ("a damaged ICC profile",)
+                metadata["unkept"] = ("a damaged ICC profile",)
         elif name == b"pHYs" and len(data) == 9:
             across, down, in_metres = struct.unpack(">IIB", data)
             if across and down:
@@ -87,10 +87,10 @@ def _parse_metadata(chunks: Chunks) -> dict[str, Any]:
         native_only.append("the gamma and primaries")
     if names.intersection(_TEXT_CHUNKS):
         native_only.append("the text chunks")
-    return {**metadata, "_native": carried, "_native_only": tuple(native_only)}
+    return {**metadata, "native": carried, "native_only": tuple(native_only)}
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Decoded) -> None:
     pixels, bits = picture.pixels, 8 * picture.dtype.itemsize
     height, width = pixels.shape[:2]
     if picture.max_value in (1, 3, 15) and pixels.ndim == 2:
@@ -107,8 +107,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
     file.write(encoded[_HEADER_END:])
 
 
-def _metadata_chunks(picture: Picture) -> Chunks:
-    chunks: Chunks = list(picture._native or ())
+def _metadata_chunks(picture: Decoded) -> Chunks:
+    chunks: Chunks = list(picture.native or ())
     if picture.icc_profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc_profile)))
     if picture.resolution:

@@ -6,11 +6,11 @@ from typing import BinaryIO
 import netpbmfile
 import numpy as np
 
+from torchpdhg.io._decoded import Decoded, from_array, shrink, stretch
 from torchpdhg.io._limits import ImageFileError, check_size, truncated
-from torchpdhg.io._picture import Picture, from_array, shrink, stretch
 
 
-def read(file: BinaryIO, max_pixels: int | None) -> Picture:
+def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     source = netpbmfile.NetpbmFile(file)
     check_size(source.width * source.height, max_pixels)
     if not 0 < source.maxval < 65536:
@@ -45,7 +45,7 @@ def _check_raster(source: netpbmfile.NetpbmFile, file: BinaryIO) -> None:
         raise ImageFileError("it holds several images; split it, or save it as a multi-page TIFF")
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Decoded) -> None:
     pixels = picture.pixels
     max_value = picture.max_value or np.iinfo(pixels.dtype).max
     if picture.max_value:

@@ -7,13 +7,13 @@ from PIL import Image
 from PIL.WebPImagePlugin import WebPImageFile
 
 from torchpdhg.io._codecs._pillow import from_pillow, save, to_pillow
+from torchpdhg.io._decoded import Decoded
 from torchpdhg.io._limits import ImageFileError, check_size
-from torchpdhg.io._picture import Picture
 
 _LIMIT_LOCK = threading.Lock()
 
 
-def read(file: BinaryIO, max_pixels: int | None) -> Picture:
+def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     image = _open(file)
     check_size(image.width * image.height, max_pixels)
     if image.n_frames > 1:
@@ -35,7 +35,7 @@ def _open(file: BinaryIO) -> WebPImageFile:
             Image.MAX_IMAGE_PIXELS = limit
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Decoded) -> None:
     save(
         to_pillow(picture).convert("RGBA" if picture.alpha else "RGB"),
         file,

@@ -7,8 +7,9 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from torchpdhg._mapped import is_mapped
 from torchpdhg.io._codecs._tiff._storage import Storage, Tag
+from torchpdhg.io._decoded import Decoded, stretch
 from torchpdhg.io._limits import ImageFileError
-from torchpdhg.io._picture import Color, Picture, stretch
+from torchpdhg.io._picture import Color
 
 _COLORS: dict[int, Color] = {
     PHOTOMETRIC.MINISWHITE: "gray",
@@ -26,7 +27,7 @@ _GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737)
 _UNKEPT_TAGS = {34665: "the EXIF record", 34853: "the GPS record", 37724: "the Photoshop layers"}
 
 
-def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> Picture:
+def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> Decoded:
     """Make a picture of the stored samples `(..., H, W, S)` of pages like `page`."""
     color = _color_of(page, samples.shape[-1])
     bits = page.bitspersample
@@ -72,7 +73,7 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
     xmp = page.tags.valueof("XMP")
     has_samples = samples.shape[-1] > 1
     pixels = samples if has_samples else samples[..., 0]
-    return Picture(
+    return Decoded(
         pixels if is_mapped(pixels) else np.ascontiguousarray(pixels),
         stack_axes + ("YXS" if has_samples else "YX"),
         color=color,
@@ -83,9 +84,9 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
         icc_profile=page.iccprofile,
         xmp=xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp),
         format="TIFF",
-        _native=storage,
-        _native_only=tuple(native_only),
-        _unkept=tuple(name for code, name in _UNKEPT_TAGS.items() if code in page.tags),
+        native=storage,
+        native_only=tuple(native_only),
+        unkept=tuple(name for code, name in _UNKEPT_TAGS.items() if code in page.tags),
     )
 
 

@@ -16,8 +16,8 @@ from torchpdhg.io._codecs._tiff._map import NotMappable, map_pages
 from torchpdhg.io._codecs._tiff._page import interpret, resolution_of
 from torchpdhg.io._codecs._tiff._storage import layout
 from torchpdhg.io._codecs._tiff._voxels import imagej_voxel_size, ome_voxel_sizes
+from torchpdhg.io._decoded import Decoded, join_parts
 from torchpdhg.io._limits import ImageFileError, check_size, truncated
-from torchpdhg.io._picture import Picture, join_parts
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class _Stack:
     series: Any = None
 
 
-def read(file: BinaryIO, max_pixels: int | None) -> Picture:
+def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     return _read(file, max_pixels, _load)
 
 
-def map_pixels(file: BinaryIO, mode: Any) -> Picture | None:
+def map_pixels(file: BinaryIO, mode: Any) -> Decoded | None:
     try:
         picture = _read(file, None, lambda stack: map_pages(file, mode, stack.pages, stack.shape))
     except NotMappable:
@@ -43,7 +43,7 @@ def map_pixels(file: BinaryIO, mode: Any) -> Picture | None:
     return picture if len(picture.parts) == 1 and is_mapped(picture.pixels) else None
 
 
-def _read(file: BinaryIO, max_pixels: int | None, load: Callable[[_Stack], np.ndarray]) -> Picture:
+def _read(file: BinaryIO, max_pixels: int | None, load: Callable[[_Stack], np.ndarray]) -> Decoded:
     # Each file stands alone: tifffile would otherwise gather a data set from its neighbours.
     with tifffile.TiffFile(file, _multifile=False, is_mmstack=False, is_ndtiff=False) as tiff:
         _check_page_chain(tiff)
@@ -187,7 +187,7 @@ def _load(stack: _Stack) -> np.ndarray:
 
 def _as_picture(
     stored: np.ndarray, stack: _Stack, dialect: str, voxel_size: dict[str, Any]
-) -> Picture:
+) -> Decoded:
     page = stack.page
     stored = stored.view(stored.dtype.str)  # tifffile's uint64 is an alias that torch rejects
     if dialect == "shaped" and _overrules_pages(stack.series.axes, page):
@@ -200,7 +200,7 @@ def _as_picture(
     return upright(picture, page.tags.valueof("Orientation", 1))
 
 
-def _as_paged(stored: np.ndarray, stack: _Stack, dialect: str) -> Picture:
+def _as_paged(stored: np.ndarray, stack: _Stack, dialect: str) -> Decoded:
     planar, depth, height, width, interleaved = stack.page.shaped
     stored = stored.reshape(-1, planar, depth, height, width, interleaved)
     shape, axes = stack.shape, stack.axes
@@ -223,18 +223,18 @@ def _overrules_pages(axes: str, page: Any) -> bool:
     return not (axes.endswith("YXC") or (axes.endswith("CYX") and page.shaped[0] == 3))
 
 
-def _as_described(stored: np.ndarray, axes: str, page: Any) -> Picture:
+def _as_described(stored: np.ndarray, axes: str, page: Any) -> Decoded:
     stack_axes = axes.replace("Y", "").replace("X", "")
     plane_at = (axes.index("Y"), axes.index("X"))
     samples = np.moveaxis(stored, plane_at, (-2, -1))[..., None]
     picture = interpret(samples, stack_axes, page, "shaped")
-    return replace(picture, _native=replace(picture._native, plane_at=plane_at))
+    return replace(picture, native=replace(picture.native, plane_at=plane_at))
 
 
-def _annotate(parts: list[Picture], tiff: Any, dialect: str, description: Any) -> Picture:
+def _annotate(parts: list[Decoded], tiff: Any, dialect: str, description: Any) -> Decoded:
     """Put on the first part what concerns the whole file."""
     first = parts[0]
-    unkept, native_only = list(first._unkept), list(first._native_only)
+    unkept, native_only = list(first.unkept), list(first.native_only)
     names = {"imagej": "the ImageJ metadata", "ome": "the OME metadata"}
     if description and dialect != "shaped":
         native_only.append(names.get(dialect, "the description"))
@@ -248,6 +248,6 @@ def _annotate(parts: list[Picture], tiff: Any, dialect: str, description: Any) -
         has_previews = any(len(series.levels) > 1 for series in tiff.series)
     if has_previews or tiff.pages.first.subifds:
         unkept.append("the previews")
-    storage = replace(first._native, dialect=dialect, description=description, layout=layout(parts))
-    first = replace(first, _native=storage, _unkept=tuple(unkept), _native_only=tuple(native_only))
+    storage = replace(first.native, dialect=dialect, description=description, layout=layout(parts))
+    first = replace(first, native=storage, unkept=tuple(unkept), native_only=tuple(native_only))
     return join_parts([first, *parts[1:]])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg.io._picture import Picture
+from torchpdhg.io._decoded import Decoded
 
 Tag = tuple[int, int, int | None, Any, bool]
 
@@ -34,15 +34,26 @@ class Storage:
     layout: tuple = ()
 
 
-def layout(parts: list[Picture] | tuple[Picture, ...]) -> tuple:
+def layout(parts: list[Decoded] | tuple[Decoded, ...]) -> tuple:
     """All that a description may state and that `Picture.with_pixels` leaves alone."""
     return tuple(
-        (
-            part.axes,
-            part.shape[: part.axes.rindex("Y")],
-            part.samples,
-            part.dtype,
-            (part.spacing or {}).get("Z"),
-        )
+        (part.axes, part.shape[: part.axes.rindex("Y")], part.samples, part.dtype, _extent(part))
         for part in parts
     )
+
+
+def is_outdated(picture: Decoded) -> bool:
+    """Whether the picture has changed so that its file's description cannot be written back."""
+    storage = picture.native_for("TIFF") or Storage()
+    # tifffile's own description is mostly the shape and the axes, which are written afresh.
+    described = bool(storage.description) and storage.dialect != "shaped"
+    return described and bool(storage.layout) and storage.layout != layout(picture.parts)
+
+
+def _extent(part: Decoded) -> tuple | None:
+    """The depth of a voxel, and the height and width of the image, less rounding errors."""
+    if part.spacing is None:
+        return None
+    y = part.axes.rindex("Y")
+    sides = part.spacing["Y"] * part.shape[y], part.spacing["X"] * part.shape[y + 1]
+    return part.spacing_unit, part.spacing.get("Z"), *map(np.float32, sides)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from xml.etree import ElementTree
 
-from torchpdhg.io._picture import Picture
+from torchpdhg.io._decoded import Decoded
 
 _MICROMETRES = {
     **dict.fromkeys(["µm", "μm", "um", "micron", "microns", "micrometer", r"\u00B5m"], 1.0),
@@ -21,7 +21,7 @@ _MICROMETRES = {
 
 
 def _voxel_size(sizes: Mapping[str, tuple[Any, str]]) -> dict[str, Any]:
-    """`Picture`'s `spacing` and `unit`, from each axis's size in a unit of its own."""
+    """`Picture`'s `spacing` and `spacing_unit`, from each axis's size in a unit of its own."""
     unit = sizes["X"][1]
     spacing = {}
     for axis, (size, own_unit) in sizes.items():
@@ -29,7 +29,10 @@ def _voxel_size(sizes: Mapping[str, tuple[Any, str]]) -> dict[str, Any]:
             spacing[axis] = abs(size) * _conversion(own_unit, unit)
     if "X" not in spacing or "Y" not in spacing:
         return {}
-    return {"spacing": spacing, "unit": "µm" if _MICROMETRES.get(unit) == 1 else unit or None}
+    return {
+        "spacing": spacing,
+        "spacing_unit": "µm" if _MICROMETRES.get(unit) == 1 else unit or None,
+    }
 
 
 def _conversion(source: str, target: str) -> float:
@@ -72,7 +75,7 @@ def _ome_voxel_size(pixels: ElementTree.Element) -> dict[str, Any]:
     )
 
 
-def update_ome(xml: str, parts: Sequence[Picture]) -> str:
+def update_ome(xml: str, parts: Sequence[Decoded]) -> str:
     """Point an OME description at the pages of a new file, and keep all else that it says."""
     root = ElementTree.fromstring(xml)
     root.attrib.pop("UUID", None)  # it identifies the original file
@@ -107,10 +110,10 @@ def _drop_namespace(root: ElementTree.Element, namespace: str) -> None:
         element.tag = element.tag.removeprefix(f"{{{namespace}}}")
 
 
-def new_ome_fields(picture: Picture) -> dict[str, Any]:
+def new_ome_fields(picture: Decoded) -> dict[str, Any]:
     """The fields from which tifffile writes an OME description with this voxel size."""
     fields: dict[str, Any] = {}
     for axis, size in (picture.spacing or {}).items():
         fields[f"PhysicalSize{axis}"] = size
-        fields[f"PhysicalSize{axis}Unit"] = picture.unit or "pixel"
+        fields[f"PhysicalSize{axis}Unit"] = picture.spacing_unit or "pixel"
     return fields

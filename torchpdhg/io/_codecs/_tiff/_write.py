@@ -9,7 +9,8 @@ from tifffile import COMPRESSION
 
 from torchpdhg.io._codecs._tiff._storage import Storage, layout
 from torchpdhg.io._codecs._tiff._voxels import new_ome_fields, update_ome
-from torchpdhg.io._picture import COLOR_SAMPLES, Picture, shrink
+from torchpdhg.io._decoded import Decoded, shrink
+from torchpdhg.io._picture import COLOR_SAMPLES
 
 # The lossless schemes that are kept; JPEG, fax and the rest become Deflate.
 _KEPT_COMPRESSIONS = (
@@ -24,15 +25,15 @@ _XMP_TAG = 700
 _BIGTIFF_BYTES = 2**32 - 2**25
 
 
-def create(file: BinaryIO, picture: Picture) -> int:
+def create(file: BinaryIO, picture: Decoded) -> int:
     """Write all but the pixels of a picture that was mapped, and return the size of the file."""
     write(file, picture, blank=True)
     return file.seek(0, os.SEEK_END)
 
 
-def write(file: BinaryIO, picture: Picture, blank: bool = False) -> None:
+def write(file: BinaryIO, picture: Decoded, blank: bool = False) -> None:
     parts = picture.parts
-    storage = picture._native or Storage()
+    storage = picture.native or Storage()
     dialect = storage.dialect if storage.layout == layout(parts) else None
     if not (storage.description or dialect == "plain"):
         dialect = None
@@ -43,13 +44,13 @@ def write(file: BinaryIO, picture: Picture, blank: bool = False) -> None:
         file, byteorder=storage.byteorder, bigtiff=size > _BIGTIFF_BYTES, ome=new_ome
     ) as writer:
         for index, part in enumerate(parts):
-            samples, axes, options = _encode(part, part._native or Storage())
+            samples, axes, options = _encode(part, part.native or Storage())
             if new_ome:
                 known = axes if "Z" in axes else axes.replace("I", "Z", 1).replace("Q", "Z", 1)
                 options["metadata"] = {"axes": known, **new_ome_fields(part)}
             elif dialect == "shaped":
                 options["metadata"] = _shaped_fields(storage.description[index], axes)
-                if plane_at := part._native.plane_at:
+                if plane_at := part.native.plane_at:
                     samples = np.moveaxis(samples, (-2, -1), plane_at)
                     letters = list(axes[:-2])
                     for at, letter in sorted(zip(plane_at, "YX", strict=True)):
@@ -78,7 +79,7 @@ def _shaped_fields(stated: dict[str, Any], axes: str) -> dict[str, Any]:
     return fields
 
 
-def _encode(picture: Picture, storage: Storage) -> tuple[np.ndarray, str, dict[str, Any]]:
+def _encode(picture: Decoded, storage: Storage) -> tuple[np.ndarray, str, dict[str, Any]]:
     """The samples to store, their axes, and tifffile's options for them."""
     samples, axes = picture.pixels, picture.axes
     options: dict[str, Any] = {
