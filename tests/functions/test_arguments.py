@@ -24,6 +24,18 @@ from torchpdhg import functions as F
         (lambda: F.SeparableSum([F.L1()], [2, 3]), ValueError, "one shape for each"),
         (lambda: F.L21(torch.ones(2, 3)).check_shape((2, 3)), ValueError, "one weight per group"),
         (lambda: F.L21(dim=2).check_shape((2, 3)), ValueError, "dim="),
+        (lambda: F.Huber(dim=2).check_shape((2, 3)), ValueError, "Huber has dim="),
+        (lambda: F.Equality([1, 2]).check_shape((3,)), ValueError, "offset of Equality"),
+        (lambda: F.Pinball([1, 2]).check_shape((3,)), ValueError, "weight of Pinball"),
+        (lambda: F.Poisson(counts=[1, 2]).check_shape((3,)), ValueError, "counts of Poisson"),
+        (lambda: F.L1() * torch.ones(2), TypeError, "one number"),
+        (lambda: F.Conjugate(abs), TypeError, "functions.Custom"),
+        (lambda: F.Custom(3.0), TypeError, "callables"),
+        (
+            lambda: F.SeparableSum([F.Custom(torch.sum)], [3]).terms(torch.ones(2, 3)),
+            ValueError,
+            "one value per sample",
+        ),
     ],
 )
 def test_bad_parameters_are_named(build, error, words):

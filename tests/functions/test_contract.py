@@ -132,6 +132,13 @@ def test_moreau_and_fenchel(name, seed, step, dtype):
     assert float(h(primal) + h.conjugate(dual)) == pytest.approx(pairing, abs=10 * tolerance)
 
 
+@every_function
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_prox_test_passes(name, dtype):
+    for size in 0.0, 1.0, 50.0:
+        F.prox_test(CASES[name][0], size * draw(8, dtype))
+
+
 @pytest.mark.parametrize("name", [name for name, (h, _) in CASES.items() if h.elementwise])
 def test_elementwise_functions_take_a_step_per_entry(name):
     h, x, steps = CASES[name][0], draw(3), torch.tensor(W)

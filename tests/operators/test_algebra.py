@@ -5,6 +5,24 @@ import torch
 from torchpdhg import operators as ops
 
 
+class Shift(ops.LinearOperator):
+    def __init__(self, in_shape, out_shape, axis):
+        super().__init__(in_shape, out_shape)
+        self.axis = axis
+
+    def _apply(self, x):
+        return x.roll(1, self.axis)
+
+    def _adjoint(self, y):
+        return y.roll(-1, self.axis)
+
+
+def test_a_subclass_needs_only_its_two_products():
+    A = Shift(4, 4, axis=-1)
+    assert ops.dot_test(A) < 1e-12
+    assert A.norm() == pytest.approx(1)
+
+
 @pytest.mark.parametrize("size", [2, 300])
 def test_estimated_norms_are_safe_for_every_rotation(size):
     singular_values = torch.full((size,), 0.9, dtype=torch.float64)
@@ -50,6 +68,10 @@ def test_a_module_keeps_its_precision_and_works_in_inference_mode():
         (lambda: ops.Matrix(np.ones(3)), "two axes"),
         (lambda: ops.Matrix(np.array([[np.nan]])), "NaN"),
         (lambda: ops.Custom(lambda x: x + 1, 3), "not linear"),
+        (lambda: ops.Custom(torch.square, 3), "not linear"),
+        (lambda: ops.Custom(torch.tanh, 300), "not linear"),
+        (lambda: ops.dot_test(Shift(4, 4, axis=0)), "count its axes from the end"),
+        (lambda: ops.dot_test(Shift(4, 5, axis=-1)), "shapes that it declares"),
     ],
 )
 def test_mistakes_are_named(build, words):

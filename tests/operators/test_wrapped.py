@@ -4,6 +4,7 @@ import copy
 
 import pytest
 import torch
+from scipy.sparse.linalg import LinearOperator
 
 from torchpdhg import operators
 
@@ -53,7 +54,16 @@ def test_a_tensor_is_a_matrix(convert):
     torch.testing.assert_close(A.adjoint(matrix[:, 0]), (matrix[:, 0] @ matrix).reshape(SHAPE))
 
 
+def test_an_adjoint_may_be_given_beside_a_scipy_operator():
+    double = LinearOperator((3, 3), matvec=lambda x: 2 * x)
+    assert operators.Custom(double, 3, adjoint=lambda y: 2 * y).norm() == pytest.approx(2)
+
+
 def test_mistakes_are_named():
+    with pytest.raises(TypeError, match="wrap a matrix"):
+        operators.Stack([torch.eye(2)])
+    with pytest.raises(TypeError, match="use @"):
+        operators.Identity(2) * operators.Identity(2)
     with pytest.raises(ValueError, match="channels, height, width"):
         operators.Custom(convolution(), (5, 6))
     with pytest.raises(TypeError, match="NumPy"):

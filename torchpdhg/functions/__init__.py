@@ -1,4 +1,9 @@
-"""Convex functions with their proximal operators and conjugates."""
+"""Convex functions with their proximal operators and conjugates.
+
+Unless it says otherwise, a function takes a tensor x of any shape, and each of its parameters is a
+number, or an array or tensor that broadcasts against x. A batch may so have its own parameters for
+each sample. Values are summed in float64.
+"""
 
 from torchpdhg.functions._base import Function
 from torchpdhg.functions._box import Box, Equality
@@ -12,6 +17,7 @@ from torchpdhg.functions._l21 import L21
 from torchpdhg.functions._linear import Linear, Zero
 from torchpdhg.functions._pinball import Pinball
 from torchpdhg.functions._poisson import Poisson
+from torchpdhg.functions._prox_test import prox_test
 from torchpdhg.functions._quadratic import Quadratic
 from torchpdhg.functions._separable_sum import SeparableSum
 from torchpdhg.functions._squared_l2 import SquaredL2
@@ -34,4 +40,5 @@ __all__ = [
     "SeparableSum",
     "SquaredL2",
     "Zero",
+    "prox_test",
 ]

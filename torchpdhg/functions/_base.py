@@ -14,17 +14,25 @@ _ROUNDINGS = 8
 
 
 class Function(ABC):
-    """A closed convex function h. A subclass needs only `value` and `prox`.
+    """A closed convex function h, and the base class of your own.
+
+    A subclass defines `value` and `prox`, which `prox_test` checks. With `conjugate` too, `solve`
+    can prove a gap. In a batch, `value` and `conjugate` return one number per sample. Tensors that
+    are attributes decide a problem's precision and device.
+
+    `h(x)` is the value. `c * h` for a number c > 0, `h + Linear(slope)`, `h.translated(offset)` and
+    `Conjugate(h)` are functions again.
 
     Attributes:
-        elementwise: h is a sum over single entries, so `prox` accepts one step per entry.
-        strong_convexity: The largest known μ for which h − μ/2·‖x‖² is convex.
-        lipschitz: The Lipschitz constant of ∇h; infinite if h is not smooth.
+        elementwise: Whether h is a sum over single entries and `prox` accepts one step per entry,
+            which lets the solver precondition a matrix. False unless a subclass sets it.
+        strong_convexity: The largest known μ for which h − μ/2·‖x‖² is convex; zero by default.
+        lipschitz: The Lipschitz constant of ∇h, which f2 needs; infinite by default.
 
     Example:
         >>> class Nonnegative(Function):
         ...     def value(self, x):
-        ...         return torch.where((x >= 0).all(), 0.0, math.inf)
+        ...         return torch.where((x >= 0).all(), 0.0, torch.inf)
         ...     def prox(self, x, step):
         ...         return x.clamp(min=0)
         >>> Nonnegative().conjugate_prox(torch.tensor([-2.0, 3.0]), 1.0)
@@ -38,52 +46,60 @@ class Function(ABC):
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
-        """Return h(x), infinite outside the domain."""
+        """Return h(x), which is infinite outside the domain."""
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
         """Return argmin_u h(u) + ‖u − x‖²/(2·step), shaped like `x`, which must stay unchanged.
 
-        `step` is a float, or for a batch a tensor that broadcasts against `x`.
+        `step` is a positive float. In a batch, or if h is `elementwise`, it may be a tensor that
+        broadcasts against `x`.
         """
         raise TypeError(f"{type(self).__name__} has no prox; define one, or pass it as f2 or g2")
 
     def conjugate(self, y: Tensor) -> Tensor:
-        """Return h*(y) = sup_x ⟨x, y⟩ − h(x). Optional: a proven gap needs it."""
+        """Return h*(y) = sup_x ⟨x, y⟩ − h(x). A subclass may leave it out."""
         raise TypeError(f"{type(self).__name__} does not define its conjugate")
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
-        """Return the prox of step·h*, by Moreau's identity unless a subclass knows better."""
+        """Return the prox of step·h*; by default y − step·prox(y/step, 1/step), after Moreau."""
         return y - step * self.prox(y / step, 1 / step)
 
     def gradient(self, x: Tensor) -> Tensor:
-        """Return ∇h(x), by autograd unless a subclass knows better."""
+        """Return ∇h(x), shaped like `x`; by default from autograd."""
         return _differentiate(self.value, x)
 
     def conjugate_gradient(self, y: Tensor) -> Tensor:
-        """Return ∇h*(y), which exists when h is strongly convex."""
+        """Return ∇h*(y), which exists if h is strongly convex; by default from autograd."""
         return _differentiate(self.conjugate, y)
+
+    def translated(self, offset: Any) -> "Function":
+        """Return the function x ↦ h(x − offset). `offset` broadcasts against x."""
+        from torchpdhg.functions._calculus import Translated
+
+        return Translated(self, offset)
 
     @property
     def has_conjugate(self) -> bool:
+        """Internal: whether `conjugate` can be called."""
         return type(self).conjugate is not Function.conjugate
 
     def terms(self, x: Tensor) -> Tensor:
-        """Return terms that add up to h(x), each for one entry or one group of entries.
+        """Internal: terms that add up to h(x), each for one entry or one group of entries.
 
         Their shape is that of `x`, with the axes of a group of size 1, or left out at the end.
         """
         return torch.as_tensor(self.value(x), device=x.device)
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
-        """Return terms that add up to h*(y)."""
+        """Internal: terms that add up to h*(y)."""
         return torch.as_tensor(self.conjugate(y), device=y.device)
 
     def dual_excess(self, y: Tensor) -> Tensor:
-        """Return terms whose maximum t, if it exceeds 1, brings y/t into the domain of h*."""
+        """Internal: terms whose maximum t, if it exceeds 1, brings y/t into the domain of h*."""
         return torch.zeros_like(y)
 
     def bregman(self, x: Tensor, base: Tensor, slope: Tensor) -> Tensor:
-        """Return terms of h(x) − h(base) − ⟨slope, x − base⟩, for a subgradient at `base`."""
+        """Internal: terms of h(x) − h(base) − ⟨slope, x − base⟩, for a subgradient at `base`."""
         at_x, at_base, move = self.terms(x), self.terms(base), x - base
         distance = at_x - at_base - grouped(slope * move, at_x)
         # Close to `base` the difference is rounding error, and only the curvature is known.
@@ -92,22 +108,16 @@ class Function(ABC):
         return torch.where(distance - curved > noise, distance, curved)
 
     def tensors(self) -> list[Tensor]:
-        """List the tensors that h holds, which decide a problem's precision and device."""
+        """Internal: the tensors that h holds, which decide a problem's precision and device."""
         members = vars(self).values()
         nested = [t for member in members if isinstance(member, Function) for t in member.tensors()]
         return tensors_among(members) + nested
 
     def check_shape(self, shape: Shape) -> None:
-        """Raise a ValueError if h cannot take an argument of this shape."""
+        """Internal: raise a ValueError if h cannot take an argument of this shape."""
         for member in vars(self).values():
             if isinstance(member, Function):
                 member.check_shape(shape)
-
-    def translated(self, offset: Any) -> "Function":
-        """Return x ↦ h(x − offset)."""
-        from torchpdhg.functions._calculus import Translated
-
-        return Translated(self, offset)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.value(x)
@@ -153,6 +163,14 @@ class Termwise(Function):
                 )
 
 
+def check_function(value: object) -> None:
+    if not isinstance(value, Function):
+        raise TypeError(
+            f"expected a torchpdhg function, not a {type(value).__name__}; wrap callables in "
+            "functions.Custom"
+        )
+
+
 def broadcasts_to(shape: Shape, target: Shape) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
@@ -175,6 +193,7 @@ def vanishing_step(x: Tensor) -> float:
 
 
 def indicator(inside: Tensor, x: Tensor) -> Tensor:
+    """Return zero where `inside` and infinity elsewhere, in the precision of `x`."""
     return torch.zeros_like(inside, dtype=x.dtype).masked_fill(~inside, math.inf)
 
 

@@ -11,7 +11,11 @@ from torchpdhg.functions._base import Termwise, indicator, rounding
 
 
 class Box(Termwise):
-    """Zero where lower ≤ x ≤ upper, and infinite elsewhere. The bounds broadcast against x.
+    """Zero where lower ≤ x ≤ upper, and infinite elsewhere. As g it bounds Ax.
+
+    Args:
+        lower: The lower bounds. None or −∞ means no bound.
+        upper: The upper bounds. None or ∞ means no bound.
 
     Example:
         >>> Box(0.0, 1.0).prox(torch.tensor([-1.0, 0.5, 2.0]), 1.0)
@@ -47,13 +51,16 @@ class Box(Termwise):
 class Equality(Box):
     """Zero where x = offset, and infinite elsewhere. As g it states the constraint Ax = offset.
 
+    Args:
+        offset: The values that x must take.
+
     Example:
         >>> Equality(torch.tensor([1.0, 2.0])).conjugate(torch.tensor([3.0, 4.0]))
         tensor(11., dtype=torch.float64)
     """
 
     def __init__(self, offset: Any = 0.0) -> None:
-        self.lower = self.upper = as_parameter(offset, "offset")
+        self.offset = self.lower = self.upper = as_parameter(offset, "offset")
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
-        return y - step * like(self.lower, y)
+        return y - step * like(self.offset, y)

@@ -7,12 +7,20 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, as_parameter, like
-from torchpdhg.functions._base import Function, Termwise, grouped, rounding, vanishing_step
+from torchpdhg.functions._base import (
+    Function,
+    Termwise,
+    check_function,
+    grouped,
+    rounding,
+    vanishing_step,
+)
 from torchpdhg.functions._linear import Linear
 
 
 class _Derived(Termwise):
     def __init__(self, inner: Function) -> None:
+        check_function(inner)
         self.inner = inner
         self.elementwise = inner.elementwise
         self.strong_convexity = inner.strong_convexity
@@ -24,7 +32,10 @@ class _Derived(Termwise):
 
 
 class Conjugate(_Derived):
-    """h* as a function of its own: h*(y) = sup_x ⟨x, y⟩ − h(x).
+    """The conjugate of h as a function of its own: h*(y) = sup_x ⟨x, y⟩ − h(x).
+
+    Args:
+        h: Any function. If it has no `conjugate`, the result has a prox but no value.
 
     Example:
         >>> from torchpdhg.functions import L1
@@ -32,10 +43,10 @@ class Conjugate(_Derived):
         tensor([-1.0000,  0.5000])
     """
 
-    def __init__(self, inner: Function) -> None:
-        super().__init__(inner)
-        self.strong_convexity = 1 / inner.lipschitz if inner.lipschitz else 0.0
-        self.lipschitz = 1 / inner.strong_convexity if inner.strong_convexity else math.inf
+    def __init__(self, h: Function) -> None:
+        super().__init__(h)
+        self.strong_convexity = 1 / h.lipschitz if h.lipschitz else 0.0
+        self.lipschitz = 1 / h.strong_convexity if h.strong_convexity else math.inf
 
     @property
     def has_conjugate(self) -> bool:
@@ -65,6 +76,8 @@ class Scaled(_Derived):
 
     def __init__(self, inner: Function, factor: float) -> None:
         super().__init__(inner)
+        if getattr(factor, "ndim", 0) or isinstance(factor, Function):
+            raise TypeError("a function's factor must be one number; give an array as its weight")
         self.factor = float(factor)
         if not 0 < self.factor < math.inf:
             raise ValueError(f"a function's factor must be positive and finite, but is {factor}")

@@ -10,13 +10,13 @@ from torchpdhg.functions._base import Function
 
 
 class Custom(Function):
-    """A convex function h given by callables.
+    """A convex function h given by callables, which `prox_test` checks.
 
     Args:
         value: x ↦ h(x); in a batch, one value per sample.
         prox: (x, step) ↦ argmin_u h(u) + ‖u − x‖²/(2·step). Needed for f and g.
         conjugate: y ↦ h*(y). Without it `solve` proves no gap and stops on the residual.
-        lipschitz: That of ∇h. Needed for f2, whose gradient comes from autograd.
+        lipschitz: The Lipschitz constant of ∇h. Needed for f2, whose gradient comes from autograd.
 
     Example:
         >>> import torch
@@ -33,6 +33,8 @@ class Custom(Function):
         conjugate: Callable[[Tensor], Tensor] | None = None,
         lipschitz: float = math.inf,
     ) -> None:
+        if not (callable(value) and all(f is None or callable(f) for f in (prox, conjugate))):
+            raise TypeError("value, prox and conjugate must be callables")
         if not lipschitz >= 0:
             raise ValueError(f"lipschitz must not be negative, but is {lipschitz}")
         self._value, self._prox, self._conjugate = value, prox, conjugate

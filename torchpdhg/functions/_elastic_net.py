@@ -11,7 +11,11 @@ from torchpdhg.functions._base import Termwise, ratio, rounding
 
 
 class ElasticNet(Termwise):
-    """Σ l1·|x| + ½·l2·x². Both parameters are numbers or broadcast against x.
+    """The elastic net penalty, Σ l1·|x| + ½·l2·x².
+
+    Args:
+        l1: The weights of the absolute values, zero or more.
+        l2: The weights of the squares, zero or more.
 
     Example:
         >>> ElasticNet(1.0, 1.0).prox(torch.tensor([-3.0, 0.5, 5.0]), 1.0)

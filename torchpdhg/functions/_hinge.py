@@ -10,7 +10,11 @@ from torchpdhg.functions._base import Termwise, indicator, rounding
 
 
 class Hinge(Termwise):
-    """Σ weight·max(0, 1 − labels·x), with labels of ±1 that broadcast against x.
+    """The hinge loss, Σ weight·max(0, 1 − labels·x).
+
+    Args:
+        weight: The weight of each term, zero or more.
+        labels: The class of each entry, −1 or 1.
 
     Example:
         >>> Hinge(labels=torch.tensor([1.0, -1.0])).value(torch.tensor([2.0, 2.0]))

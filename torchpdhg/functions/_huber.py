@@ -4,20 +4,32 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, Shape, as_parameter, like, tensor_like, value_range
-from torchpdhg.functions._base import Termwise, clamp, indicator, ratio, rounding
-from torchpdhg.functions._l21 import L21
+from torchpdhg.functions._base import Termwise, indicator, ratio, rounding
+from torchpdhg.functions._groups import (
+    as_axes,
+    check_groups,
+    group_norms,
+    group_sums,
+    project_groups,
+)
 
 
 class Huber(Termwise):
-    """Σ weight·h(|x − offset|), with h(t) = t²/(2·delta) up to `delta`, and t − delta/2 beyond.
+    """The ℓ1 distance with its corner rounded off, Σ weight·H(|x − offset|).
 
-    With `dim`, |·| is the Euclidean norm along those axes, as in `L21`.
+    H(t) is t²/(2·delta) up to t = delta, and t − delta/2 beyond.
+
+    Args:
+        weight: The weight of each term, zero or more.
+        offset: The point from which the distance is taken.
+        delta: One positive number, at which the square gives way to the line.
+        dim: Axes along which |·| is the Euclidean norm, as in `L21`. By default none.
 
     Example:
+        >>> import torch
         >>> Huber(delta=1.0).value(torch.tensor([0.5, -3.0]))
         tensor(2.6250, dtype=torch.float64)
     """
@@ -35,51 +47,38 @@ class Huber(Termwise):
         if not 0 < delta < math.inf:
             raise ValueError(f"Huber's delta must be positive and finite, but is {delta}")
         self.delta = float(delta)
-        self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
+        self.dim = as_axes(dim)
         self.elementwise = not self.dim
         self.lipschitz = value_range(self.weight)[1] / self.delta
 
     def terms(self, x: Tensor) -> Tensor:
-        size = self._sizes(x - like(self.offset, x))
+        size = group_norms(x - like(self.offset, x), self.dim)
         inner = size.clamp(max=self.delta)
         return like(self.weight, x) * (inner.square() / (2 * self.delta) + (size - inner))
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
         pull = step * tensor_like(self.weight, x)
-        return x - self._project((x - like(self.offset, x)) * (pull / (pull + self.delta)), pull)
+        move = (x - like(self.offset, x)) * (pull / (pull + self.delta))
+        return x - project_groups(move, pull, self.dim)
 
     def gradient(self, x: Tensor) -> Tensor:
         slope = (x - like(self.offset, x)) / self.delta
-        return like(self.weight, x) * self._project(slope, x.new_ones(()))
+        return like(self.weight, x) * project_groups(slope, x.new_ones(()), self.dim)
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
-        size = self._sizes(y)
+        size = group_norms(y, self.dim)
         excess = ratio(size, like(self.weight, y))
-        linear = self._total(y * like(self.offset, y))
+        linear = group_sums(y * like(self.offset, y), self.dim)
         return linear + self.delta / 2 * size * excess + indicator(excess <= 1 + rounding(y), y)
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
         weight = tensor_like(self.weight, y)
         moved = y - step * like(self.offset, y)
-        return self._project(moved * (weight / (weight + step * self.delta)), weight)
+        return project_groups(moved * (weight / (weight + step * self.delta)), weight, self.dim)
 
     def dual_excess(self, y: Tensor) -> Tensor:
-        return ratio(self._sizes(y), like(self.weight, y))
+        return ratio(group_norms(y, self.dim), like(self.weight, y))
 
     def check_shape(self, shape: Shape) -> None:
         super().check_shape(shape)
-        if self.dim:
-            L21(self.weight, dim=self.dim).check_shape(shape)
-
-    def _total(self, entries: Tensor) -> Tensor:
-        return entries.sum(self.dim, keepdim=True) if self.dim else entries
-
-    def _sizes(self, x: Tensor) -> Tensor:
-        return self._total(x.square()).sqrt() if self.dim else x.abs()
-
-    def _project(self, x: Tensor, radius: Tensor) -> Tensor:
-        if not self.dim:
-            return clamp(x, -radius, radius)
-        # `tiny` keeps the root, and so its derivative, finite at zero.
-        norms = (self._total(x.square()) + torch.finfo(x.dtype).tiny).sqrt()
-        return x * (radius / torch.maximum(norms, radius))
+        check_groups("Huber", self.weight, self.dim, shape)

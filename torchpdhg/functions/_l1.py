@@ -9,7 +9,11 @@ from torchpdhg.functions._base import Termwise, clamp, indicator, ratio, roundin
 
 
 class L1(Termwise):
-    """Σ weight·|x − offset|. Both parameters are numbers or broadcast against x.
+    """The ℓ1 distance, Σ weight·|x − offset|.
+
+    Args:
+        weight: The weight of each term, zero or more.
+        offset: The point from which the distance is taken.
 
     Example:
         >>> import torch

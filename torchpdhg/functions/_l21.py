@@ -3,20 +3,32 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, Shape, as_parameter, like, tensor_like
 from torchpdhg.functions._base import Termwise, indicator, ratio, rounding
+from torchpdhg.functions._groups import (
+    as_axes,
+    check_groups,
+    group_norms,
+    group_sums,
+    project_groups,
+)
 
 
 class L21(Termwise):
-    """Σ weight·‖x − offset‖₂, each norm taken along the axes `dim`.
+    """A sum of Euclidean norms, Σ weight·‖x − offset‖₂, each taken along the axes `dim`.
 
-    `weight` is one number per group: it has size 1 along `dim`. In a batch, count `dim` from the
-    end. The default suits the gradient of one image, whose first axis is the direction.
+    Of a `Gradient`, it is the isotropic total variation.
+
+    Args:
+        weight: The weight of each norm, zero or more. An array has size 1 along `dim`.
+        offset: The point from which the distance is taken.
+        dim: The axis or axes of one norm. The default suits the gradient of one image, whose first
+            axis is the direction. In a batch, count from the end: -3 for images.
 
     Example:
+        >>> import torch
         >>> L21().value(torch.tensor([[3.0, 0.0], [4.0, 2.0]]))
         tensor(7., dtype=torch.float64)
     """
@@ -26,43 +38,29 @@ class L21(Termwise):
     ) -> None:
         self.weight = as_parameter(weight, "weight", nonnegative=True)
         self.offset = as_parameter(offset, "offset")
-        self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
+        self.dim = as_axes(dim)
+        if not self.dim:
+            raise ValueError("L21 needs an axis in dim; for single entries, use L1")
 
     def terms(self, x: Tensor) -> Tensor:
-        return like(self.weight, x) * self._norms(x - like(self.offset, x))
+        return like(self.weight, x) * group_norms(x - like(self.offset, x), self.dim)
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
-        return x - self._project(x - like(self.offset, x), step * like(self.weight, x))
+        radius = tensor_like(step * like(self.weight, x), x)
+        return x - project_groups(x - like(self.offset, x), radius, self.dim)
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
         inside = self.dual_excess(y) <= 1 + rounding(y)
-        return (y * like(self.offset, y)).sum(self.dim, keepdim=True) + indicator(inside, y)
+        return group_sums(y * like(self.offset, y), self.dim) + indicator(inside, y)
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
         if isinstance(self.offset, Tensor) or self.offset:
             y = y - step * like(self.offset, y)
-        return self._project(y, self.weight)
+        return project_groups(y, tensor_like(self.weight, y), self.dim)
 
     def dual_excess(self, y: Tensor) -> Tensor:
-        return ratio(self._norms(y), like(self.weight, y))
+        return ratio(group_norms(y, self.dim), like(self.weight, y))
 
     def check_shape(self, shape: Shape) -> None:
         super().check_shape(shape)
-        if not self.dim or not all(-len(shape) <= axis < len(shape) for axis in self.dim):
-            raise ValueError(f"L21 has dim={self.dim}, but its argument has shape {shape}")
-        if isinstance(self.weight, Tensor):
-            sizes = (1,) * (len(shape) - self.weight.ndim) + tuple(self.weight.shape)
-            if any(sizes[axis] != 1 for axis in self.dim):
-                raise ValueError(
-                    f"L21 takes one weight per group, so its weight needs size 1 along "
-                    f"dim={self.dim}, but has shape {sizes}"
-                )
-
-    def _norms(self, x: Tensor) -> Tensor:
-        return x.square().sum(self.dim, keepdim=True).sqrt()
-
-    def _project(self, x: Tensor, radius: Parameter) -> Tensor:
-        radius = tensor_like(radius, x)
-        # `tiny` keeps the root, and so its derivative, finite at zero.
-        norms = (x.square().sum(self.dim, keepdim=True) + torch.finfo(x.dtype).tiny).sqrt()
-        return x * (radius / torch.maximum(norms, radius))
+        check_groups("L21", self.weight, self.dim, shape)

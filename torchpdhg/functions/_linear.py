@@ -10,7 +10,10 @@ from torchpdhg.functions._base import Termwise, indicator, rounding
 
 
 class Linear(Termwise):
-    """⟨slope, x⟩. Adding it to any function keeps that function's prox.
+    """The linear function Σ slope·x. Adding it to any function keeps that function's prox.
+
+    Args:
+        slope: The cost of each entry.
 
     Example:
         >>> from torchpdhg.functions import Box

@@ -10,9 +10,12 @@ from torchpdhg.functions._base import Termwise, clamp, indicator, ratio, roundin
 
 
 class Pinball(Termwise):
-    """Σ weight·max(q·r, (q − 1)·r) with r = offset − x, which is least at the q-quantile.
+    """The loss of quantile regression, Σ weight·max(q·r, (q − 1)·r) with r = offset − x.
 
-    The parameters are numbers or broadcast against x.
+    Args:
+        weight: The weight of each term, zero or more.
+        offset: The observations.
+        quantile: q, from 0 to 1. The constant x with the least loss is their q-quantile.
 
     Example:
         >>> Pinball(quantile=0.75).value(torch.tensor([-4.0, 4.0]))
@@ -22,15 +25,16 @@ class Pinball(Termwise):
     elementwise = True
 
     def __init__(self, weight: Any = 1.0, offset: Any = 0.0, *, quantile: Any = 0.5) -> None:
-        weight = as_parameter(weight, "weight", nonnegative=True)
-        quantile = as_parameter(quantile, "quantile")
-        lowest, highest = value_range(quantile)
+        self.weight = as_parameter(weight, "weight", nonnegative=True)
+        self.quantile = as_parameter(quantile, "quantile")
+        lowest, highest = value_range(self.quantile)
         if lowest < 0 or highest > 1:
             raise ValueError("quantile must lie between 0 and 1")
-        self._hold(-quantile * weight, (1 - quantile) * weight, offset)
+        self._hold(-self.quantile * self.weight, (1 - self.quantile) * self.weight, offset)
 
     @classmethod
     def from_slopes(cls, left: Any, right: Any, offset: Any) -> "Pinball":
+        """Internal: Σ max(left·e, right·e) with e = x − offset, for left ≤ 0 ≤ right."""
         loss = cls.__new__(cls)
         loss._hold(left, right, offset)
         return loss
@@ -49,9 +53,8 @@ class Pinball(Termwise):
         return clamp(tensor_like(self.offset, x), x - step * right, x - step * left)
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
-        return y * tensor_like(self.offset, y) + indicator(
-            self.dual_excess(y) <= 1 + rounding(y), y
-        )
+        inside = self.dual_excess(y) <= 1 + rounding(y)
+        return y * tensor_like(self.offset, y) + indicator(inside, y)
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
         return (y - step * tensor_like(self.offset, y)).clamp(*self._slopes(y))

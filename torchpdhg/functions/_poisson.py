@@ -11,10 +11,13 @@ from torchpdhg.functions._base import Termwise, indicator, ratio, rounding
 
 
 class Poisson(Termwise):
-    """Σ weight·(x − offset + offset·log(offset/x)) for x ≥ 0, where `offset` holds the counts.
+    """The Kullback-Leibler divergence, Σ weight·(x − counts + counts·log(counts/x)) for x ≥ 0.
 
-    This is the Kullback-Leibler divergence, which is zero at x = offset. An entry whose weight is
-    zero is free of the constraint too.
+    Up to a constant it is the negative log-likelihood of the counts, and it is zero at x = counts.
+
+    Args:
+        weight: The weight of each term, zero or more. Where it is zero, x may be negative too.
+        counts: The observations, zero or more. They need not be whole numbers.
 
     Example:
         >>> Poisson(counts=4.0).prox(torch.tensor([1.0]), 1.0)

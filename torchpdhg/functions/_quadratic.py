@@ -15,10 +15,12 @@ _FACTORED_UP_TO = 2000
 
 
 class Quadratic(Function):
-    """½ xᵀQx over the last axis, for a symmetric positive semidefinite Q. It serves as f2.
+    """The quadratic form ½ xᵀQx, for x of shape (..., n). It has no prox, and serves as f2.
 
-    Q is an (n, n) matrix, dense or sparse. One that is not semidefinite is refused; if it is sparse
-    and has over 2,000 rows, slightly negative curvature may go unnoticed.
+    Args:
+        Q: A symmetric positive semidefinite (n, n) matrix, dense or sparse. Any other is refused;
+            but if it is sparse and has over 2,000 rows, slightly negative curvature may go
+            unnoticed.
 
     Example:
         >>> import torch

@@ -6,13 +6,17 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, Shape, as_shape, join_blocks, split_blocks
-from torchpdhg.functions._base import Function, Termwise
+from torchpdhg.functions._base import Function, Termwise, check_function
 
 
 class SeparableSum(Termwise):
     """h₁(x₁) + h₂(x₂) + …, where x holds the flattened blocks end to end along its last axis.
 
-    This is the layout that `operators.Stack` returns, and `shapes` are its `block_shapes`.
+    This is the layout that `operators.Stack` returns. `Problem` builds both from two lists.
+
+    Args:
+        functions: The function of each block.
+        shapes: The shape of each block, such as a stack's `block_shapes`.
 
     Example:
         >>> import torch
@@ -29,6 +33,8 @@ class SeparableSum(Termwise):
                 f"SeparableSum needs one shape for each function, but got {len(functions)} "
                 f"functions and {len(shapes)} shapes"
             )
+        for function in functions:
+            check_function(function)
         self.functions = tuple(functions)
         self.shapes = tuple(map(as_shape, shapes))
         self.elementwise = all(function.elementwise for function in functions)
@@ -40,7 +46,7 @@ class SeparableSum(Termwise):
         return all(function.has_conjugate for function in self.functions)
 
     def terms(self, x: Tensor) -> Tensor:
-        return self._map(lambda h, block: _per_entry(h.terms(block), block), x)
+        return self._map(lambda h, block: _per_entry(h.terms(block), block, x.shape[:-1]), x)
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
         return self._map_with_step(lambda h, block, s: h.prox(block, s), x, step)
@@ -49,7 +55,9 @@ class SeparableSum(Termwise):
         return self._map(lambda h, block: h.gradient(block), x)
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
-        return self._map(lambda h, block: _per_entry(h.conjugate_terms(block), block), y)
+        return self._map(
+            lambda h, block: _per_entry(h.conjugate_terms(block), block, y.shape[:-1]), y
+        )
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
         return self._map_with_step(lambda h, block, s: h.conjugate_prox(block, s), y, step)
@@ -100,13 +108,19 @@ class SeparableSum(Termwise):
 
 
 def _first(steps: Tensor, block_dims: int) -> Tensor:
+    """Keep the first of each sample's steps, in a shape that broadcasts against its block."""
     corner = steps.as_strided(
         steps.shape[: steps.ndim - block_dims] + (1,) * block_dims, steps.stride()
     )
     return corner.reshape(()) if corner.numel() == 1 else corner
 
 
-def _per_entry(terms: Tensor, block: Tensor) -> Tensor:
+def _per_entry(terms: Tensor, block: Tensor, batch: Shape) -> Tensor:
     """Share each term out among the entries of its group."""
+    if math.prod(batch) > 1 and terms.shape[: len(batch)] != batch:
+        raise ValueError(
+            f"in a batch of shape {tuple(batch)}, a function must return one value per sample, "
+            f"but one returned shape {tuple(terms.shape)}"
+        )
     shared = terms.reshape(terms.shape + (1,) * (block.ndim - terms.ndim)).expand_as(block)
     return shared * (terms.numel() / max(block.numel(), 1))

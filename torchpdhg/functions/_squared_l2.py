@@ -9,7 +9,11 @@ from torchpdhg.functions._base import Termwise, ratio
 
 
 class SquaredL2(Termwise):
-    """½ Σ weight·(x − offset)². Both parameters are numbers or broadcast against x.
+    """Half the squared distance, ½ Σ weight·(x − offset)².
+
+    Args:
+        weight: The weight of each term, zero or more.
+        offset: The point from which the distance is taken.
 
     Example:
         >>> import torch

@@ -1,4 +1,8 @@
-"""Linear operators with their adjoints and norms."""
+"""Linear operators with their adjoints and norms.
+
+They take float32 and float64 tensors, with any leading batch axes, and return the same precision.
+A kernel, mask, coil map or angle is copied, serves every device, and gets no gradient.
+"""
 
 from torchpdhg.operators._algebra import Identity, Stack
 from torchpdhg.operators._base import LinearOperator

@@ -9,11 +9,14 @@ from torch import Tensor
 
 from torchpdhg._checks import check_constant
 from torchpdhg._tensors import join_blocks, split_blocks
-from torchpdhg.operators._base import LinearOperator
+from torchpdhg.operators._base import LinearOperator, check_operator
 
 
 class Identity(LinearOperator):
-    """x ↦ x, on tensors of `shape`.
+    """The operator x ↦ x.
+
+    Args:
+        shape: The shape of x.
 
     Example:
         >>> (10 * Identity((2,))).norm()
@@ -56,6 +59,8 @@ class Transposed(_Combination):
 class Scaled(_Combination):
     def __init__(self, inner: LinearOperator, factor: float) -> None:
         super().__init__(inner.in_shape, inner.out_shape)
+        if getattr(factor, "ndim", 0) or isinstance(factor, LinearOperator):
+            raise TypeError("an operator's factor must be one number; to apply or compose, use @")
         check_constant("the factor", factor)
         self.inner, self.factor = inner, float(factor)
         if not math.isfinite(self.factor):
@@ -109,7 +114,13 @@ class Sum(_Combination):
 class Stack(_Combination):
     """x ↦ (A₁x, A₂x, …), flattened and put end to end along one axis.
 
-    Its norm is bounded by (Σ‖Aᵢ‖²)^½. Pair it with a `SeparableSum` over `block_shapes`.
+    Its norm is bounded by (Σ‖Aᵢ‖²)^½. Pair it with a `functions.SeparableSum` over `block_shapes`.
+
+    Args:
+        operators: The Aᵢ, which share their `in_shape`.
+
+    Attributes:
+        block_shapes: The `out_shape` of each Aᵢ.
 
     Example:
         >>> A = Stack([Identity((2,)), 3 * Identity((2,))])
@@ -118,6 +129,8 @@ class Stack(_Combination):
     """
 
     def __init__(self, operators: Sequence[LinearOperator]) -> None:
+        for operator in operators:
+            check_operator(operator)
         if len({operator.in_shape for operator in operators}) != 1:
             raise ValueError(f"Stack needs operators of one input shape, but got {list(operators)}")
         self.operators = tuple(operators)
@@ -125,7 +138,7 @@ class Stack(_Combination):
         super().__init__(operators[0].in_shape, sum(map(math.prod, self.block_shapes)))
 
     def split(self, y: Tensor) -> list[Tensor]:
-        """View a stacked tensor as its blocks."""
+        """View an output, or a solve's dual variable, as one tensor for each of `block_shapes`."""
         return split_blocks(y, self.block_shapes)
 
     def tensors(self) -> list[Tensor]:

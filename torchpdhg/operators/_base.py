@@ -12,11 +12,23 @@ from torchpdhg._tensors import Shape, as_shape, tensors_among
 
 
 class LinearOperator(ABC):
-    """A linear map A from real tensors of `in_shape` to real tensors of `out_shape`.
+    """A linear map A between real tensors, and the base class of your own.
 
-    Any further leading axes of an argument are a batch. Operators combine with `@`, `+`, `-` and
-    a scalar `*`; `A.T` is the adjoint, and `A(x)` or `A @ x` applies A. A subclass defines
-    `_apply` and `_adjoint`, and `_norm` if it knows a bound.
+    `A(x)` or `A @ x` applies A. Operators combine with `@`, `+`, `-`, and with `*` or `/` by a
+    number.
+
+    A subclass passes its shapes to `super().__init__`, and defines `_apply(x)` and `_adjoint(y)`,
+    which `dot_test` checks. Both must leave their argument unchanged, and treat any further leading
+    axes as a batch. It may define `_norm()` to return an upper bound on ‖A‖₂. Tensors that are
+    attributes decide a problem's precision and device.
+
+    Args:
+        in_shape: The shape of one x.
+        out_shape: The shape of one Ax.
+
+    Attributes:
+        in_shape: The shape of one x, as a tuple.
+        out_shape: The shape of one Ax, as a tuple.
 
     Example:
         >>> from torchpdhg.operators import Gradient, Identity
@@ -65,13 +77,14 @@ class LinearOperator(ABC):
         return self._norm()
 
     def tensors(self) -> list[Tensor]:
-        """List the tensors that A holds, which decide a problem's precision and device."""
+        """Internal: the tensors that A holds, which decide a problem's precision and device."""
         members = vars(self).values()
         parts = [member for member in members if isinstance(member, LinearOperator)]
         return tensors_among(members) + [tensor for part in parts for tensor in part.tensors()]
 
     @property
     def T(self) -> "LinearOperator":
+        """The adjoint Aᵀ, as an operator."""
         from torchpdhg.operators._algebra import Transposed
 
         return Transposed(self)
@@ -123,6 +136,14 @@ class LinearOperator(ABC):
             raise ValueError(
                 f"{self!r} {verb} shapes that end in {shape}, not {tuple(tensor.shape)}"
             )
+
+
+def check_operator(value: object) -> None:
+    if not isinstance(value, LinearOperator):
+        raise TypeError(
+            f"expected a LinearOperator, not a {type(value).__name__}; wrap a matrix in "
+            "operators.Matrix, and a callable in operators.Custom"
+        )
 
 
 def _without_autocast(product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -24,7 +24,9 @@ _ROUNDING = 1e-7  # Of the largest entry: a float32 kernel is symmetric or separ
 
 
 class Convolution(ImageOperator):
-    """(Ax)[i] = Σ kernel[k]·x[i + size//2 − k], as in `scipy.ndimage.convolve`.
+    """A blur: (Ax)[i] = Σ kernel[k]·x[i + size//2 − k], as in `scipy.ndimage.convolve`.
+
+    `size` is the kernel's shape. The output has the shape of x.
 
     Args:
         kernel: An array with one axis per spatial axis. It is not normalised.
@@ -107,6 +109,7 @@ class Convolution(ImageOperator):
 
     @cached_property
     def grid(self) -> Shape:
+        """Internal: the size of the periodic grid on which the FFT convolves."""
         if self.boundary == "circular":
             return self._size
         from scipy.fft import next_fast_len
@@ -115,7 +118,7 @@ class Convolution(ImageOperator):
 
     @cached_property
     def response(self) -> Tensor:
-        """The kernel's transform, shifted so that the result starts at the grid's corner."""
+        """Internal: the kernel's transform, shifted to put the result in the grid's corner."""
         grid = self.kernel.new_zeros(self.grid)
         _corner(grid, self.kernel.shape).copy_(self.kernel)
         circular = self.boundary == "circular"

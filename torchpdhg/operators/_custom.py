@@ -11,6 +11,8 @@ from torchpdhg._tensors import Shape, as_shape
 from torchpdhg.operators._base import LinearOperator, placement
 from torchpdhg.operators._foreign import as_callables, is_foreign, matrix_callables
 
+_NONLINEARITY = 1e-2  # Half precision inside a callable stays below this.
+
 
 class Custom(LinearOperator):
     """A linear map given by a callable, an `nn.Module`, or a SciPy or PyLops operator.
@@ -50,9 +52,10 @@ class Custom(LinearOperator):
             raise TypeError("Custom needs in_shape, the shape of what the operator is applied to")
         if isinstance(forward, Tensor):
             dtype, device = dtype or placement([forward])[0], device or forward.device
-            forward, adjoint = matrix_callables(forward, as_shape(in_shape))
-        elif is_foreign(forward):
-            forward, adjoint = as_callables(forward, as_shape(in_shape))
+        if isinstance(forward, Tensor) or is_foreign(forward):
+            split = matrix_callables if isinstance(forward, Tensor) else as_callables
+            forward, own_adjoint = split(forward, as_shape(in_shape))
+            adjoint = adjoint or own_adjoint
         if not callable(forward):
             raise TypeError(
                 f"Custom takes a callable, an operator or a matrix, not a {type(forward).__name__}"
@@ -79,9 +82,8 @@ class Custom(LinearOperator):
         return vars(self) | {"_tapes": {}}  # A graph can be neither copied nor stored.
 
     def _apply(self, x: Tensor) -> Tensor:
-        return _each(self._forward, x.to(dtype=self._dtype), self.in_shape, self.out_shape).to(
-            x.dtype
-        )
+        image = _each(self._forward, x.to(dtype=self._dtype), self.in_shape, self.out_shape)
+        return image.to(x.dtype)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         backward = self._backward or self._backpropagate
@@ -143,12 +145,27 @@ def _probe(
         raise TypeError("the operator must return a real tensor; see torch.view_as_real")
     if image.any():
         raise ValueError("the operator is not linear: it maps zero to non-zero; remove its bias")
+    _check_scaling(forward, origins[0].to(next(iter(images))))
     return tuple(image.shape), list(images)
+
+
+def _check_scaling(forward: Callable[[Tensor], Tensor], origin: Tensor) -> None:
+    """Refuse a map like x² or relu, whose adjoint autograd would take from its slope at zero."""
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(origin.shape, generator=generator, device="cpu").to(origin)
+    expected, found = -2 * forward(x.clone()), forward(-2 * x)
+    error, size = float((found - expected).norm()), float(found.norm() + expected.norm())
+    if error > _NONLINEARITY * size:
+        raise ValueError(
+            f"the operator is not linear: A(−2x) and −2·Ax differ by a relative "
+            f"{error / size:.1e}; remove its activations, clipping and randomness"
+        )
 
 
 def _each(
     function: Callable[[Tensor], Tensor], batch: Tensor, shape: Shape, result: Shape
 ) -> Tensor:
+    """Map each sample of `shape` in a batch to one of the shape `result`."""
     leading = batch.shape[: batch.ndim - len(shape)]
     images = [function(sample) for sample in batch.reshape(math.prod(leading), *shape)]
     if images[0].shape != result:

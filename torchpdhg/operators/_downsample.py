@@ -16,12 +16,14 @@ FILTERS = ("bicubic", "area")
 class Downsample(ImageOperator):
     """Filters an image, and keeps one sample at the centre of each block of `factor` pixels.
 
+    (..., H, W) maps to (..., H/factor, W/factor).
+
     Args:
         shape: The shape of the large image, a multiple of `factor` along each spatial axis.
         factor: A whole number, for all spatial axes or for each.
         filter: "bicubic" is the filter of Pillow's `resize` and of torch's anti-aliased
             `interpolate`, with the image reflected at its edge. "area" is the mean of each block.
-        spatial_dims: By default as many as `factor` has, or 2.
+        spatial_dims: How many of the last axes shrink. By default as many as `factor` has, or 2.
 
     Example:
         >>> import torch

@@ -19,7 +19,7 @@ class Gradient(LinearOperator):
 
     Args:
         shape: The shape of x.
-        spacing: The distance between samples, for all axes or for each.
+        spacing: The distance between samples, for all spatial axes or for each. By default 1.
         spatial_dims: 1, 2 or 3. By default every axis of `shape` is spatial.
 
     Example:

@@ -42,11 +42,11 @@ class ImageOperator(LinearOperator):
         return []
 
     def spectrum(self) -> Spectrum | None:
-        """Diagonalise AᵀA, if a fast transform does."""
+        """Internal: diagonalise AᵀA, if a fast transform does."""
         return None
 
     def repeated(self, leading: Shape) -> "ImageOperator":
-        """Return the same operator with these axes in place of its spare ones."""
+        """Internal: the same operator with these axes in place of its spare ones."""
         twin = copy.copy(self)
         twin.in_shape = leading + self.in_shape[self._spare :]
         twin.out_shape = leading + self.out_shape[self._spare :]
@@ -54,7 +54,7 @@ class ImageOperator(LinearOperator):
         return twin
 
     def constant(self, name: str, x: Tensor) -> Tensor:
-        """Return the named attribute in the precision and on the device of `x`."""
+        """Internal: the named attribute in the precision and on the device of `x`."""
         key = name, x.dtype, x.device
         if key not in self._constants:
             # A tensor made in inference mode could never serve a later, differentiated call.

@@ -21,6 +21,9 @@ def gaussian_kernel(
         spatial_dims: The number of axes. By default as many as `sigma` has, or 2.
         truncate: The kernel's radius, in standard deviations.
 
+    Returns:
+        A float64 tensor with an odd size along each axis, for `Convolution`.
+
     Example:
         >>> gaussian_kernel(1.0).shape, gaussian_kernel([0.5, 1.0, 1.0]).shape
         (torch.Size([9, 9]), torch.Size([5, 9, 9]))
@@ -45,6 +48,9 @@ def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
     Args:
         length: The distance moved, in pixels.
         angle: The direction in degrees, anticlockwise from the horizontal.
+
+    Returns:
+        A float64 tensor of two axes with odd sizes, for `Convolution`.
 
     Example:
         >>> motion_kernel(3.0).round(decimals=2)

@@ -15,14 +15,14 @@ _SVD_UP_TO = 2**27  # multiplications
 
 
 class Matrix(LinearOperator):
-    """x ↦ Mx for an (m, n) matrix: a tensor of any layout, a NumPy array or a SciPy sparse matrix.
+    """x ↦ Mx, from (n,) to (m,).
 
     A sparse matrix is kept twice, as the CSR forms of M and of Mᵀ with 32-bit indices where they
     fit, because a product with a transposed CSR matrix is tens of times slower.
 
-    Attributes:
-        matrix: M, strided or CSR, in float32 or float64.
-        transpose: Mᵀ in the same layout.
+    Args:
+        matrix: M, of shape (m, n): a tensor of any layout, a NumPy array or a SciPy sparse matrix.
+            Its memory is shared where possible, so leave it unchanged.
 
     Example:
         >>> A = Matrix(torch.tensor([[3.0, 0.0], [0.0, 4.0]]).to_sparse())
@@ -57,10 +57,11 @@ class Matrix(LinearOperator):
 
     @property
     def is_sparse(self) -> bool:
+        """Internal: whether `matrix` and `transpose` are CSR tensors; else they are strided."""
         return self.transpose.layout != torch.strided
 
     def in_precision(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """Return M and Mᵀ in `dtype`, converted once."""
+        """Internal: M and Mᵀ in `dtype`, converted once."""
         if dtype == self.matrix.dtype:
             return self.matrix, self.transpose
         if dtype not in self._converted:

@@ -81,4 +81,5 @@ class OfImage(LinearOperator):
 
 
 def with_zero_field(image: Tensor, dims: int) -> Tensor:
+    """Return the variable (u, v) with u = `image` and v = 0."""
     return torch.nn.functional.pad(image.unsqueeze(-dims - 1), [0, 0] * dims + [0, dims])
