@@ -128,7 +128,7 @@ def test_an_iteration_costs_one_product_each_way(method):
     counted = operators.Custom(
         lambda x: calls.append("A") or matrix @ x,
         8,
-        lambda y: calls.append("T") or matrix.T @ y,
+        adjoint=lambda y: calls.append("T") or matrix.T @ y,
         norm=10,
     )
     problem, counts = (
