@@ -1,6 +1,7 @@
 """Images to cut into slabs, and the comparison with `torchpdhg.denoise`."""
 
 import numpy as np
+import torch
 
 from torchpdhg.imaging import denoise_with_result
 
@@ -10,6 +11,8 @@ BRIGHT, SPIKY = np.zeros((7, 6, 5), np.float32), VOLUME.copy()
 BRIGHT[3] = 1
 SPIKY[3:5, 4, 4], SPIKY[5, 0, 9], SPIKY[7, 2, 2] = 900, 400, -500
 MASK = rng.random(VOLUME.shape) > 0.2
+SHADES = np.full(VOLUME.shape, 200, np.uint8)
+SHADES[:4] = 1  # The first rank alone would take this for a weight of one.
 
 # name: (the image, the arguments)
 CASES = {
@@ -19,6 +22,9 @@ CASES = {
     "spikes": (SPIKY, dict(spatial_dims=3, lam=0.9)),
     "offset": (VOLUME + 100, dict(spatial_dims=3, weight=0.5, fidelity="l2")),
     "masked": (np.where(MASK, SPIKY, np.nan), dict(spatial_dims=3, mask=MASK, fidelity="l2")),
+    "mask as a picture": (VOLUME, dict(spatial_dims=3, mask=SHADES)),
+    "mask of ones": (VOLUME[0], dict(mask=np.ones(VOLUME.shape[1:], np.uint8))),
+    "float64": (VOLUME[:4], dict(spatial_dims=3, dtype=torch.float64)),
     "colour": (np.uint8(255 * rng.random((23, 9, 3))), dict(channel_axis=-1, joint_channels=True)),
     "batch": (rng.random((2, 2, 13, 8)) ** [[[[1]]], [[[6]]]], dict(lam=1.2)),
 }

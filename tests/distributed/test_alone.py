@@ -1,12 +1,14 @@
 """Slabs in one process: state on disk, and checkpoints."""
 
+import inspect
+
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 
 from tests.distributed.cases import CASES, VOLUME, assert_matches_undivided
-from torchpdhg import distributed
+from torchpdhg import denoise, distributed
 from torchpdhg._ranks import Ranks
 from torchpdhg._saddle.slabs.survey import survey
 from torchpdhg._saddle.slabs.volume import Volume
@@ -37,6 +39,22 @@ def test_matches_the_undivided_solve(name, layout, visit, tmp_path):
     result = distributed.denoise(image, out, scratch=tmp_path, **arguments)
     assert_matches_undivided(name, out, result.objective, result.gap, result.iterations)
     assert not list(tmp_path.iterdir())
+
+
+def test_shared_arguments_have_the_order_and_defaults_of_denoise():
+    ours, theirs = (inspect.signature(door).parameters for door in (distributed.denoise, denoise))
+    shared = [(name, each.default) for name, each in ours.items() if name in theirs]
+    assert shared == [(name, each.default) for name, each in theirs.items() if name in ours]
+    assert set(ours) - set(theirs) == {"out", "group", "max_memory", "scratch", "checkpoint"}
+
+
+def test_the_precision_can_be_chosen():
+    result = distributed.denoise(VOLUME, np.zeros_like(VOLUME), dtype=torch.float64, max_iter=1)
+    assert result.x.dtype == torch.float64
+
+
+def test_an_empty_axis_has_an_empty_share():
+    assert distributed.rank_slice(0) == slice(0, 0)
 
 
 @pytest.mark.parametrize("layout", [(1, 1), (2, 5), (7, 2)])
@@ -115,6 +133,9 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
     for content, words in (
         (saved[:-9], "damaged"),
         (saved.replace(b'"version": 1', b'"version": 2'), "format version 2"),
+        (saved.replace(b'"tau"', b'"tab"'), "damaged"),
+        (saved.replace(b'"identity"', b'"idemtity"'), "damaged"),
+        (saved.replace(b"(11, 9, 10)", b"(11, 10, 9)"), "damaged"),
         (b"a user's notes", "not a checkpoint"),
     ):
         path.write_bytes(content)

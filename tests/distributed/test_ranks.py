@@ -24,7 +24,7 @@ def solve_every_case(folder):
     with pytest.raises(ValueError, match="different weight"):
         distributed.denoise(VOLUME, np.zeros_like(VOLUME), 1 + (rank == 2), spatial_dims=3)
     # Only a rank's own slab and its halo may be read.
-    own, image = distributed.slab(60), np.full((60, 9), np.nan)
+    own, image = distributed.rank_slice(60), np.full((60, 9), np.nan)
     image[max(own.start - 5, 0) : own.stop + 5] = 1
     out = np.zeros_like(image)
     assert distributed.denoise(image, out).x.shape == (20, 9)

@@ -25,11 +25,8 @@ class Slabs(Backend):
     def __init__(self, structure: SlabDenoising, select: Callable[[Structure], Backend]) -> None:
         super().__init__(structure)
         self._slabs, self._select = structure, select
-        self._store, self._ranks, self._partition = (
-            structure.store,
-            structure.ranks,
-            structure.partition,
-        )
+        self._store, self._ranks = structure.store, structure.ranks
+        self._partition = structure.partition
         self._windows = self._partition.windows()
         self._resident: Backend | None = None
         with self._ranks.together():
@@ -88,9 +85,8 @@ class Slabs(Backend):
         for window in self._windows:
             z = self._store.read(window.low, window.high)
             if overlap is not None:
-                for part, old in zip(
-                    self._part(z, window, window.low, window.start), overlap, strict=True
-                ):
+                updated = self._part(z, window, window.low, window.start)
+                for part, old in zip(updated, overlap, strict=True):
                     part.copy_(old)
             next_low = max(window.stop - self._partition.halo, 0)
             overlap = self._part(z, window, next_low, window.stop).copy()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchpdhg._checks import check_count
 from torchpdhg._mapped import flush, same_file
 from torchpdhg._ranks import Ranks
 from torchpdhg._saddle.slabs.partition import slab_of
@@ -15,7 +16,6 @@ from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
 from torchpdhg.distributed._slab_job import Settings, SlabJob
 from torchpdhg.problems._layout import Layout, read_layout, refuse_masked_array
 from torchpdhg.solver import Result
-from torchpdhg.solver._options import Options
 
 
 def denoise(
@@ -32,6 +32,7 @@ def denoise(
     spacing: float | Sequence[float] | None = None,
     tol: float = 1e-4,
     max_iter: int = DEFAULT_MAX_ITER,
+    dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
     backend: str = "auto",
     progress: bool = False,
@@ -43,14 +44,29 @@ def denoise(
     """Write argmin_x fidelity(x) + weight·TV(x) to `out`, a slab on each rank.
 
     It is the solution of the whole problem, with one certificate. The image is cut along its first
-    spatial axis, as `slab` tells. Every rank of the group calls this with the same arguments.
-    Those that are not listed here are as in `torchpdhg.denoise`, with "l1" or "l2" and one weight.
+    spatial axis, as `rank_slice` tells. Every rank of the group calls this with the same arguments.
+    Those from `weight` to `progress` mean what they do in `torchpdhg.denoise`. No gradient flows.
 
     Args:
-        image: The whole image, usually a `numpy.memmap`. A rank reads its slab and a few slices
-            around it.
+        image: The whole image as an array or a CPU tensor, usually a `numpy.memmap`, of shape
+            (H, W) or (..., C, H, W). A rank reads its slab and a few slices around it.
         out: An array of the same shape and dtype. A rank writes its slab and nothing else.
-        mask: Boolean, or float weights.
+        weight: Larger is smoother. One number.
+        lam: The other form, lam·fidelity(x) + TV(x). With neither, "l1" takes lam=1.9 and "l2"
+            takes weight=0.1.
+        fidelity: "l1" is ‖x − image‖₁, and "l2" is ½‖x − image‖².
+        mask: True where a pixel is trusted, or a fidelity weight per pixel. It may be mapped too.
+        channel_axis: Where the channels are, if not just before the spatial axes.
+        joint_channels: Take each norm over all channels, so that they share their edges.
+        spatial_dims: 3 for volumes, of shape (D, H, W) or (..., C, D, H, W); 1 for signals.
+        spacing: The distance between samples, for all spatial axes or for each.
+        tol: The relative duality gap to prove. Zero runs exactly `max_iter` iterations.
+        max_iter: The most iterations to run, those before a checkpoint included.
+        dtype: The precision to compute in. By default float32, unless the image or `tol` needs
+            float64.
+        device: Where this rank computes. By default on the CPU.
+        backend: As in `solve`.
+        progress: Show a progress bar on the first rank's standard error.
         group: A `torch.distributed` process group. By default the default group, or this process
             alone if there is none.
         max_memory: The bytes that each rank may use. What does not fit stays on disk.
@@ -59,6 +75,7 @@ def denoise(
 
     Returns:
         The measures of the whole problem, the same on every rank. `x` and `y` are this rank's slab.
+        A solve that stops short says so in `status`, and does not warn.
 
     Example:
         >>> volume = np.zeros((6, 8, 8), np.uint8)
@@ -75,12 +92,15 @@ def denoise(
             fidelity=fidelity,
             joint_channels=joint_channels,
             spacing=spacing,
-            options=Options(tol=tol, max_iter=max_iter, backend=backend),
+            tol=tol,
+            max_iter=max_iter,
+            dtype=dtype,
             device=device,
+            backend=backend,
+            progress=progress,
             max_memory=max_memory,
             scratch=scratch,
             checkpoint=checkpoint,
-            progress=progress,
         )
         if not isinstance(image, np.ndarray | torch.Tensor):
             raise TypeError(f"the image must be an array or a tensor, not {type(image).__name__}")
@@ -100,13 +120,20 @@ def denoise(
     return result
 
 
-def slab(length: int, group: Any = None) -> slice:
+def rank_slice(length: int, *, group: Any = None) -> slice:
     """Return this rank's share of an axis of `length` slices or rows, which may be empty.
 
+    Shares follow the order of the ranks, and differ in length by at most one.
+
+    Args:
+        length: The length of the whole axis.
+        group: As in `denoise`.
+
     Example:
-        >>> slab(10)
+        >>> rank_slice(10)
         slice(0, 10, None)
     """
+    check_count("length", length, least=0)
     ranks = Ranks.of(group)
     own = slab_of(ranks.index, ranks.count, length)
     return slice(own.start, own.stop)

@@ -17,13 +17,14 @@ from torchpdhg._saddle.structure import Structure
 from torchpdhg._tensors import NUMPY_DTYPES, Shape
 from torchpdhg.distributed._staging import staged
 from torchpdhg.io._atomic import check_writable
-from torchpdhg.io._checkpoint import create_checkpoint, map_checkpoint
+from torchpdhg.io._checkpoint import create_checkpoint, damaged, map_checkpoint
 from torchpdhg.solver import Result
 from torchpdhg.solver._loop import Bookmark, Loop
 from torchpdhg.solver._options import Options
 from torchpdhg.solver._progress import progress_bar
 
 _SOLVING_PER_SAVING = 10  # in time
+_SOLVER_KEYS = ("iterations", "tau", "sigma", "balancings")  # Part of the file's format.
 
 
 class Share(Protocol):
@@ -62,6 +63,7 @@ def run(
     progress: bool,
     x0: Any = None,
 ) -> Result:
+    """Solve, from the checkpoint if its file exists, and else from `x0` or the usual start."""
     bookmark = None if checkpoint is None else _load(checkpoint, ranks)
     with torch.no_grad(), progress_bar(options, progress and ranks.index == 0) as show:
         loop, due = Loop(structure, options, None if bookmark else x0, bookmark=bookmark), 0.0
@@ -83,18 +85,24 @@ def _load(checkpoint: Checkpoint, ranks: Ranks) -> Bookmark | None:
         return None
     with ranks.together():
         header, x, y = map_checkpoint(path)
-        identity = json.loads(json.dumps(checkpoint.identity))
-        if differing := _differences(identity, header["identity"]):
+        identity, saved = json.loads(json.dumps(checkpoint.identity)), header.get("identity")
+        if not isinstance(saved, dict):
+            raise damaged(path)
+        if differing := _differences(identity, saved):
             raise ValueError(
                 f"the checkpoint {path} was made with different {differing}; repeat the first "
                 "call, or delete the checkpoint to start over"
             )
-        numbers = {name: np.array(values) for name, values in header["solver"].items()}
-        return Bookmark(checkpoint.share.load(x, y), **numbers)
+        numbers = header.get("solver")
+        whole = [x.shape, y.shape] == checkpoint.share.whole_shapes()
+        if not (whole and isinstance(numbers, dict) and set(numbers) == set(_SOLVER_KEYS)):
+            raise damaged(path)
+        arrays = {name: np.array(values) for name, values in numbers.items()}
+        return Bookmark(checkpoint.share.load(x, y), **arrays)
 
 
 def _save(checkpoint: Checkpoint, bookmark: Bookmark, ranks: Ranks) -> None:
-    numbers = {name: array.tolist() for name, array in vars(bookmark).items() if name != "point"}
+    numbers = {name: getattr(bookmark, name).tolist() for name in _SOLVER_KEYS}
     create = partial(
         create_checkpoint,
         header={"identity": checkpoint.identity, "solver": numbers},

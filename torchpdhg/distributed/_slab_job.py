@@ -20,7 +20,7 @@ from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.slabs.partition import Footprint, Partition, partition
 from torchpdhg._saddle.slabs.store import DiskStore, Store
 from torchpdhg._saddle.slabs.structure import SlabDenoising
-from torchpdhg._saddle.slabs.survey import Survey, survey
+from torchpdhg._saddle.slabs.survey import Survey, survey, with_mask_scale
 from torchpdhg._saddle.slabs.volume import Volume
 from torchpdhg._saddle.state import Point
 from torchpdhg._tensors import Shape, to_host, widest_dtype
@@ -44,14 +44,20 @@ class Settings:
     fidelity: str
     joint_channels: bool
     spacing: float | Sequence[float] | None
-    options: Options
+    tol: float
+    max_iter: int
+    dtype: torch.dtype | None = None
     device: torch.device | str | None
+    backend: str = "auto"
+    progress: bool
     max_memory: int | None
     scratch: str | os.PathLike[str] | None
     checkpoint: str | os.PathLike[str] | None
-    progress: bool
 
     def __post_init__(self) -> None:
+        check_choice("fidelity", self.fidelity, ("l1", "l2"))
+        if not all(isinstance(value, Real | None) for value in (self.weight, self.lam)):
+            raise ValueError("an image in slabs takes one weight or lam; vary it through the mask")
         if not isinstance(self.max_memory, Real | None):
             raise TypeError(f"max_memory is a number of bytes, like 2**30, not {self.max_memory!r}")
         if self.scratch is not None and not Path(self.scratch).is_dir():
@@ -66,15 +72,19 @@ class SlabJob:
     ) -> None:
         self._volume, self._settings, self._ranks = volume, settings, ranks
         with ranks.together():
+            self._options = Options(
+                tol=settings.tol, max_iter=settings.max_iter, backend=settings.backend
+            )
             self._device = resolve_device(settings.device, torch.device("cpu"))
             problem = self._whole_problem(self._precision(None))
         self._identity = self._describe(problem)
-        agree(ranks, {**self._identity, "max_iter": settings.options.max_iter})
+        agree(ranks, {**self._identity, "max_iter": settings.max_iter})
         cap = settings.max_memory
         self._budget = None if cap is None else int(-ranks.max([-data_budget(cap)])[0])
         with ranks.together():
             self._partition(problem, volume.mask is not None)  # Refuse before the long read.
 
+        self._volume = volume = with_mask_scale(volume, ranks, self._budget)
         self._facts = facts = survey(volume, ranks, self._budget)
         self._identity["input"] = facts.digest
         with ranks.together():
@@ -84,21 +94,21 @@ class SlabJob:
                 )
             problem = self._whole_problem(self._precision(facts))
             problem._sample_shape = sample_shape
-            layout = self._partition(problem, facts.masked)
-            held = range(layout.extent.low, layout.extent.high)
-            on_disk = layout.visit is not None
+            slab = self._partition(problem, facts.masked)
+            held = range(slab.extent.low, slab.extent.high)
+            on_disk = slab.visit is not None
             store = (
                 DiskStore(problem, volume, held, settings.scratch)
                 if on_disk
                 else Store(problem, volume, held)
             )
-        self._structure = SlabDenoising(problem, volume, facts, layout, store, ranks)
+        self._structure = SlabDenoising(problem, volume, facts, slab, store, ranks)
 
     def solve(self) -> Result:
         settings, checkpoint = self._settings, None
         if settings.checkpoint is not None:
             checkpoint = Checkpoint(Path(settings.checkpoint), self._identity, self)
-        result = run(self._structure, settings.options, self._ranks, checkpoint, settings.progress)
+        result = run(self._structure, self._options, self._ranks, checkpoint, settings.progress)
         if result.status == Status.DIVERGED:  # The picture would be NaN.
             raise ValueError(result.message)
         x, y = self._structure.finish()
@@ -108,8 +118,8 @@ class SlabJob:
         """Cut this rank's slab into runs of slices that are small enough to copy."""
         return self._structure.partition.chunks(self._structure.partition.own)
 
-    def extent(self) -> float:
-        """Return the range of the whole image's values."""
+    def value_span(self) -> float:
+        """Return the whole image's greatest value less its least."""
         return float(self._facts.highest.max() - self._facts.lowest.min())
 
     def write(self, out: np.ndarray, keep_nan: bool) -> None:
@@ -122,6 +132,8 @@ class SlabJob:
                 missing = np.isnan(fetch(volume.between(volume.pixels, low, high)))
                 pixels[missing & (keep_nan or self._structure.blank_samples(pixels.ndim))] = np.nan
             transfer(volume.between(out, low, high), pixels)
+
+    # The next three methods make it the `Share` of its checkpoint.
 
     def whole_shapes(self) -> list[Shape]:
         return [self._structure.problem.primal_shape, self._structure.problem.dual_shape]
@@ -140,9 +152,6 @@ class SlabJob:
 
     def _whole_problem(self, dtype: torch.dtype) -> Problem:
         settings, volume, dims = self._settings, self._volume, self._volume.spatial_dims
-        check_choice("fidelity", settings.fidelity, ("l1", "l2"))
-        if not all(isinstance(value, Real | None) for value in (settings.weight, settings.lam)):
-            raise ValueError("an image in slabs takes one weight or lam; vary it through the mask")
         # One pixel gets the defaults and the checks of any image.
         pixel: Any = denoising(
             np.zeros((1, 1)), settings.weight, lam=settings.lam, fidelity=settings.fidelity
@@ -158,12 +167,13 @@ class SlabJob:
         )
 
     def _precision(self, facts: Survey | None) -> torch.dtype:
+        """Choose as `denoise` does; before the survey, from the pixels' type and `tol` alone."""
         single = np.result_type(self._volume.pixels.dtype, np.float32) == np.float32
-        single &= not 0 < self._settings.options.tol < FLOAT32_TOL
+        single &= not 0 < self._settings.tol < FLOAT32_TOL
         if facts is not None:
             size = check_range(float(facts.lowest.min()), float(facts.highest.max()))
             single &= not needs_float64(facts.contrast, size)
-        return torch.float32 if single else widest_dtype(self._device)
+        return self._settings.dtype or (torch.float32 if single else widest_dtype(self._device))
 
     def _partition(self, problem: Problem, masked: bool) -> Partition:
         volume, ranks = self._volume, self._ranks
@@ -171,8 +181,8 @@ class SlabJob:
         footprint = Footprint(slice_bytes, volume.spatial_dims, masked)
         cut = partial(partition, volume.slices, ranks.index, ranks.count, footprint)
         # A cap that leaves the data too little beside the program goes to the data alone.
-        layout = cut(self._budget) or cut(self._settings.max_memory)
-        if layout is None:
+        slab = cut(self._budget) or cut(self._settings.max_memory)
+        if slab is None:
             raise ValueError(
                 "max_memory (--max-memory) is too small for even a few slices; raise it to "
                 f"{readable_size(footprint.resident(3, 1) + 2**17)} or more"
@@ -180,7 +190,7 @@ class SlabJob:
         if self._budget is None and problem.device.type == "cpu":
             neighbours = min(int(os.environ.get("LOCAL_WORLD_SIZE", 1)), ranks.count)
             check_memory(neighbours * footprint.state(math.ceil(volume.slices / ranks.count)))
-        return layout
+        return slab
 
     def _describe(self, problem: Problem) -> dict[str, Any]:
         parts: Any = problem
@@ -192,5 +202,6 @@ class SlabJob:
             "joint_channels": self._settings.joint_channels,
             "spatial_dims": self._volume.spatial_dims,
             "spacing": parts.A.spacing,
-            "tol": self._settings.options.tol,
+            "tol": self._settings.tol,
+            "dtype": self._settings.dtype and str(self._settings.dtype).removeprefix("torch."),
         }

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from torchpdhg._mapped import reserve
+from torchpdhg.io._versions import too_new, version_in
 
 _FORMAT, _VERSION = "torchpdhg checkpoint", 1
 _LONGEST_HEADER = 2**28
@@ -38,19 +39,20 @@ def map_checkpoint(path: Path, mode: Any = "r") -> tuple[dict[str, Any], np.ndar
         try:
             text = _map_next(file, "r")
             header = json.loads(text.tobytes()) if text.nbytes < _LONGEST_HEADER else {}
-            version = header["version"] if header["format"] == _FORMAT else None
-        except (ValueError, KeyError, TypeError):
-            version = None
-        if not isinstance(version, int):
+        except ValueError:
+            header = {}
+        if (version := version_in(header, _FORMAT)) is None:
             raise ValueError(f"{path} exists and is not a checkpoint; choose another name")
         if version > _VERSION:
-            raise ValueError(f"{path} has format version {version}; upgrade torchpdhg to read it")
+            raise too_new(path, version, _VERSION)
         try:
             return header, _map_next(file, mode), _map_next(file, mode)
         except ValueError as error:
-            raise ValueError(
-                f"the checkpoint {path} is damaged; delete it to start over"
-            ) from error
+            raise damaged(path) from error
+
+
+def damaged(path: Path) -> ValueError:
+    return ValueError(f"the checkpoint {path} is damaged; delete it to start over")
 
 
 def _map_next(file: BinaryIO, mode: Any) -> np.ndarray:

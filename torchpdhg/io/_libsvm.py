@@ -72,7 +72,8 @@ def read_libsvm(
 
     Returns:
         X, a CSR array of float64 with a row for each line, and y, the labels in float64. The
-        pair's `index_base` is the base that was used.
+        pair has two attributes: `index_base` is the base that was used, and `ignored` counts the
+        entries that lay outside `n_features`.
 
     Raises:
         ValueError: A line is malformed, repeats an index, or holds NaN or an index so large that a

@@ -4,7 +4,16 @@ MAX_PIXELS = 1_000_000_000
 
 
 class ImageFileError(OSError, ValueError):
-    """An image file is damaged, too large or of an unsupported kind; the message says which."""
+    """An image file is damaged, too large or of an unsupported kind; the message says which.
+
+    Example:
+        >>> from torchpdhg.io import read_image
+        >>> try:
+        ...     read_image(__file__)
+        ... except ImageFileError as error:
+        ...     print(error)  # doctest: +ELLIPSIS
+        cannot read ...: it is not a PNG, JPEG, TIFF, WebP, BMP, PGM/PPM or .npy file
+    """
 
 
 def check_size(pixels: int, max_pixels: int | None, samples: int = 1) -> None:

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from torchpdhg import linear_model
 from torchpdhg.io._atomic import PathLike, atomic_write
+from torchpdhg.io._versions import too_new, version_in
 
 _FORMAT, _VERSION = "torchpdhg linear model", 1
 _MODELS = ("ElasticNet", "Lasso", "QuantileRegressor", "Ridge", "SparseSVC")
@@ -70,28 +71,38 @@ def save_model(path: PathLike, model: Any, *, index_base: int | None = None) -> 
 def load_model(path: PathLike) -> Any:
     """Read the estimator that `save_model` or `torchpdhg fit` wrote.
 
-    Its `index_base_` and `n_features_in_` are what `read_libsvm` needs to line up a test file.
+    Args:
+        path: The file. It may come from any earlier release, and no pickle in it is loaded.
+
+    Returns:
+        The fitted estimator. Its `index_base_` and `n_features_in_` are what `read_libsvm` needs to
+        line up a test file.
 
     Raises:
         ValueError: The file is no model, is damaged, or has a later format version.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_model(f"{folder}/model", linear_model.Lasso(0.5).fit([[0], [2]], [0, 4]))
+        ...     model = load_model(f"{folder}/model")
+        >>> model, model.n_features_in_, model.index_base_
+        (Lasso(alpha=0.5), 1, 1)
     """
     with Path(path).open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].tobytes())
-                if header["format"] != _FORMAT:
+                if (version := version_in(header, _FORMAT)) is None:
                     raise ValueError("another format")
-                if header["version"] <= _VERSION:
+                if version <= _VERSION:
                     return _restored(header, archive)
         except _DAMAGE as error:
             raise ValueError(
                 f"{os.fspath(path)} is not a torchpdhg model, or is damaged; "
                 "give a file that `torchpdhg fit` or `save_model` wrote"
             ) from error
-    raise ValueError(
-        f"{os.fspath(path)} has format version {header['version']}, and this release reads up to "
-        f"{_VERSION}; upgrade torchpdhg"
-    )
+    raise too_new(path, version, _VERSION)
 
 
 def _restored(header: dict[str, Any], archive: Any) -> Any:

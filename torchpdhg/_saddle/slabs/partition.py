@@ -41,7 +41,7 @@ class Footprint(NamedTuple):
 
 def slab_of(rank: int, ranks: int, slices: int) -> range:
     """Share slices out evenly; ranks past the number of slices get none."""
-    working = min(ranks, slices)
+    working = max(min(ranks, slices), 1)
     return range(min(slices * rank // working, slices), min(slices * (rank + 1) // working, slices))
 
 

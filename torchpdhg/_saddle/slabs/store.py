@@ -34,17 +34,15 @@ class Store:
             computable(self._between(part, low, high))[...] = computable(source.to(part.device))
 
     def dual_at(self, sample: int, indices: np.ndarray) -> np.ndarray:
-        return gather(self.point.y.reshape(self._problem._batch.size, -1)[sample], indices)
+        return gather(self.point.y.reshape(self._volume.flat_shape[0], -1)[sample], indices)
 
     def _allocate(self) -> Point:
         dtype, device = self._problem.dtype, self._problem.device
         return Point(*(zeros(shape, dtype, device) for shape in self._shapes(len(self.held))))
 
     def _shapes(self, slices: int) -> list[Shape]:
-        dims, wholes = (
-            self._volume.spatial_dims,
-            (self._problem.primal_shape, self._problem.dual_shape),
-        )
+        dims = self._volume.spatial_dims
+        wholes = self._problem.primal_shape, self._problem.dual_shape
         return [(*shape[:-dims], slices, *shape[len(shape) - dims + 1 :]) for shape in wholes]
 
     def _between(self, array: Any, low: int, high: int) -> Any:
@@ -78,7 +76,7 @@ class DiskStore(Store):
         self._file.flush()
 
     def dual_at(self, sample: int, indices: np.ndarray) -> np.ndarray:
-        return take(self._dual.reshape(self._problem._batch.size, -1)[sample], indices)
+        return take(self._dual.reshape(self._volume.flat_shape[0], -1)[sample], indices)
 
     def _runs(self, parts: list[np.ndarray], low: int) -> Iterator[np.ndarray]:
         """Yield each plane's slices, with the file at their place."""

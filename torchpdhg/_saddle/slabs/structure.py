@@ -33,12 +33,12 @@ class SlabDenoising(DenoisingRules):
         problem: Problem,
         volume: Volume,
         facts: Survey,
-        layout: Partition,
+        partition: Partition,
         store: Store,
         ranks: Ranks,
     ) -> None:
         super().__init__(problem)
-        self.volume, self.partition, self.store, self.ranks = volume, layout, store, ranks
+        self.volume, self.partition, self.store, self.ranks = volume, partition, store, ranks
         self._dtype, self._facts = NUMPY_DTYPES[problem.dtype], facts
         self._trust, radius = (vars(h)["weight"] for h in (problem.f, problem.g))
         self._weights = Weights(
@@ -148,10 +148,8 @@ class SlabDenoising(DenoisingRules):
     ) -> np.ndarray:
         """Have each rank look up the entries that it owns, and give all ranks all of them."""
         _, _, slices, area = self.volume.flat_shape
-        own, values = (
-            localise(indices, slices, area, self.partition.own)[0],
-            np.zeros(indices.shape),
-        )
+        own = localise(indices, slices, area, self.partition.own)[0]
+        values = np.zeros(indices.shape)
         if own.any():
             values[own] = look_up(indices[own])
         return self.ranks.sum(values) if values.size else values

@@ -2,11 +2,13 @@
 
 import hashlib
 import zlib
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from torchpdhg._mapped import fetch
 from torchpdhg._ranks import Ranks
 from torchpdhg._saddle.contrast import SAMPLES, Contrast, contrast_of, stencils
 from torchpdhg._saddle.slabs.partition import chunk_for, pieces, slab_of
@@ -28,6 +30,16 @@ class Survey(NamedTuple):
     digest: str  # of the values and weights, whatever the number of ranks
 
 
+def with_mask_scale(volume: Volume, ranks: Ranks, budget: int | None) -> Volume:
+    """Take a uint8 mask as `denoise` does: 255 stands for one, unless it holds only 0 and 1."""
+    if volume.mask is None or volume.mask.dtype != np.uint8:
+        return volume
+    own = _own_pieces(volume, ranks, budget)
+    with ranks.together():
+        is_picture = any(fetch(volume.between(volume.mask, *piece)).max() > 1 for piece in own)
+    return replace(volume, mask_scale=255) if ranks.max([int(is_picture)])[0] else volume
+
+
 def survey(volume: Volume, ranks: Ranks, budget: int | None) -> Survey:
     samples, channels, slices, area = volume.flat_shape
     size, dtype = channels * slices * area, np.result_type(volume.pixels.dtype, np.float32)
@@ -37,12 +49,8 @@ def survey(volume: Volume, ranks: Ranks, budget: int | None) -> Survey:
     extremes, totals = np.full((2, samples), -np.inf), np.zeros((2, samples))
     checksums = np.zeros(slices, np.int64)
 
-    own, chunk = (
-        slab_of(ranks.index, ranks.count, slices),
-        chunk_for(8 * samples * channels * area, budget),
-    )
     with ranks.together():
-        for low, high in pieces(own, chunk):
+        for low, high in _own_pieces(volume, ranks, budget):
             values, weights = volume.read(low, high, dtype)
             _check(values, weights, volume.nan_is_missing)
             if weights is not None:
@@ -78,6 +86,12 @@ def survey(volume: Volume, ranks: Ranks, budget: int | None) -> Survey:
         masked=volume.mask is not None or bool(totals[1].any()),
         digest=hashlib.sha256(ranks.sum(checksums).astype("<i8").data).hexdigest(),
     )
+
+
+def _own_pieces(volume: Volume, ranks: Ranks, budget: int | None) -> list[tuple[int, int]]:
+    """Cut this rank's slab into runs of slices that are small enough to read as float64."""
+    thickness = chunk_for(8 * volume.pixels.size // volume.slices, budget)
+    return pieces(slab_of(ranks.index, ranks.count, volume.slices), thickness)
 
 
 def _check(values: np.ndarray, weights: np.ndarray | None, nan_is_missing: bool) -> None:

@@ -22,12 +22,13 @@ class Volume:
     spatial_dims: int
     mask: np.ndarray | None = None  # fidelity weights, shaped like `pixels`
     nan_is_missing: bool = False
+    mask_scale: int = 1  # the value in `mask` that stands for a weight of one
 
     def __post_init__(self) -> None:
         if self.pixels.dtype.kind not in "biuf":
             raise TypeError(f"the image must hold real numbers, not {self.pixels.dtype}")
-        if self.mask is not None and self.mask.dtype.kind not in "bf":
-            raise TypeError(f"mask must be boolean or hold float weights, not {self.mask.dtype}")
+        if self.mask is not None and self.mask.dtype.kind not in "biuf":
+            raise TypeError(f"mask must be boolean or hold real weights, not {self.mask.dtype}")
 
     @property
     def slices(self) -> int:
@@ -65,7 +66,9 @@ class Volume:
         return np.ones(len(indices)) if weights is None else weights
 
     def _weights(self, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray | None:
-        mask = None if mask is None else mask.reshape(values.shape)
+        if mask is not None:
+            mask = mask.reshape(values.shape)
+            mask /= self.mask_scale  # It is a copy.
         if not (self.nan_is_missing and values.size and np.isnan(values.min())):
             return mask
         present = ~np.isnan(values)

@@ -94,13 +94,13 @@ def as_stored(picture: Decoded, planes: Planes, solved: np.ndarray, fill_nan: bo
     return np.where(resized(np.isnan(planes.original), solved.shape[-3:-1]), np.nan, solved)
 
 
-def count_unchanged(before: np.ndarray, after: np.ndarray, extent: float | None = None) -> int:
+def count_unchanged(before: np.ndarray, after: np.ndarray, span: float | None = None) -> int:
     """How many pixels keep all their channels; floats, to a millionth of their range."""
     if before.dtype.kind != "f":
         return int(np.count_nonzero((before == after).all(axis=-1)))
-    if extent is None:
-        extent = float(np.fmax.reduce(before, axis=None)) - float(np.fmin.reduce(before, axis=None))
-    tolerance = 1e-6 * extent if np.isfinite(extent) else 0.0
+    if span is None:
+        span = float(np.fmax.reduce(before, axis=None)) - float(np.fmin.reduce(before, axis=None))
+    tolerance = 1e-6 * span if np.isfinite(span) else 0.0
     unchanged = 0
     for top in range(0, before.shape[-3], _ROWS_AT_ONCE):
         rows = np.s_[..., top : top + _ROWS_AT_ONCE, :, :]

@@ -27,7 +27,6 @@ from torchpdhg.io._decoded import Decoded
 from torchpdhg.io._formats import Format, check_fits, format_named
 from torchpdhg.io._image_files import read_decoded, write_as
 from torchpdhg.io._mapped_images import MAPPABLE, create_like, map_image
-from torchpdhg.solver._options import Options
 
 
 def run(planned: list[Job], args: argparse.Namespace) -> int:
@@ -50,29 +49,26 @@ def run(planned: list[Job], args: argparse.Namespace) -> int:
         return worst_status(report.conclude() if ranks.index == 0 else DONE, ranks)
 
 
-def _settings(job: Job, args: argparse.Namespace, device: str, report: Report) -> Settings:
-    return Settings(
-        weight=args.weight,
-        lam=args.lam,
-        fidelity=args.fidelity,
-        joint_channels=args.joint_channels,
-        spacing=None,
-        options=Options(tol=args.tol, max_iter=args.max_iter or DEFAULT_MAX_ITER),
-        device=device,
-        max_memory=args.max_memory,
-        scratch=args.scratch or job.output.resolve().parent,
-        checkpoint=args.checkpoint,
-        progress=report.wants_solver_progress,
-    )
-
-
 def _denoise(
     job: Job, args: argparse.Namespace, device: str, report: Report, ranks: Ranks
 ) -> Outcome:
     with ranks.together():
         picture, target, mapped = _open(job, args, ranks)
-        settings = _settings(job, args, device, report)
         note, planes = check_fits(picture, target), arrange(picture, args)
+        settings = Settings(
+            weight=args.weight,
+            lam=args.lam,
+            fidelity=args.fidelity,
+            joint_channels=args.joint_channels,
+            spacing=planes.spacing,
+            tol=args.tol,
+            max_iter=args.max_iter or DEFAULT_MAX_ITER,
+            device=device,
+            progress=report.wants_solver_progress,
+            max_memory=args.max_memory,
+            scratch=args.scratch or job.output.resolve().parent,
+            checkpoint=args.checkpoint,
+        )
         pixels = _channels_first(planes)
         leading = pixels.shape[: -planes.spatial_dims]
         batch_shape = leading[:-1] if args.joint_channels else leading
@@ -80,11 +76,11 @@ def _denoise(
 
     outcome = Outcome(spacing=planes.spacing, warnings=[note] if note else [])
     started = time.perf_counter()
-    slabs = SlabJob(volume, leading[:-1], replace(settings, spacing=planes.spacing), ranks)
+    slabs = SlabJob(volume, leading[:-1], settings, ranks)
     result = slabs.solve()
     outcome.add(result, time.perf_counter() - started, args.tol)
 
-    unchanged, extent = 0, slabs.extent()
+    unchanged, span = 0, slabs.value_span()
     with (_mapped_output if mapped else _whole_output)(job, picture, target, ranks) as output:
         solved = arrange(output, args)
         slabs.write(_channels_first(solved), keep_nan=not args.fill_nan)
@@ -92,11 +88,9 @@ def _denoise(
             part: Any = (..., slice(low, high), *[slice(None)] * planes.spatial_dims)
             transfer(solved.alpha[part], planes.alpha[part])
             stored = as_stored(picture, planes, fetch(solved.pixels[part]), args.fill_nan)
-            unchanged += count_unchanged(fetch(planes.pixels[part]), stored, extent)
-    outcome.pixels, outcome.unchanged = (
-        math.prod(planes.pixels.shape[:-1]),
-        int(ranks.sum([unchanged])[0]),
-    )
+            unchanged += count_unchanged(fetch(planes.pixels[part]), stored, span)
+    outcome.pixels = math.prod(planes.pixels.shape[:-1])
+    outcome.unchanged = int(ranks.sum([unchanged])[0])
     return outcome
 
 
