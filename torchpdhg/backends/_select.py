@@ -41,7 +41,7 @@ def _kernels(structure: Structure, name: str | None) -> str | None:
     if name != "numba" or structure.problem.device.type != "cpu":
         return None
     if denoising:
-        return "_cpu.tv"
+        return "_cpu.denoising"
     if isinstance(structure, Adjoint):
         return "_cpu.tv_adjoint"
     return "_cpu.sparse" if isinstance(structure.problem.A, Matrix) else "_cpu.restoration"

@@ -17,6 +17,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from torchpdhg.backends._cpu.jit import inlined
+
 LANES = 16
 
 # An intrinsic is called without its first parameter, which a type checker cannot see.
@@ -102,6 +104,14 @@ def store(_: Any, pointer: Any, count: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(pointer, types.int64, _Vector(pointer.dtype)), emit
+
+
+@inlined
+def exchange(pointer: Any, vector: Any) -> Any:
+    """Write a whole vector, and return the one that was there."""
+    old = load(pointer, LANES)
+    store(pointer, LANES, vector)
+    return old
 
 
 @intrinsic

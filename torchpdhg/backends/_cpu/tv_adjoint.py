@@ -2,7 +2,7 @@
 
 Where the solution has an edge with unit normal n, the linearised prox of g* removes the component
 along n and shrinks the rest; where it is flat, n is zero and the prox does nothing. The arrays are
-laid out as in `tv_sweep`.
+laid out as in `denoising.arguments`.
 """
 
 import math
@@ -17,9 +17,18 @@ from torchpdhg._saddle.adjoint import Adjoint
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._tensors import NUMPY_DTYPES, aligned_zeros, contiguous
 from torchpdhg.backends._cpu.jit import inlined, kernel
-from torchpdhg.backends._cpu.simd import LANES, address, load, shift, spread, store, total, widen
+from torchpdhg.backends._cpu.simd import (
+    LANES,
+    address,
+    exchange,
+    load,
+    shift,
+    spread,
+    store,
+    total,
+    widen,
+)
 from torchpdhg.backends._cpu.threads import run_together
-from torchpdhg.backends._cpu.tv_sweep import _exchange
 from torchpdhg.backends._torch import Backend, Block
 from torchpdhg.functions import L21
 from torchpdhg.operators import Gradient
@@ -175,14 +184,14 @@ def _update_chunk(
         at, buffer = channel * (2 + volume) * row.plane + j, channel * row.flux_plane
         reflected, moves = _commit_dual(row, s, at, n, w0, along, shrink)
         flux = s.taus[0] * reflected
-        divergence = flux - _exchange(row.slice_flux + (buffer + j), flux)
+        divergence = flux - exchange(row.slice_flux + (buffer + j), flux)
         if volume:
             reflected, moved = _commit_dual(row, s, at + row.plane, n, w1, along, shrink)
             flux, moves = s.taus[1] * reflected, moves + moved
-            divergence += flux - _exchange(row.row_flux + (buffer + j), flux)
+            divergence += flux - exchange(row.row_flux + (buffer + j), flux)
         reflected, moved = _commit_dual(row, s, at + (1 + volume) * row.plane, n, w2, along, shrink)
         flux = spread(s.taus[2], inner) * reflected
-        divergence += flux - shift(_exchange(row.chunk_flux + buffer, flux), flux)
+        divergence += flux - shift(exchange(row.chunk_flux + buffer, flux), flux)
 
         at = channel * row.plane + j
         old = load(row.u + at, n)

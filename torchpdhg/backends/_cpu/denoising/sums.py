@@ -1,9 +1,12 @@
 """The fused certificate of total-variation denoising, in float64 whatever the iterates' type."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchpdhg.backends._cpu.denoising.arguments import Model, Variant
 from torchpdhg.backends._cpu.jit import inlined, kernel
 from torchpdhg.backends._cpu.simd import (
     LANES,
@@ -18,7 +21,6 @@ from torchpdhg.backends._cpu.simd import (
     total,
     widen,
 )
-from torchpdhg.backends._cpu.tv_sweep import Model
 
 _TINY = np.finfo(np.float64).tiny
 
@@ -50,10 +52,7 @@ class _Row(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    channels: int
-    volume: bool
-    has_weight_map: bool
-    has_radius_map: bool
+    has: Variant
     quadratic: bool
     weight: float
     radius: float
@@ -99,13 +98,13 @@ def _add_chunk(sums: Any, row: _Row, s: _Sample, j: int, n: int, inner: int) -> 
     fidelity, variation, coupling, bound, inflow, outflow, primal, dual, slope, drive, reach = sums
     zero = spread(0.0, 0)
     dd, yy, dy = zero, zero, zero
-    for channel in range(s.channels):
-        d0, d1, d2, y0, y1, y2 = _edges(row, s.volume, channel, j, n, inner)
+    for channel in range(s.has.channels):
+        d0, d1, d2, y0, y1, y2 = _edges(row, s.has.volume, channel, j, n, inner)
         dd, yy, dy = dd + d0 * d0 + d2 * d2, yy + y0 * y0 + y2 * y2, dy + d0 * y0 + d2 * y2
-        if s.volume:
+        if s.has.volume:
             dd, yy, dy = dd + d1 * d1, yy + y1 * y1, dy + d1 * y1
     radius = spread(s.radius, LANES)
-    if s.has_radius_map:
+    if s.has.radius_map:
         radius = radius * _read(row.radius_map + j, n)
     variation += radius * sqrt(dd)
     coupling += dy
@@ -114,18 +113,18 @@ def _add_chunk(sums: Any, row: _Row, s: _Sample, j: int, n: int, inner: int) -> 
     length = sqrt(maximum(yy + s.sigma * (2.0 * dy + s.sigma * dd), _TINY))
     shrink = radius / maximum(length, radius)
 
-    for channel in range(s.channels):
-        d0, d1, d2, y0, y1, y2 = _edges(row, s.volume, channel, j, n, inner)
+    for channel in range(s.has.channels):
+        d0, d1, d2, y0, y1, y2 = _edges(row, s.has.volume, channel, j, n, inner)
         keep, push = 1.0 - shrink, s.sigma * shrink
         e0, e1, e2 = keep * y0 - push * d0, keep * y1 - push * d1, keep * y2 - push * d2
         dual = dual + e0 * e0 + e2 * e2
-        if s.volume:
+        if s.has.volume:
             dual += e1 * e1
 
         offset = channel * row.plane + j
         x, data = _read(row.x + offset, n), _read(row.data + offset, n)
-        v, weight = _pull(row, s.volume, channel, j, n, inner), spread(s.weight, LANES)
-        if s.has_weight_map:
+        v, weight = _pull(row, s.has.volume, channel, j, n, inner), spread(s.weight, LANES)
+        if s.has.weight_map:
             weight = weight * _read(row.weight_map + offset, n)
         error, threshold = x - data, s.tau * weight
         entering, leaving = maximum(zero - v - weight, zero), maximum(v - weight, zero)
@@ -153,19 +152,20 @@ def _add_row(sums: Any, row: _Row, sample: _Sample, width: int) -> Any:
     return _add_chunk(sums, row, sample, tail, width - tail, width - tail - 1)
 
 
-@kernel
-def certify(model: Model, query: Query, bands: np.ndarray, table: np.ndarray) -> None:
+@inlined
+def _certify(
+    model: Model, query: Query, bands: np.ndarray, table: np.ndarray, has: Variant
+) -> None:
     """Write the columns of `Sums` for each slice of `bands` to table[sample, :, slice]."""
     _, channels, slices, rows, width = query.x.shape
     directions, area = query.y.shape[2], rows * width
     plane, inverse = slices * area, model.inverse_spacing
-    volume, weighted, mapped = directions == 3, model.weight_map.size > 0, model.radius_map.size > 0
-    basic = channels == 1 and not (volume or weighted or mapped)
 
     for band in range(len(bands)):
         index = bands[band, 0]
         tau, sigma = query.tau[index], query.sigma[index]
-        numbers = (
+        sample = _Sample(
+            has,
             model.quadratic,
             model.weight[index],
             model.radius[index],
@@ -193,13 +193,17 @@ def certify(model: Model, query: Query, bands: np.ndarray, table: np.ndarray) ->
                     (inverse[0] * behind[0], inverse[1] * behind[1]),
                     inverse[2],
                 )
-                if basic:  # The same code, with its branches compiled away.
-                    sums = _add_row(sums, row, _Sample(1, False, False, False, *numbers), width)
-                else:
-                    sample = _Sample(channels, volume, weighted, mapped, *numbers)
-                    sums = _add_row(sums, row, sample, width)
+                sums = _add_row(sums, row, sample, width)
             for column in range(len(sums) - 1):
                 table[index, column, i] = total(sums[column])
             table[index, 6, i] /= tau * tau
             table[index, 7, i] /= sigma * sigma
             table[index, 10, i] = largest(sums[10])
+
+
+@cache
+def sums_kernel(variant: Variant) -> Callable[..., None]:
+    def certify(model: Model, query: Query, bands: np.ndarray, table: np.ndarray) -> None:
+        _certify(model, query, bands, table, variant)
+
+    return kernel(certify, variant)

@@ -11,7 +11,7 @@ from torchpdhg import problems, solve
 from torchpdhg._saddle.recognise import structure_of
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg.backends import Block, select_backend
-from torchpdhg.backends._cpu import tv
+from torchpdhg.backends._cpu.denoising import backend as tv
 
 
 @pytest.fixture
@@ -65,16 +65,32 @@ def run(backend, points, steps, active, relaxation, anchored, averaged):
     return [*z, *mean]
 
 
-sizes = st.sampled_from([1, 2, 3, 15, 16, 17, 32, 35])
-shapes = st.one_of(st.tuples(sizes, sizes), st.tuples(st.integers(1, 6), st.integers(1, 4), sizes))
+SWITCHES = ("joint", "masked", "mapped", "anchored", "averaged")
+# Each is a kernel of its own. Together they hold every pair of features.
+VARIANTS = [
+    "",
+    "double",
+    "volume",
+    "masked",
+    "joint anchored",
+    "mapped averaged",
+    "double volume joint averaged",
+    "double masked mapped anchored",
+    "joint masked mapped anchored averaged",
+    "volume joint masked mapped anchored averaged",
+]
+# Around one chunk of lanes, around the chunks that a row looks ahead, and past the narrow rows.
+widths = st.sampled_from([1, 2, 3, 15, 16, 17, 32, 35, 48, 49, 64, 65, 81, 131])
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("fidelity", ["l1", "l2"])
-@settings(max_examples=60)
-@given(shapes, st.tuples(*[st.booleans()] * 5), st.integers(1, 14), st.integers(0, 2**31))
-def test_kernels_match_plain_torch(dtype, fidelity, shape, switches, iterations, seed):
+@pytest.mark.parametrize("variant", VARIANTS)
+@settings(max_examples=40)
+@given(st.integers(1, 24), widths, st.sampled_from(["l1", "l2"]), st.integers(0, 2**31))
+def test_kernels_match_plain_torch(variant, slices, width, fidelity, seed):
     rng = np.random.default_rng(seed)
+    shape = (slices % 6 + 1, rng.integers(1, 5), width) if "volume" in variant else (slices, width)
+    dtype = torch.float64 if "double" in variant else torch.float32
+    switches, iterations = [name in variant for name in SWITCHES], rng.integers(1, 15)
     structure, steps, points = random_case(rng, shape, dtype, fidelity, *switches[:3])
     active = rng.random(structure.batch.size) < 0.8
     relaxation = rng.choice([1.0, 1.8], iterations)

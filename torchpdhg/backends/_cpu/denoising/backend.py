@@ -13,10 +13,17 @@ from torchpdhg._saddle.denoising import Denoising
 from torchpdhg._saddle.denoising_rules import Sums
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._tensors import NUMPY_DTYPES, aligned_zeros
+from torchpdhg.backends._cpu.denoising.arguments import (
+    Iterates,
+    Model,
+    Schedule,
+    Variant,
+    Workspace,
+)
+from torchpdhg.backends._cpu.denoising.sums import Query, sums_kernel
+from torchpdhg.backends._cpu.denoising.sweep import sweep_kernel
 from torchpdhg.backends._cpu.simd import LANES
 from torchpdhg.backends._cpu.threads import run_together
-from torchpdhg.backends._cpu.tv_sums import Query, certify
-from torchpdhg.backends._cpu.tv_sweep import Iterates, Model, Schedule, Workspace, sweep
 from torchpdhg.backends._torch import Backend, Block
 
 # Work is counted in updates of one pixel.
@@ -26,10 +33,7 @@ _MIN_BAND = 8  # slices
 _GHOST_SHARE = 8  # A band is at least this many times as thick as the ghost slices beside it.
 _CACHE_BYTES = 600_000  # What the iterations in flight may occupy: most of a level-2 cache.
 _MIN_DEPTH, _MAX_DEPTH = 5, 10
-
-
-def accelerate(structure: Denoising) -> Backend:
-    return FusedDenoising(structure)
+_NARROW = 128  # pixels. So short a row would wait for the one before, unless it lies two back.
 
 
 class FusedDenoising(Backend):
@@ -72,6 +76,7 @@ class FusedDenoising(Backend):
         table = np.zeros((self.batch.size, len(Sums._fields), self._volume_shape[0]))
         if active.any():
             shares = self._share_out(active, iterations=4)
+            certify = sums_kernel(self._variant(self._model))
             run_together([partial(certify, self._model, query, bands, table) for bands in shares])
         columns = table.sum(axis=2)
         columns[:, -1] = table[:, -1].max(axis=1)
@@ -85,6 +90,7 @@ class FusedDenoising(Backend):
             arrays += [self._primal(point and point.x), self._dual(point and point.y)]
         iterates, total = Iterates(*arrays), len(block.relaxation)
         shares = self._share_out(block.active, total)
+        sweep = sweep_kernel(self._variant(model, block.anchor is not None, block.mean is not None))
 
         slices = self._volume_shape[0]
         band = max(int(block.active.sum()) * slices // len(shares), 1)
@@ -103,6 +109,10 @@ class FusedDenoising(Backend):
                     for bands, space in zip(shares, spaces, strict=True)
                 ]
             )
+
+    def _variant(self, model: Model, anchor: bool = False, mean: bool = False) -> Variant:
+        maps = model.weight_map.size > 0, model.radius_map.size > 0
+        return Variant(self._channels, self._directions == 3, *maps, anchor, mean)
 
     def _share_out(self, active: np.ndarray, iterations: int) -> list[np.ndarray]:
         samples, slices = np.flatnonzero(active), self._volume_shape[0]
@@ -139,6 +149,7 @@ class FusedDenoising(Backend):
             aligned_zeros((depth, channels, rows, padded), self._dtype),
             aligned_zeros((*in_flight, channels, padded + LANES), self._dtype),
             strip,
+            lag=2 if rows == 1 and width <= _NARROW else 1,
         )
 
     def _primal(self, tensor: Tensor | None) -> np.ndarray:
