@@ -73,14 +73,13 @@ def predict(problem: Problem, pdhg: Trace, step: float) -> dict[str, float]:
             for beta, eta in etas.items()
         ),
     )
+    period = theory.restart_period(constants, _PERIOD_BETA, etas[_PERIOD_BETA])
     rates = {
         "PDHG by subregularity": theory.subregularity_rate(constants, subregularity),
         "PDHG by the error bound": min(
             theory.error_bound_rate(constants, *bound) for bound in etas.items()
         ),
-        "RAPDHG by the error bound": theory.restart_rate(
-            constants, _PERIOD_BETA, etas[_PERIOD_BETA]
-        ),
+        "RAPDHG by the error bound": 0.5 ** (1 / period),
     }
     rows = {"PDHG, measured": pdhg.rate} | rates
     print_table(["", "1 − rate"], ([name, f"{1 - rate:.1e}"] for name, rate in rows.items()))

@@ -60,7 +60,9 @@ def test_an_iteration_is_averaged(mu, nu):
 @given(*[st.floats(0, 0.99)] * 3)
 def test_lambda_and_a2_are_those_of_the_paper(gamma, alpha_f, share):
     alpha_g = share * (1 - gamma)
-    constants = Constants(2.0, 0.5, math.sqrt(gamma), alpha_f, 4 * alpha_g)
+    constants = Constants(
+        2.0, 0.5, math.sqrt(gamma), primal_lipschitz=alpha_f, dual_lipschitz=4 * alpha_g
+    )
     root = math.sqrt((1 - alpha_f) ** 2 * gamma + ((1 - gamma) * alpha_f - alpha_g) ** 2 / 4)
     assert constants.lam == pytest.approx(
         1 - alpha_f - (alpha_g - (1 - gamma) * alpha_f) / 2 - root
@@ -145,8 +147,12 @@ def test_slow_fast_rate(toy):
 
 def test_slow_fast_rate_proves_nothing_outside_its_assumptions():
     constants = Constants(1.0, 1.0, 0.1)
-    assert theory.slow_fast_rate(constants, 0.2, beta=1.0, eta=(0.21, 0.01)).rate == 1
-    assert theory.slow_fast_rate(constants, 0.0, beta=(0.1, 1.0), eta=(0.01, 0.1)).rate == 1
+    assert theory.best_slow_fast_rate(constants, 0.0, lambda beta: (0.01, 0.1)).rate == 1
+
+    def only_at_equal_betas(beta):
+        return (0.21, 0.01) if beta[0] == beta[1] else (0.0, 0.0)
+
+    assert theory.best_slow_fast_rate(constants, 0.2, only_at_equal_betas).rate == 1
 
 
 @pytest.mark.parametrize("toy", [Toy(0.0, 0.1), Toy(1.7, 0.3)])
@@ -157,8 +163,6 @@ def test_each_period_of_rapdhg_halves_the_squared_distance(toy):
     errors = run(toy.problem, constants, 3 * period, **options)[1] - scaled(
         constants, *toy.solution
     )
-    rate = theory.restart_rate(constants, beta, toy.error_bound(beta))
-    assert rate**period == pytest.approx(0.5)
     assert_contracts(squared(errors), 0.5)
 
 

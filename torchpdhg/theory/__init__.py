@@ -2,6 +2,7 @@
 
 A rate ρ is the factor by which one iteration shrinks the squared distance to the saddle points,
 in the norm ‖z‖²_V = ‖x‖²/τ + ‖y‖²/σ. Every regularity constant η is meant in that norm.
+L is the Lagrangian of `Problem`, G_β is `smoothed_gap`, and z* = (x*, y*) is a saddle point.
 """
 
 from torchpdhg.theory._constants import Constants, optimal_steps
@@ -12,17 +13,15 @@ from torchpdhg.theory._rates import (
     best_error_bound_rate,
     error_bound_rate,
     restart_period,
-    restart_rate,
     strongly_convex_concave_rate,
     subregularity_rate,
 )
-from torchpdhg.theory._slow_fast import SlowFastRate, best_slow_fast_rate, slow_fast_rate
+from torchpdhg.theory._slow_fast import best_slow_fast_rate
 from torchpdhg.theory._toy import Toy
 
 __all__ = [
     "BestRate",
     "Constants",
-    "SlowFastRate",
     "Toy",
     "affine_constraint_rate",
     "best_error_bound_rate",
@@ -32,8 +31,6 @@ __all__ = [
     "estimate_subregularity",
     "optimal_steps",
     "restart_period",
-    "restart_rate",
-    "slow_fast_rate",
     "strongly_convex_concave_rate",
     "subregularity_rate",
 ]

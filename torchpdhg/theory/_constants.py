@@ -1,8 +1,9 @@
 """The constants that the steps determine."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
+from torchpdhg._checks import check_non_negative
 from torchpdhg._saddle.problem import Problem
 
 
@@ -10,7 +11,9 @@ from torchpdhg._saddle.problem import Problem
 class Constants:
     """The steps of a run, and what the analysis derives from them.
 
-    Attributes:
+    Steps that are too long for the analysis are refused. The arguments are attributes too.
+
+    Args:
         tau: The primal step τ.
         sigma: The dual step σ.
         norm: ‖A‖.
@@ -26,12 +29,14 @@ class Constants:
     tau: float
     sigma: float
     norm: float
+    _: KW_ONLY
     primal_lipschitz: float = 0.0
     dual_lipschitz: float = 0.0
 
     def __post_init__(self) -> None:
         check_positive(tau=self.tau, sigma=self.sigma)
-        check_nonnegative(**vars(self))
+        for name, value in vars(self).items():
+            check_non_negative(name, value)
         if not (self.alpha_f < 1 and self.gamma + self.alpha_g < 1):
             raise ValueError(
                 f"the rates need tau·L_f/2 < 1 and tau·sigma·‖A‖² + sigma·L_g/2 < 1, but these are "
@@ -40,10 +45,12 @@ class Constants:
 
     @classmethod
     def of(cls, problem: Problem, tau: float, sigma: float) -> "Constants":
-        """Read the norm and the Lipschitz constants from a problem."""
+        """Return the constants of a problem at the steps `tau` and `sigma`."""
         primal = 0.0 if problem.f2 is None else problem.f2.lipschitz
         dual = 0.0 if problem.g2 is None else 1 / problem.g2.strong_convexity
-        return cls(float(tau), float(sigma), problem.A.norm(), primal, dual)
+        return cls(
+            float(tau), float(sigma), problem.A.norm(), primal_lipschitz=primal, dual_lipschitz=dual
+        )
 
     @property
     def gamma(self) -> float:
@@ -101,9 +108,3 @@ def check_positive(**values: float) -> None:
     for name, value in values.items():
         if not 0 < value < math.inf:
             raise ValueError(f"{name} must be positive and finite, but is {value!r}")
-
-
-def check_nonnegative(**values: float) -> None:
-    for name, value in values.items():
-        if not 0 <= value < math.inf:
-            raise ValueError(f"{name} must be finite and not negative, but is {value!r}")

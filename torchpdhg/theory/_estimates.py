@@ -59,7 +59,14 @@ def estimate_subregularity(
     """Return min_k ‖r(z_k)‖_V*/‖z_k − z*‖_V, an estimate of the constant of metric subregularity.
 
     r is the shortest generalised gradient of the Lagrangian, found as the move of a short prox
-    step over its length. The arguments are those of `estimate_error_bound`.
+    step over its length.
+
+    Args:
+        problem: One problem, not a batch.
+        points: The (x, y) of a run. Those that rounding cannot tell from z* are left out.
+        solution: z* = (x*, y*), which must be the only saddle point.
+        tau: The primal step, which defines the norm.
+        sigma: The dual step, likewise.
 
     Example:
         >>> from torchpdhg.theory import Toy

@@ -2,53 +2,32 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from torchpdhg.theory._constants import Constants, check_nonnegative
-from torchpdhg.theory._rates import Beta, positive_beta
+from torchpdhg._checks import check_non_negative
+from torchpdhg.theory._constants import Constants
+from torchpdhg.theory._rates import BestRate
 from torchpdhg.theory._search import maximise
 
 # The free constant C of the proof, as a share of its limit 1 − √η_x.
 _SHARES = np.concatenate([np.geomspace(1e-6, 0.1, 100), np.linspace(0.1, 1, 400)])
 
 
-class SlowFastRate(NamedTuple):
-    """Each iteration shrinks ‖z_k − z*‖²_V + step_weight·‖z_k − z_{k−1}‖²_V by `rate`."""
+def best_slow_fast_rate(
+    constants: Constants, mu: float, eta: Callable[[tuple[float, float]], tuple[float, float]]
+) -> BestRate:
+    """Return PDHG's rate for a strongly convex f under the constraint Ax = b, at the best β.
 
-    rate: float
-    beta: tuple[float, float]
-    step_weight: float
-
-
-def slow_fast_rate(
-    constants: Constants, mu: float, beta: Beta, eta: tuple[float, float]
-) -> SlowFastRate:
-    """PDHG's rate for a `mu`-strongly convex f under the constraint Ax = b.
-
-    It is 1/(1 + min(Cη_x, η_y)/(1 + λ₄)) at the best C, with λ₄ as in the paper's proof, from
-    which its statement departs. The proof takes f through its prox, not as f2.
+    It is the rate of the paper's last appendix, 1/(1 + min(Cη_x, η_y)/(1 + λ₄)) at the best C, with
+    λ₄ as in the proof, from which the statement departs. The proof takes f through its prox, not as
+    f2, and needs 1/β_x ≥ 1/β_y + √η_x − η_x. Where it proves nothing, the rate is 1.
 
     Args:
         constants: Those of the run.
         mu: The strong convexity of f.
-        beta: (β_x, β_y). Unless 1/β_x ≥ 1/β_y + √η_x − η_x, nothing is proven and the rate is 1.
-        eta: (η_x, η_y), with G_β(z; z*) ≥ η_x/(2τ)·‖x − x*‖² + η_y/(2σ)·‖y − y*‖² and η_x < 1.
-
-    Example:
-        >>> bound = slow_fast_rate(Constants(1.0, 1.0, norm=0.1), 0.2, (0.1, 1.0), (0.21, 0.033))
-        >>> round(bound.rate, 2)
-        0.97
-    """
-    gain, step_weight = _gain(constants, mu, beta, eta)
-    return SlowFastRate(1 / (1 + gain), positive_beta(beta), step_weight)
-
-
-def best_slow_fast_rate(
-    constants: Constants, mu: float, eta: Callable[[tuple[float, float]], tuple[float, float]]
-) -> SlowFastRate:
-    """Return `slow_fast_rate` at the best β, given the function (β_x, β_y) ↦ (η_x, η_y).
+        eta: The function (β_x, β_y) ↦ (η_x, η_y), for which
+            G_β(z; z*) ≥ η_x/(2τ)·‖x − x*‖² + η_y/(2σ)·‖y − y*‖².
 
     Example:
         >>> from torchpdhg.theory import Toy
@@ -63,17 +42,20 @@ def best_slow_fast_rate(
         return min(eta_x, 0.5), eta_y
 
     beta = maximise(lambda *beta: _gain(constants, mu, beta, bounds(beta))[0])
-    return slow_fast_rate(constants, mu, beta, bounds(beta))
+    gain, step_weight = _gain(constants, mu, beta, bounds(beta))
+    return BestRate(1 / (1 + gain), beta, step_weight)
 
 
 def _gain(
-    constants: Constants, mu: float, beta: Beta, eta: tuple[float, float]
+    constants: Constants, mu: float, beta: tuple[float, float], eta: tuple[float, float]
 ) -> tuple[float, float]:
-    """Return 1/ρ − 1 and the weight of the step."""
-    (beta_x, beta_y), (eta_x, eta_y) = positive_beta(beta), eta
-    check_nonnegative(mu=mu, eta_x=eta_x, eta_y=eta_y)
+    """Return 1/ρ − 1 and the weight of the step, for η_x < 1."""
+    (beta_x, beta_y), (eta_x, eta_y) = beta, eta
+    check_non_negative("mu", mu)
+    check_non_negative("eta_x", eta_x)
+    check_non_negative("eta_y", eta_y)
     lam, a2, gamma, root = constants.lam, constants.a2, constants.gamma, math.sqrt(eta_x)
-    if root >= 1 or 1 / beta_x < 1 / beta_y + root - eta_x or not (gamma and mu):
+    if 1 / beta_x < 1 / beta_y + root - eta_x or not (gamma and mu):
         return 0.0, 0.0
 
     # The paper has σ where its proof needs at least γ.

@@ -1,20 +1,30 @@
 """The paper's toy problem, whose rate and regularity constants are all known."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import torch
 
+from torchpdhg._checks import check_non_negative
 from torchpdhg._saddle.problem import Problem
 from torchpdhg.functions import Equality, SquaredL2
-from torchpdhg.theory._constants import Constants, check_nonnegative, check_positive
+from torchpdhg.theory._constants import Constants, check_positive
 from torchpdhg.theory._rates import Beta, positive_beta
 
 
 @dataclass(frozen=True)
 class Toy:
-    """min μ/2·x² subject to ax = b, solved with the objective as f2 and the steps τ and σ.
+    """The paper's toy problem, min μ/2·x² subject to ax = b, whose rate and constants are known.
+
+    The arguments are attributes too.
+
+    Args:
+        mu: μ, zero or more.
+        a: The constraint's coefficient, which is not zero.
+        b: Its right-hand side.
+        tau: The primal step τ.
+        sigma: The dual step σ.
 
     Example:
         >>> toy = Toy(mu=0.0, a=0.03)
@@ -25,16 +35,18 @@ class Toy:
     mu: float
     a: float
     b: float = 1.0
+    _: KW_ONLY
     tau: float = 1.0
     sigma: float = 1.0
 
     def __post_init__(self) -> None:
-        check_nonnegative(mu=self.mu)
+        check_non_negative("mu", self.mu)
         check_positive(**{"|a|": abs(self.a)})
         _ = self.constants  # Refuses steps that are too long.
 
     @property
     def problem(self) -> Problem:
+        """The problem in float64, with the objective as f2."""
         matrix = torch.tensor([[self.a]], dtype=torch.float64)
         return Problem(None, Equality(self.b), matrix, f2=SquaredL2(self.mu))
 
@@ -45,11 +57,12 @@ class Toy:
 
     @property
     def constants(self) -> Constants:
+        """The constants of `problem` at the steps τ and σ."""
         return Constants(self.tau, self.sigma, abs(self.a), primal_lipschitz=self.mu)
 
     @property
     def matrix(self) -> np.ndarray:
-        """The R with z_{k+1} − z* = R(z_k − z*)."""
+        """The 2 × 2 matrix R of one iteration: z_{k+1} − z* = R(z_k − z*)."""
         keep, room = 1 - self.tau * self.mu, 1 - self.constants.gamma
         return np.array(
             [[room * keep, -self.tau * self.a * room], [self.sigma * self.a * keep, room]]
