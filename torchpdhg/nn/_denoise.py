@@ -20,10 +20,13 @@ class TVDenoise(torch.nn.Module):
 
     Args:
         weight: A number, or a tensor that broadcasts against the images, such as (C, 1, 1) for one
-            weight per channel. Leave it out if every call brings its own.
-        fidelity: "l1" for impulse noise, "l2" for Gaussian noise.
+            weight per channel. Without it, a call brings its own or gets the default of `denoise`.
+        fidelity: "l1" for impulse noise, "l2" for Gaussian noise, or another of `denoise`.
         learnable: Make the weight's logarithm a parameter, so that the weight stays positive.
         **options: Any other argument of `torchpdhg.denoise`, such as `tol` or `unroll`.
+
+    Attributes:
+        log_weight: The weight's logarithm: a parameter if it is learnable, else a buffer or None.
 
     Example:
         >>> layer = TVDenoise(0.1, fidelity="l2", learnable=True)
@@ -54,7 +57,7 @@ class TVDenoise(torch.nn.Module):
 
     @property
     def weight(self) -> Tensor | None:
-        """The layer's own weight."""
+        """The layer's own weight, or None if it has none."""
         if self.log_weight is None:
             return None
         logarithm = self.log_weight.to(torch.promote_types(self.log_weight.dtype, torch.float32))

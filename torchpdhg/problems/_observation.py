@@ -32,17 +32,26 @@ _NO_DATA = float(np.finfo(np.float32).max)
 
 
 def image_weight(value: Any, name: str, layout: Layout, pixels: Tensor, data: Tensor) -> Parameter:
-    """Accept one number, one per sample or channel, or a map over the pixels."""
+    """Check a weight, and return it in the precision and on the device of `data`."""
     weight = as_parameter(value, name, nonnegative=True)
     if not isinstance(weight, Tensor):
         return weight
     _check_device(value, name, pixels)
+    return contiguous(align_weight(weight, name, layout), data.dtype).to(data.device)
+
+
+def align_weight(weight: Tensor, name: str, layout: Layout) -> Tensor:
+    """View one number, one per sample or channel, or a map over the pixels, to broadcast."""
     if weight.numel() == 1 or weight.shape == layout.leading_shape[: weight.ndim]:
         leading = () if weight.numel() == 1 else tuple(weight.shape)
-        weight = weight.reshape(leading + (1,) * (len(layout.shape) - len(leading)))
-    else:
-        weight = layout.align(weight, name)
-    return contiguous(weight, data.dtype).to(data.device)
+        return weight.reshape(leading + (1,) * (len(layout.shape) - len(leading)))
+    return layout.align(weight, name)
+
+
+def align_mask(mask: Any, layout: Layout) -> Tensor:
+    """View a mask, which may be a PIL image, in its own dtype so that it broadcasts."""
+    values = as_real_tensor(colour_planes(mask) if is_pil(mask) else mask, "mask")
+    return layout.align(values.detach(), "mask")
 
 
 def observe(
@@ -85,8 +94,8 @@ def needs_float64(
 def _mask_weight(mask: Any, layout: Layout, pixels: Tensor, data: Tensor) -> Tensor:
     """Turn a boolean mask, or per-pixel fidelity weights, into floats that broadcast."""
     _check_device(mask, "mask", pixels)
-    values = as_real_tensor(colour_planes(mask) if is_pil(mask) else mask, "mask")
-    weights = copy(layout.align(values, "mask"), data.dtype)
+    values = align_mask(mask, layout)
+    weights = copy(values, data.dtype)
     as_parameter(weights, "mask", nonnegative=True)
     if values.dtype == torch.uint8 and value_range(weights)[1] > 1:
         computable(weights)[...] /= 255

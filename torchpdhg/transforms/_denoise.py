@@ -30,11 +30,12 @@ class TVDenoise(v2.Transform):
 
     Args:
         weight: Larger is smoother. A pair (low, high) is a range, from which torch's generator
-            draws one weight per call, uniformly.
-        fidelity: "l1" for impulse noise, "l2" for Gaussian noise.
+            draws one weight per call, uniformly. None and "auto" are as in `denoise`.
+        fidelity: "l1" for impulse noise, "l2" for Gaussian noise, or another of `denoise`.
         **options: Any other argument of `torchpdhg.denoise`, such as `joint_channels` or `tol`.
 
     Example:
+        >>> from torchvision import tv_tensors
         >>> image = tv_tensors.Image(torch.zeros(3, 8, 8, dtype=torch.uint8))
         >>> image[:, 4, 4] = 255
         >>> denoised, label = TVDenoise((0.5, 1.0))(image, 7)
@@ -57,14 +58,14 @@ class TVDenoise(v2.Transform):
         check_preset(example, dict(options, fidelity=fidelity))
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        """Choose the weight that all images of one sample share."""
+        """Return {"weight": w}, with the weight that all images of one sample share."""
         if not isinstance(self.weight, tuple):
             return {"weight": self.weight}
         low, high = self.weight
         return {"weight": low + (high - low) * float(torch.rand((), device="cpu"))}
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
-        """Denoise one image or video."""
+        """Denoise one image or video with the weight in `params`."""
         options: dict[str, Any] = dict(self.options, fidelity=self.fidelity)
         if not isinstance(inpt, Tensor):
             return denoise(inpt, params["weight"], **options)

@@ -22,7 +22,7 @@ from torchpdhg.problems import denoising, restoration
 from torchpdhg.problems._layout import FULL_SCALE, Layout, from_working, read_layout
 from torchpdhg.problems._measurement import read_measurement
 from torchpdhg.problems._model import Model
-from torchpdhg.problems._pil import colour_planes, is_pil
+from torchpdhg.problems._observation import align_mask, align_weight
 
 
 class Inputs(NamedTuple):
@@ -35,6 +35,7 @@ class Inputs(NamedTuple):
 
     @property
     def trust(self) -> Tensor | None:
+        """The weight of the fidelity: lam·mask, or the one that is given."""
         if self.lam is None or self.mask is None:
             return self.mask if self.lam is None else self.lam
         return self.lam * self.mask
@@ -146,6 +147,7 @@ def _choices(options: dict[str, Any]) -> dict[str, Any]:
 def _read_data(
     values: Tensor, layout: Layout, mask: Any, options: dict[str, Any], home: torch.device
 ) -> tuple[Tensor, Tensor | None]:
+    """Do as `observe`, but keep the history, and neither check nor fill in any pixel."""
     device = resolve_device(options["device"], home)
     fits = values.dtype == torch.float32 or values.element_size() <= 2
     dtype = options["dtype"] or (torch.float32 if fits else widest_dtype(device))
@@ -156,28 +158,24 @@ def _read_data(
         data = data / FULL_SCALE[values.dtype]
     if mask is None:
         return data, None
-    given = as_real_tensor(colour_planes(mask) if is_pil(mask) else mask, "mask")
-    weights = _like_image(layout.align(given.detach(), "mask"), layout, data)
+    given = align_mask(mask, layout)
+    weights = _like_image(given, layout, data)
     if given.dtype == torch.uint8:
         weights = torch.where(weights.max() > 1, weights / 255, weights)
     return data.where(weights > 0, 0.0), weights
 
 
 def _read_map(value: Any, name: str, layout: Layout, data: Tensor) -> Tensor | None:
-    """Accept one number, one per sample or channel, or a map over the pixels."""
+    """Do as `image_weight`, but keep a tensor's history and leave its values unread."""
     if value is None:
         return None
     if not isinstance(value, Tensor):
         value = as_parameter(value, name, nonnegative=True)
     values = as_real_tensor(value, name) if isinstance(value, Tensor) else data.new_full((), value)
-    if values.numel() == 1 or values.shape == layout.leading_shape[: values.ndim]:
-        leading = () if values.numel() == 1 else tuple(values.shape)
-        values = values.reshape(leading + (1,) * (len(layout.shape) - len(leading)))
-    else:
-        values = layout.align(values, name)
-    return _like_image(values, layout, data)
+    return _like_image(align_weight(values, name, layout), layout, data)
 
 
 def _like_image(values: Tensor, layout: Layout, data: Tensor) -> Tensor:
+    """Give a map all the axes of the image, and the precision and device of `data`."""
     shape = (1,) * (len(layout.shape) - values.ndim) + tuple(values.shape)
     return values.reshape(shape).to(data.dtype).to(data.device, non_blocking=data.is_cuda)
