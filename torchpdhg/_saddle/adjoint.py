@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -79,8 +80,8 @@ class Adjoint(Structure):
         first = _FIRST_RATIO * original.ratio
         self._tuning = replace(original, method="pdhg", ratio=first, slack_ratio=_CRITICAL_DAMPING)
         self._ratios = first, first * growth
-        self.primal: Linearised = vars(problem)["f"]
-        self.dual: Linearised = vars(problem.g)["inner"]
+        self.primal = cast(Linearised, problem.f)
+        self.dual = cast(Linearised, cast(Conjugate, problem.g).inner)
         tilt = torch.as_tensor(self.primal.tilt).square()
         scale = None if original.scaling is None else original.scaling.primal
         self._size = self.batch.sum(tilt if scale is None else tilt * scale).cpu().numpy()
@@ -142,5 +143,6 @@ class Linearisation:
         return ((p._batch.sum(on_x * x) - p._batch.sum(on_y * y)) * self._size).sum()
 
     def _arguments(self) -> Point:
+        """Return the points at which the two proxes give the solution back."""
         (x, y), A = self._solution, self._problem.A
         return Point(x - self._tau * A.adjoint(y), y + self._sigma * A.apply(x))

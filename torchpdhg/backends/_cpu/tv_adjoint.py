@@ -7,7 +7,7 @@ laid out as in `denoising.arguments`.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -30,7 +30,7 @@ from torchpdhg.backends._cpu.simd import (
 )
 from torchpdhg.backends._cpu.threads import run_together
 from torchpdhg.backends._torch import Backend, Block
-from torchpdhg.functions import L21
+from torchpdhg.functions import L21, Conjugate
 from torchpdhg.operators import Gradient
 
 _WORK_PER_THREAD = 2**18  # updates of one pixel; less is done sooner than a thread wakes up
@@ -71,7 +71,8 @@ class _Scalars(NamedTuple):
 
 
 def accelerate(structure: Adjoint) -> Backend | None:
-    A, g = structure.problem.A, vars(structure.dual.function)["inner"]
+    """Return the fused back end, if the problem is isotropic TV with an elementwise f."""
+    A, g = structure.problem.A, cast(Conjugate, structure.dual.function).inner
     if type(A) is not Gradient or A.spatial_dims == 1 or type(g) is not L21:
         return None
     ndim = len(structure.problem.dual_shape)

@@ -72,6 +72,7 @@ def _frozen(task: Task) -> Task:
 
 
 def _is_followed(*values: Any) -> bool:
+    """Whether autograd records what is done with any of the values."""
     wanted = any(isinstance(value, Tensor) and value.requires_grad for value in values)
     return wanted and torch.is_grad_enabled()
 

@@ -91,6 +91,7 @@ def _backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
 
 
 def _in_place_of(wanted: tuple[bool, ...], found: Any) -> tuple[Tensor | None, ...]:
+    """Put each gradient at the position of its input, and None at the others."""
     remaining = iter(found)
     return tuple(next(remaining) if is_wanted else None for is_wanted in wanted)
 
@@ -116,6 +117,8 @@ def _(image: Tensor, weight: Any, lam: Any, mask: Any, options: str, count: int)
 
 
 class Restore(torch.autograd.Function):
+    """`restore` with its implicit gradient. It is no custom op, since it takes an operator."""
+
     @staticmethod
     def forward(ctx: Any, observed: Tensor, weight: Any, operator: Any, arguments: Any) -> Tensor:
         ctx.save_for_backward(observed, weight if isinstance(weight, Tensor) else None)
@@ -134,6 +137,8 @@ class Restore(torch.autograd.Function):
 
 
 class _RestoreBackward(torch.autograd.Function):
+    """Makes a second derivative an error, where it would otherwise be silently zero."""
+
     @staticmethod
     def forward(ctx: Any, task: Any, wanted: Any, cotangent: Tensor, *inputs: Any) -> Any:
         return tuple(gradients(task, cotangent, inputs, wanted))
