@@ -6,10 +6,36 @@ import pytest
 
 from scripts import api_reference
 
+DOCS = api_reference.ROOT / "docs"
+STILL_WITHOUT_EXAMPLE = {
+    "ConvergenceWarning",
+    "History",
+    "ImageResult",
+    "RegularizationPath",
+    "Result",
+    "Status",
+}
+
 
 @pytest.fixture(scope="module")
 def pages():
     return api_reference.pages()
+
+
+def test_the_committed_pages_are_current(pages):
+    files = [DOCS / "api.md", *DOCS.glob("api/*.md")]
+    committed = {file.relative_to(DOCS).as_posix(): file.read_text("utf-8") for file in files}
+    stale = sorted(path for path in pages | committed if pages.get(path) != committed.get(path))
+    assert not stale, "the reference is out of date; run `python scripts/api_reference.py`"
+
+
+def test_every_public_name_has_a_docstring_with_an_example():
+    lacking = [
+        f"{module}.{name}"
+        for module, name, value in api_reference.public_names()
+        if ">>> " not in api_reference.docstring_of(value) and name not in STILL_WITHOUT_EXAMPLE
+    ]
+    assert not lacking
 
 
 def test_a_class_is_shown_with_its_signature_arguments_and_methods(pages):
