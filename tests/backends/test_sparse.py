@@ -9,6 +9,7 @@ from torchpdhg import Problem, solve
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._saddle.structure import Structure
 from torchpdhg.backends import Block, select_backend
+from torchpdhg.backends._cpu.sparse.setup import submatrix
 from torchpdhg.functions import L1, L21, Box, Equality, Hinge, Linear, SquaredL2, Zero
 from torchpdhg.functions._elastic_net import ElasticNet
 from torchpdhg.functions._pinball import Pinball
@@ -91,8 +92,26 @@ def test_each_shape_and_option_matches_the_plain_back_end(shape, layout):
 
 
 def test_many_short_rows_match_the_plain_back_end():
-    problem = random_problem("l1", "squared", shape=(5000, 7), shifted=True)
+    for shape in (5000, 20), (20, 5000):
+        problem = random_problem("l1", "squared", shape=shape, shifted=True)
+        torch.testing.assert_close(advanced(problem, "numba"), advanced(problem, "torch"))
+
+
+def test_a_matrix_that_streams_from_memory_matches_the_plain_back_end():
+    rng = np.random.default_rng(0)
+    A = Matrix(sparse.csr_array(rng.normal(size=(1100, 1000))))
+    A.norm = lambda: 70.0
+    problem = Problem(L1(), SquaredL2(), A)
     torch.testing.assert_close(advanced(problem, "numba"), advanced(problem, "torch"))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_submatrix_is_scipys(seed):
+    rng = np.random.default_rng(seed)
+    matrix = sparse.csr_array(rng.normal(size=(9, 7)) * (rng.random((9, 7)) < seed / 9))
+    rows, columns = rng.permutation(9)[: seed + 1], np.flatnonzero(rng.random(7) < 0.5)
+    expected = matrix.toarray()[rows][:, columns]
+    np.testing.assert_array_equal(submatrix(matrix, rows, columns).toarray(), expected)
 
 
 def test_threads_do_not_change_the_bits(threads):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpdhg._tensors import computable, from_numpy, to_host
 from torchpdhg.backends._cpu.sparse.matrix import FusedMatrix
-from torchpdhg.backends._cpu.sparse.setup import moments, transposed
+from torchpdhg.backends._cpu.sparse.setup import moments, submatrix, transposed
 from torchpdhg.operators import Matrix
 from torchpdhg.operators._matrix import csr_tensor, to_scipy
 from torchpdhg.problems._regression._design import Design
@@ -59,6 +59,12 @@ class TableDesign(Design):
     operator: _Table
     entries: np.ndarray
 
+    def apply(self, x: Any) -> Any:
+        return self.operator.fused[self.dtype].apply(x) if self.on_host else super().apply(x)
+
+    def adjoint(self, y: Any) -> Any:
+        return self.operator.fused[self.dtype].adjoint(y) if self.on_host else super().adjoint(y)
+
     @abstractmethod
     def features(self, rows: np.ndarray | None, columns: np.ndarray) -> Any:
         """Return some rows of X, or all of them, and some columns."""
@@ -98,7 +104,7 @@ class SparseDesign(TableDesign):
     def features(self, rows: np.ndarray | None, columns: np.ndarray) -> Any:
         if rows is None:
             return self._columns[columns].T
-        return to_scipy(self.operator.matrix)[rows][:, columns]
+        return submatrix(to_scipy(self.operator.matrix), rows, columns)
 
     def _placed(self, matrix: Any, starts: np.ndarray, shape: tuple[int, ...]) -> Tensor:
         parts = matrix.data, matrix.indices, starts.astype(matrix.indptr.dtype, copy=False)

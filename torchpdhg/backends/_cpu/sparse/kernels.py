@@ -21,12 +21,14 @@ from torchpdhg.backends._cpu.simd import (
     store,
     total,
 )
-from torchpdhg.backends._cpu.sparse.atomics import give_way, increment, peek
+from torchpdhg.backends._cpu.sparse.intrinsics import give_way, increment, peek, prefetch
 from torchpdhg.backends._cpu.sparse.prox import Kinked
 
 # Two counters, of the chunks claimed and of those finished, a cache line apart.
 COUNTERS, _FINISHED = 16, 8
 _SPINS = 2000
+CACHED_ENTRIES = 2**20  # A larger matrix streams from memory, and is fetched this far ahead:
+_AHEAD = 512
 
 
 class Rows(NamedTuple):
@@ -35,7 +37,7 @@ class Rows(NamedTuple):
     starts: np.ndarray
     indices: np.ndarray
     entries: np.ndarray
-    owners: np.ndarray  # the row of each entry; empty unless the rows are short
+    order: np.ndarray  # the row of M that each stored row is; empty if they are in order
     dense: np.ndarray
     lift: np.ndarray
     probe: np.ndarray  # empty if there is no such term
@@ -186,17 +188,14 @@ def _dots(rows: Rows, vector: Any, product: Any, start: int, stop: int) -> None:
             result[i] = _dense_dot(address(rows.dense) + i * len(vector), x, len(vector))
         return
     starts, indices, entries = address(rows.starts), address(rows.indices), address(rows.entries)
-    if len(rows.owners):  # One flat loop, because the end of each short row would be mispredicted.
-        owners = address(rows.owners)
-        for i in range(start, stop):
-            result[i] = 0
-        for at in range(starts[start], starts[stop]):
-            result[owners[at]] += entries[at] * x[indices[at]]
-        return
+    streamed = len(rows.entries) > CACHED_ENTRIES
     for i in range(start, stop):
         k, end = np.int64(starts[i]), np.int64(starts[i + 1])
         a = b = c = d = product.dtype.type(0)
         while k + 4 <= end:
+            if streamed:
+                prefetch(entries + (k + _AHEAD))
+                prefetch(indices + (k + _AHEAD))
             a += entries[k] * x[indices[k]]
             b += entries[k + 1] * x[indices[k + 1]]
             c += entries[k + 2] * x[indices[k + 2]]
@@ -208,7 +207,7 @@ def _dots(rows: Rows, vector: Any, product: Any, start: int, stop: int) -> None:
             k += 2
         if k < end:
             c += entries[k] * x[indices[k]]
-        result[i] = (a + b) + (c + d)
+        result[address(rows.order)[i] if len(rows.order) else i] = (a + b) + (c + d)
 
 
 @inlined

@@ -10,21 +10,23 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import NUMPY_DTYPES
-from torchpdhg.backends._cpu.sparse.kernels import COUNTERS, Rows, multiply
+from torchpdhg.backends._cpu.sparse.kernels import CACHED_ENTRIES, COUNTERS, Rows, multiply
+from torchpdhg.backends._cpu.sparse.setup import take_rows
 from torchpdhg.backends._cpu.threads import run_together
 from torchpdhg.operators import Matrix
 
 # Work is counted in entries of a sparse matrix.
 _ROW_WORK, _DENSE_WORK = 6, 0.3
 _WORK_PER_CHUNK = 2**14
-_MAX_CHUNKS = 256
-_SHORT_ROW, _MANY_ROWS = 8, 4096  # The branch predictor learns the lengths of fewer rows.
+_MAX_CHUNKS = 256  # A chunk's number must fit in a byte.
+_MANY_ROWS = 2048  # The branch predictor learns the lengths of fewer.
+_SHORT_ROW, _LONG_ROW = 8, 64  # entries
 _WORK_PER_THREAD = 2**18  # Less is done sooner than a thread wakes up.
 _PASS_PER_THREAD = 2**15  # Threads lose more than this at the end of each pass.
 
 
 class FusedMatrix:
-    """The rows of A and of Aᵀ, for vectors of one precision. Sparse entries are not copied."""
+    """The rows of A and of Aᵀ, for vectors of one precision."""
 
     def __init__(self, A: Matrix, dtype: torch.dtype) -> None:
         self.dtype = NUMPY_DTYPES[dtype]
@@ -68,22 +70,18 @@ class FusedMatrix:
 
     def _describe(self, matrix: Tensor, lift: np.ndarray, probe: np.ndarray) -> Rows:
         matrix, (height, width) = matrix.detach(), matrix.shape
-        empty, no_indices = np.empty(0, self.dtype), np.empty(0, np.int32)
+        empty, none = np.empty(0, self.dtype), np.empty(0, np.int32)
         if matrix.layout == torch.strided:
             dense = np.ascontiguousarray(matrix.resolve_neg().numpy(), self.dtype).reshape(-1)
-            arrays: list[Any] = [no_indices, no_indices, empty, dense]
-            work = np.arange(height + 1) * (_DENSE_WORK * width + _ROW_WORK)
-        else:
-            parts = matrix.crow_indices(), matrix.col_indices(), matrix.values()
-            arrays = [*(np.ascontiguousarray(part.numpy()) for part in parts), empty]
-            work = arrays[0] + _ROW_WORK * np.arange(height + 1)
-        chunks = int(min(max(work[-1] // _WORK_PER_CHUNK, 1), _MAX_CHUNKS))
-        inner = np.searchsorted(work, work[-1] * np.arange(1, chunks) // chunks)
-        cuts = np.array(sorted({0, *inner.tolist(), height}), np.int64)
-        starts, indices, entries, dense = arrays
-        short = _MANY_ROWS <= height < 2**31 and 0 < len(entries) < _SHORT_ROW * height
-        owners = np.arange(height, dtype=np.int32).repeat(np.diff(starts)) if short else no_indices
-        return Rows(starts, indices, entries, owners, dense, lift, probe, cuts)
+            cuts = _cuts(np.arange(height + 1) * (_DENSE_WORK * width + _ROW_WORK))
+            return Rows(none, none, empty, none, dense, lift, probe, cuts)
+        parts = matrix.crow_indices(), matrix.col_indices(), matrix.values()
+        starts, indices, entries = (np.ascontiguousarray(part.numpy()) for part in parts)
+        cuts = _cuts(starts + _ROW_WORK * np.arange(height + 1))
+        rows = Rows(starts, indices, entries, none, empty, lift, probe, cuts)
+        longest = _LONG_ROW if len(entries) <= CACHED_ENTRIES else _SHORT_ROW
+        worth_a_copy = _MANY_ROWS <= height < 2**31 and len(entries) < longest * height
+        return _by_length(rows) if worth_a_copy else rows
 
 
 def fused_matrix(A: Matrix, dtype: torch.dtype) -> FusedMatrix:
@@ -94,3 +92,19 @@ def fused_matrix(A: Matrix, dtype: torch.dtype) -> FusedMatrix:
     if A.is_sparse:
         A.fused[dtype] = fused
     return fused
+
+
+def _cuts(work: np.ndarray) -> np.ndarray:
+    """Cut the rows into chunks of equal work, given the work that comes before each row."""
+    chunks = int(min(max(work[-1] // _WORK_PER_CHUNK, 1), _MAX_CHUNKS))
+    inner = np.searchsorted(work, work[-1] * np.arange(1, chunks) // chunks)
+    return np.array(sorted({0, *inner.tolist(), len(work) - 1}), np.int64)
+
+
+def _by_length(rows: Rows) -> Rows:
+    """Sort the rows of each chunk by length, so that the processor foresees where each ends."""
+    lengths, chunks = np.diff(rows.starts), np.arange(len(rows.cuts) - 1, dtype=np.uint16)
+    keys = 256 * chunks.repeat(np.diff(rows.cuts)) + lengths.clip(max=255).astype(np.uint16)
+    order = keys.argsort(kind="stable").astype(np.int32)  # a radix sort, on 16 bits
+    starts, indices, entries = take_rows((rows.starts, rows.indices, rows.entries), order)
+    return rows._replace(starts=starts, indices=indices, entries=entries, order=order)

@@ -12,6 +12,8 @@ from torchpdhg.backends._cpu.jit import kernel
 from torchpdhg.backends._cpu.simd import address
 from torchpdhg.backends._cpu.threads import run_together
 
+Arrays = tuple[np.ndarray, ...]  # of a CSR matrix: the starts of its rows, indices and entries
+
 _ENTRIES_PER_THREAD = 2**18
 
 
@@ -44,7 +46,27 @@ def moments(matrix: Any, weights: np.ndarray, centred: bool) -> tuple[np.ndarray
     return means, spreads
 
 
-def _arrays(matrix: Any) -> tuple[np.ndarray, ...]:
+def take_rows(csr: Arrays, rows: np.ndarray, places: np.ndarray | None = None) -> Arrays:
+    """Copy some rows. With `places`, column j becomes places[j], or is left out if that is −1."""
+    starts, indices, entries = csr
+    room = int((starts[rows + 1] - starts[rows]).sum())
+    taken = np.zeros(len(rows) + 1, starts.dtype), np.empty(room, indices.dtype)
+    result = *taken, np.empty(room, entries.dtype)
+    places = np.empty(0, indices.dtype) if places is None else places
+    _take_rows(csr, rows.astype(np.int64, copy=False), places, result)
+    used = result[0][-1]
+    return result[0], result[1][:used], result[2][:used]
+
+
+def submatrix(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
+    """Return matrix[rows][:, columns] in one pass. The columns must be in order."""
+    places = np.full(matrix.shape[1], -1, matrix.indices.dtype)
+    places[columns] = np.arange(len(columns))
+    parts = take_rows(_arrays(matrix), rows, places)
+    return sparse.csr_array(parts[::-1], shape=(len(rows), len(columns)))
+
+
+def _arrays(matrix: Any) -> Arrays:
     return tuple(map(np.ascontiguousarray, (matrix.indptr, matrix.indices, matrix.data)))
 
 
@@ -64,6 +86,18 @@ def _scatter(csr: Any, first: int, stop: int, places: Any, rows: Any, values: An
             at = place[indices[k]]
             place[indices[k]] = at + 1
             row[at], value[at] = i, entries[k]
+
+
+@kernel
+def _take_rows(csr: Any, rows: Any, places: Any, result: Any) -> None:
+    starts, indices, entries, place = csr[0], address(csr[1]), address(csr[2]), address(places)
+    new_indices, new_entries, at = address(result[1]), address(result[2]), 0
+    for i in range(len(rows)):
+        for k in range(starts[rows[i]], starts[rows[i] + 1]):
+            column = place[indices[k]] if len(places) else indices[k]
+            new_indices[at], new_entries[at] = column, entries[k]
+            at += column >= 0  # An entry that is left out is overwritten, which needs no branch.
+        result[0][i + 1] = at
 
 
 @kernel

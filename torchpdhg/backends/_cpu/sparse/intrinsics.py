@@ -1,4 +1,4 @@
-"""Counters that the threads of one kernel share."""
+"""Instructions that Numba lacks: counters that threads share, and a hint to the cache."""
 
 import os
 from typing import Any
@@ -42,3 +42,18 @@ def give_way(_: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(), emit
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any) -> Any:
+    """Start to load memory into the cache. Any address is allowed."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flag, byte = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        reading, every_level, data = flag(0), flag(3), flag(1)
+        builder.call(hint, [builder.bitcast(arguments[0], byte), reading, every_level, data])
+        return context.get_dummy_value()
+
+    return types.none(pointer), emit
