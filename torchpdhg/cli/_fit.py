@@ -27,6 +27,7 @@ from torchpdhg.cli._console import (
     warn,
 )
 from torchpdhg.cli._scores import in_words, scores
+from torchpdhg.cli._startup import importing
 from torchpdhg.cli._torchrun import add_rank_timeout, joined, launched, own_device, worst_status
 
 SUMMARY = "fit a linear model to a LIBSVM file"
@@ -105,8 +106,9 @@ def _fit_alone(args: argparse.Namespace) -> int:
 
 
 def _fit_on_ranks(args: argparse.Namespace) -> int:
-    from torchpdhg.distributed import fit
-    from torchpdhg.io._libsvm import read_share
+    with importing():
+        from torchpdhg.distributed import fit
+        from torchpdhg.io._libsvm import read_share
 
     with joined(own_device(args.device), args.rank_timeout) as ranks:
         X, y = data = read_share(args.data, args.index_base, ranks)
@@ -164,7 +166,8 @@ def _check_model_flags(args: argparse.Namespace) -> None:
 
 
 def _estimator(args: argparse.Namespace) -> Any:
-    from torchpdhg import linear_model
+    with importing():
+        from torchpdhg import linear_model
 
     given = {name: getattr(args, name) for name in ("l1_ratio", "quantile", "tol", "max_iter")}
     return getattr(linear_model, _MODELS[args.model])(

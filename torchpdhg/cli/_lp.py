@@ -15,6 +15,7 @@ from torchpdhg.cli._arguments import (
     positive,
 )
 from torchpdhg.cli._console import DONE, STOPPED_SHORT, show, show_json, shows_progress, warn
+from torchpdhg.cli._startup import importing
 from torchpdhg.cli._torchrun import own_device
 from torchpdhg.io._atomic import atomic_write
 
@@ -76,7 +77,8 @@ def run(args: argparse.Namespace) -> int:
 def _read(args: argparse.Namespace) -> "Program":
     from torchpdhg.io._mps import read_mps
 
-    device = own_device(args.device)
+    with importing():
+        device = own_device(args.device)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         program = read_mps(args.file, device=device)

@@ -1,14 +1,12 @@
 """Choosing a sub-command, and turning whatever stops it into a message and an exit status."""
 
 import argparse
-import atexit
-import gc
 import os
 import sys
 from collections.abc import Sequence
 
 from torchpdhg import __version__
-from torchpdhg.cli import _deblur, _denoise, _fit, _inpaint, _lp, _predict, _upscale
+from torchpdhg.cli import _deblur, _denoise, _fit, _inpaint, _lp, _predict, _startup, _upscale
 from torchpdhg.cli._arguments import parse_with_files
 from torchpdhg.cli._console import FAILED, REFUSED, UsageError, describe, say
 
@@ -38,8 +36,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         torchpdhg ...
         0
     """
-    # Otherwise Python spends its last half second searching torch's objects for garbage.
-    atexit.register(gc.freeze)
     try:
         status = _run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
@@ -55,6 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         say(f"error: {describe(error)}")
         return REFUSED if isinstance(error, UsageError) else FAILED
+    finally:
+        _startup.finish()
     return status
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from torchpdhg.cli._arguments import add_report_arguments, check_output
 from torchpdhg.cli._console import DONE, note, say, show, show_json, shows_progress
 from torchpdhg.cli._scores import in_words, scores
+from torchpdhg.cli._startup import importing
 from torchpdhg.io._atomic import atomic_write
 
 SUMMARY = "apply a fitted model to a LIBSVM file"
@@ -30,8 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     check_output(args.output, args.model, args.data)
-    from torchpdhg.io._libsvm import read_libsvm
-    from torchpdhg.io._models import load_model
+    with importing():
+        from torchpdhg.io._libsvm import read_libsvm
+        from torchpdhg.io._models import load_model
 
     model = load_model(args.model)
     vars(model).pop("feature_names_in_", None)  # LIBSVM features have only numbers.

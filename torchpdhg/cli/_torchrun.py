@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from torchpdhg.cli._arguments import positive
 from torchpdhg.cli._console import FAILED, UsageError, note
+from torchpdhg.cli._startup import importing
 
 if TYPE_CHECKING:
     from torchpdhg._ranks import Ranks
@@ -88,9 +89,10 @@ def share_out(jobs: list[T], work: Callable[[list[T]], int], args: argparse.Name
     """Have each rank `work` on its share of the jobs, and return the worst exit status."""
     if not launched():
         return work(jobs)
-    import torch.distributed as dist
+    with importing():
+        import torch.distributed as dist
 
-    from torchpdhg._ranks import Ranks
+        from torchpdhg._ranks import Ranks
 
     with joined("cpu", args.rank_timeout) as ranks:
         if ranks.index == 0 and len(jobs) == 1 < ranks.count:

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import functools
-import gc
 import logging
 import math
 import time
@@ -30,6 +29,7 @@ from torchpdhg.cli._images._planes import (
 from torchpdhg.cli._images._quality import quality
 from torchpdhg.cli._images._report import Outcome, Report
 from torchpdhg.cli._images._side_files import read_side_file
+from torchpdhg.cli._startup import importing
 from torchpdhg.cli._torchrun import own_device, share_out
 from torchpdhg.io._atomic import check_writable, make_writable_folder
 from torchpdhg.io._decoded import Decoded, join_parts
@@ -55,7 +55,8 @@ def run(args: argparse.Namespace, prepare: Prepare) -> int:
     planned = plan(args)
     with _codecs_silenced():
         if wants_slabs(args, planned):
-            from torchpdhg.cli._images import _slabs
+            with importing():
+                from torchpdhg.cli._images import _slabs
 
             return _slabs.run(planned, args)
         return share_out(planned, functools.partial(_run_jobs, args=args, prepare=prepare), args)
@@ -75,7 +76,7 @@ def _run_jobs(planned: list[Job], args: argparse.Namespace, prepare: Prepare) ->
         options = {"tol": args.tol, "progress": report.wants_solver_progress}
         if args.max_iter is not None:
             options["max_iter"] = args.max_iter
-        with _collector_paused():
+        with importing():
             return prepare(args, {"device": own_device(args.device), **options})
 
     with contextlib.closing(report):
@@ -199,18 +200,6 @@ def _check_reference(reference: np.ndarray, loaded: _Loaded, args: argparse.Name
             f"--reference has shape {reference.shape}, but the result will be one image of "
             f"{shape}; give one of that size and with those channels"
         )
-
-
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Importing torch makes many objects and no garbage; searching them only slows the start."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 @contextlib.contextmanager
