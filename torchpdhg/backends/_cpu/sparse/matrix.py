@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import torch
