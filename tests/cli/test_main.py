@@ -102,3 +102,10 @@ def test_bad_arguments(denoise, speckled, arguments, complaint):
     assert (run.status, run.out) == (2, "")
     assert complaint in run.err
     assert list(Path().iterdir()) == [Path("in.png")]
+
+
+@pytest.mark.parametrize("bounds", [("-1e-1", "inf"), ("-.1", "none"), ("-inf", "-1E-1")])
+def test_negative_numbers_in_any_notation_are_values(denoise, bounds):
+    np.save("in.npy", np.full((4, 4), 1.0 if bounds[0] == "-inf" else -1.0))
+    assert denoise("in.npy", "--bounds", *bounds).status == 0
+    np.testing.assert_allclose(np.load("in_denoised.npy"), -0.1)

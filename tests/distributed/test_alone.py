@@ -165,6 +165,7 @@ def test_bad_input_is_named(image, out, arguments, words):
     [
         (VOLUME, dict(mask=np.zeros(VOLUME.shape, bool)), ValueError, "trusts no pixel"),
         (VOLUME, dict(max_memory="1G"), TypeError, "number of bytes"),
+        (VOLUME, dict(max_memory=np.inf), ValueError, "max_memory must be a finite"),
         (VOLUME, dict(scratch="nowhere"), OSError, "no scratch folder nowhere"),
         (np.ma.masked_greater(VOLUME, 0.5), {}, TypeError, "masked array"),
         (Image.new("P", (8, 8)), {}, TypeError, "an array or a tensor"),

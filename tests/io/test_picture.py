@@ -31,12 +31,23 @@ def test_the_constructor_takes_only_documented_attributes():
         dict(resolution_unit="mm"),
         dict(spacing=(1, 1)),
         dict(spacing=dict(Z=2)),
+        dict(spacing=dict(Y=0, X=1)),
     ],
     ids=str,
 )
 def test_metadata_that_cannot_be_written_is_named(metadata):
     with pytest.raises(ValueError, match=next(iter(metadata))):
         Picture(GREY, "YX", **metadata)
+
+
+def test_what_would_be_lost_or_blamed_on_the_file_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="only in its ending"):
+        Picture(GREY[None], "YYX")
+    with pytest.raises(TypeError, match="mask"):
+        write_image(tmp_path / "out.tif", np.ma.masked_less(GREY, 5))
+    write_image(tmp_path / "out.tif", GREY)
+    with pytest.raises(TypeError, match="max_pixels"):
+        read_image(tmp_path / "out.tif", max_pixels="1e9")
 
 
 def test_a_changed_copy_keeps_the_rest_of_the_file(tmp_path):

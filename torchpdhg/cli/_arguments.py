@@ -9,6 +9,8 @@ from pathlib import Path
 from torchpdhg.cli._console import UsageError
 from torchpdhg.io._atomic import check_writable
 
+_NEGATIVE_NUMBER = re.compile(r"-([\d.]+(e[-+]?\d+)?|inf)", re.IGNORECASE)
+
 
 def non_negative(text: str) -> float:
     value = _number(text)
@@ -120,5 +122,7 @@ def parse_with_files(parser: argparse.ArgumentParser, argv: list[str]) -> argpar
                 continue
             if after_separator or (word not in flags and os.path.lexists(word)):
                 word = f"{os.curdir}{os.sep}{word}"
+            elif _NEGATIVE_NUMBER.fullmatch(word):
+                word = f" {word}"  # or argparse would take -1e3 for a flag
         words.append(word)
     return parser.parse_intermixed_args(words)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchpdhg._checks import check_choice, resolve_device
+from torchpdhg._checks import check_choice, check_non_negative, resolve_device
 from torchpdhg._mapped import fetch, transfer
 from torchpdhg._memory import check_memory, data_budget, readable_size
 from torchpdhg._ranks import Ranks
@@ -57,9 +57,14 @@ class Settings:
     def __post_init__(self) -> None:
         check_choice("fidelity", self.fidelity, ("l1", "l2"))
         if not all(isinstance(value, Real | None) for value in (self.weight, self.lam)):
-            raise ValueError("an image in slabs takes one weight or lam; vary it through the mask")
+            raise ValueError(
+                "an image in slabs takes one weight or lam, as a plain number; vary it through the "
+                "mask, or let `denoise` choose it on a crop"
+            )
         if not isinstance(self.max_memory, Real | None):
             raise TypeError(f"max_memory is a number of bytes, like 2**30, not {self.max_memory!r}")
+        if self.max_memory is not None:
+            check_non_negative("max_memory", self.max_memory)
         if self.scratch is not None and not Path(self.scratch).is_dir():
             raise NotADirectoryError(f"there is no scratch folder {self.scratch}; create it first")
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,7 +21,7 @@ from torchpdhg.io._formats import (
     unfit_metadata,
 )
 from torchpdhg.io._limits import MAX_PIXELS, ImageFileError
-from torchpdhg.io._picture import Picture
+from torchpdhg.io._picture import Picture, as_pixels
 
 T = TypeVar("T")
 
@@ -51,6 +52,8 @@ def read_image(path: PathLike, *, max_pixels: int | None = MAX_PIXELS) -> Pictur
         >>> int(np.asarray(picture).max())
         40000
     """
+    if not isinstance(max_pixels, Real | None):
+        raise TypeError(f"max_pixels must be a number or None, not {max_pixels!r}")
     return read_decoded(path, max_pixels)
 
 
@@ -138,7 +141,7 @@ def _to_write(image: Any, target: Format) -> Decoded:
     if is_tensor:
         image = image.detach().cpu()
         image = image.float() if str(image.dtype) == "torch.bfloat16" else image
-    pixels = np.asarray(image)
+    pixels = as_pixels(image)
     if pixels.ndim < 3 or target.name == "NPY":
         return from_array(pixels)
     # Without stacks to confuse them with, grey and grey with alpha can have a channel axis too.

@@ -1,5 +1,6 @@
 """Pixels together with what their file said about them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal, Self
@@ -61,7 +62,7 @@ class Picture:
     xmp: bytes | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "pixels", np.asarray(self.pixels))
+        object.__setattr__(self, "pixels", as_pixels(self.pixels))
         self._check_pixels()
         self._check_measures()
 
@@ -120,7 +121,7 @@ class Picture:
             >>> small.with_pixels(np.ones((16, 16))).spacing
             {'Y': 0.5, 'X': 0.5}
         """
-        pixels = np.asarray(pixels)
+        pixels = as_pixels(pixels)
         y = self.axes.rindex("Y")
         if pixels.ndim != len(self.axes) or any(
             new != old and axis not in (y, y + 1)
@@ -147,9 +148,10 @@ class Picture:
             raise TypeError(f"pixels must be integers or real floats, not {self.dtype}")
         if self.pixels.size == 0:
             raise ValueError(f"the image is empty: its shape is {shape}")
-        if len(axes) != len(shape) or not axes.endswith(("YX", "YXS")):
+        if len(axes) != len(shape) or not re.fullmatch("[^YXS]*YXS?", axes):
             raise ValueError(
-                f"axes={axes!r} must name each axis of the shape {shape} and end in 'YX' or 'YXS'"
+                f"axes={axes!r} must name each axis of the shape {shape}, with Y, X and S only in "
+                "its ending 'YX' or 'YXS'"
             )
         if self.color not in COLOR_SAMPLES:
             raise ValueError(f"color must be 'gray', 'rgb' or 'cmyk', not {self.color!r}")
@@ -173,6 +175,16 @@ class Picture:
                 f"resolution_unit must be 'inch', 'cm' or None, not {self.resolution_unit!r}"
             )
         if spacing is not None and not (
-            isinstance(spacing, Mapping) and set(spacing) - {"Z"} == {"Y", "X"}
+            isinstance(spacing, Mapping)
+            and set(spacing) - {"Z"} == {"Y", "X"}
+            and min(spacing.values()) > 0
         ):
-            raise ValueError(f"spacing must be like dict(Z=2, Y=1, X=1), not {spacing!r}")
+            raise ValueError(f"spacing must be positive, like dict(Z=2, Y=1, X=1), not {spacing!r}")
+
+
+def as_pixels(values: ArrayLike) -> np.ndarray:
+    if hasattr(values, "filled") and np.ma.is_masked(values):  # `np.ma` is slow to import.
+        raise TypeError(
+            "no image file keeps an array's mask; pass array.filled(np.nan) or the like"
+        )
+    return np.asarray(values)
