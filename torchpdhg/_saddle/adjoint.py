@@ -11,7 +11,6 @@ gives the derivative of ⟨c, x⟩ in every parameter at once.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -78,7 +77,9 @@ class Adjoint(Structure):
         """The step ratio starts from the original problem's, and may rise by `growth`."""
         super().__init__(problem)
         first = _FIRST_RATIO * original.ratio
-        self._tuning = replace(original, method="pdhg", ratio=first, slack_ratio=_CRITICAL_DAMPING)
+        self._tuning = Tuning(
+            "pdhg", ratio=first, slack_ratio=_CRITICAL_DAMPING, scaling=original.scaling
+        )
         self._ratios = first, first * growth
         self.primal = cast(Linearised, problem.f)
         self.dual = cast(Linearised, cast(Conjugate, problem.g).inner)

@@ -23,13 +23,16 @@ from torchpdhg._saddle.structure import Structure, Tuning
 from torchpdhg._tensors import NUMPY_DTYPES, Shape
 from torchpdhg.functions import SquaredL2
 
-# f's share of the gap over g's, at the best steps. With ℓ2 it is quadratic in the error, and so
-# small, except in holes: the two values are for none, and for a share of `_MANY_HOLES` or more.
-_L1_SLACK_RATIO, _L2_SLACK_RATIOS, _MANY_HOLES = 12.0, (0.04, 4.0), 0.04
+# At the best steps, f's share of the gap over g's is about this over √iterations. With ℓ2 it is
+# quadratic in the error, and so small, except in holes: the two values are for none, and for a
+# share of `_MANY_HOLES` or more.
+_L1_SLACK_RATIO, _L2_SLACK_RATIOS, _MANY_HOLES = 150.0, (1.0, 80.0), 0.04
+# Without the curvature of ℓ2 the iterates oscillate, and more relaxation damps that less.
+_L1_RELAXATION, _L2_RELAXATION = 1.75, 1.9
 # In widths of the bulk: how far out spikes begin, and how far the farthest must be to matter.
 _SPIKE_FENCE, _SPIKE_REACH = 0.5, 3.0
-# A check costs the kernel some iterations, and Python some pixel updates, up to a limit.
-_SUMS_COST, _CHECK_PIXELS, _COSTLIEST_CHECK = 5, 30_000, 32
+# A check costs the kernel and its threads some iterations, and Python some pixel updates.
+_SUMS_COST, _CHECK_PIXELS, _COSTLIEST_CHECK = 10, 60_000, 32
 COARSEST_ROUNDING = 1e-6  # of the bulk's width; beyond it the iteration runs on centred data
 
 
@@ -88,13 +91,14 @@ class DenoisingRules(Structure, ABC):
 
     def tuning(self, precondition: bool) -> Tuning:
         if self.quadratic:
-            ratio = 4 * self._weights.fidelity / (self.problem.A.norm() or 1.0)
+            ratio = 6 * self._weights.fidelity / (self.problem.A.norm() or 1.0)
             slack_ratio = np.interp(self._weights.holes, (0, _MANY_HOLES), _L2_SLACK_RATIOS)
         else:
             # y is about as long as the radius, and x moves about as far as neighbours differ.
             distance = np.maximum(self._contrast.roughness, 0.01 * self._width)
-            ratio, slack_ratio = self._weights.radius / distance, np.asarray(_L1_SLACK_RATIO)
-        return Tuning("pdhg", ratio=np.where(ratio > 0, ratio, 1.0), slack_ratio=slack_ratio)
+            ratio, slack_ratio = 1.5 * self._weights.radius / distance, np.asarray(_L1_SLACK_RATIO)
+        relaxation = _L2_RELAXATION if self.quadratic else _L1_RELAXATION
+        return Tuning("pdhg", relaxation, np.where(ratio > 0, ratio, 1.0), slack_ratio, 0.5)
 
     def resolution(self) -> np.ndarray:
         offset = np.abs(self._contrast.median) / self._width

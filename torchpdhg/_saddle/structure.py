@@ -29,6 +29,7 @@ class Tuning:
         ratio: The first ω = √(σ/τ), for all samples or for each.
         slack_ratio: Balance ω so that f's share of the duality gap is this many times g's.
             None balances the distances that x and y travel.
+        slack_decay: After k iterations that proportion is slack_ratio·k^−slack_decay.
         scaling: A diagonal preconditioner.
     """
 
@@ -36,6 +37,7 @@ class Tuning:
     relaxation: float = 1.8
     ratio: float | np.ndarray = 1.0
     slack_ratio: float | np.ndarray | None = None
+    slack_decay: float = 0.0
     scaling: Scaling | None = None
 
 

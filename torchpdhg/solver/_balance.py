@@ -21,6 +21,7 @@ class Check(NamedTuple):
     steps: Steps
     measures: Measures
     restarting: np.ndarray
+    iterations: int
 
 
 class Balance:
@@ -45,15 +46,16 @@ class SlackBalance(Balance):
 
     _GAIN, _LIMIT, _PATIENCE, _ROUNDINGS = 0.3, math.log(2), 30, 30
 
-    def __init__(self, target: float | np.ndarray) -> None:
-        self._target = target
+    def __init__(self, target: float | np.ndarray, decay: float) -> None:
+        self._target, self._decay = target, decay
 
     def factor(self, check: Check) -> np.ndarray:
         objective, bound, _, dual_slack = check.measures
+        target = self._target * max(check.iterations, 1) ** -self._decay
         with np.errstate(all="ignore"):
             floor = 1e-6 * (objective - bound)
             primal_slack = np.maximum(objective - bound - dual_slack, floor)
-            error = np.log(self._target * np.maximum(dual_slack, floor) / primal_slack)
+            error = np.log(target * np.maximum(dual_slack, floor) / primal_slack)
         # Once the gap is rounding, its shares would drive τ up without end.
         rounding = self._ROUNDINGS * torch.finfo(check.point.x.dtype).eps * np.abs(objective)
         telling = np.isfinite(error) & (objective - bound > rounding)

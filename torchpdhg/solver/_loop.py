@@ -81,9 +81,8 @@ class Loop:
         (measures,) = self._measure(iterations)
         if self._resumed_at is not None:
             monitor.backdate(self._resumed_at)
-            self._rebalance(
-                Check(self._point, self._steps, measures, np.zeros_like(monitor.active))
-            )
+            nobody = np.zeros_like(monitor.active)
+            self._rebalance(Check(self._point, self._steps, measures, nobody, iterations))
         if monitor.running:
             method.begin(self._steps, monitor.active)
         while monitor.running:
@@ -103,7 +102,7 @@ class Loop:
             if monitor.running:
                 active = monitor.active
                 restarting = active & method.wants_restart(for_restart, self._steps, iterations)
-                self._rebalance(Check(point, self._steps, measures, restarting))
+                self._rebalance(Check(point, self._steps, measures, restarting, iterations))
                 method.resume(restarting, self._steps, active)
                 method = self._plan.successor(method, iterations)
 

@@ -67,5 +67,5 @@ class Plan:
         # The gap of a long average lags too far behind the steps to steer them.
         averaged = self.name == "apdhg" or self._options.restart_every
         if self._tuning.slack_ratio is not None and not averaged:
-            return SlackBalance(self._tuning.slack_ratio)
+            return SlackBalance(self._tuning.slack_ratio, self._tuning.slack_decay)
         return DistanceBalance(start)

@@ -7,7 +7,7 @@ from torchpdhg._tensors import copy
 from torchpdhg.backends import Backend, Block
 from torchpdhg.solver._methods.base import Method
 
-_PLAIN_EVERY = 10
+_PLAIN_EVERY = 20
 
 
 class PDHG(Method):
@@ -37,7 +37,7 @@ class PDHG(Method):
 class RelaxedPDHG(Method):
     """z ← z + ρ(ẑ − z), in place.
 
-    Every tenth iteration, and the last of a block, is a plain one. That damps the oscillation
+    Every twentieth iteration, and the last of a block, is a plain one. That damps the oscillation
     that ρ near 2 leaves, and ends on a feasible point without a second copy of the state.
     """
 
