@@ -37,6 +37,8 @@ def image_weight(value: Any, name: str, layout: Layout, pixels: Tensor, data: Te
     if not isinstance(weight, Tensor):
         return weight
     _check_device(value, name, pixels)
+    if weight.numel() == 1:  # As a tensor it would be rounded, and give other bits than a number.
+        return float(weight.item())
     return contiguous(align_weight(weight, name, layout), data.dtype).to(data.device)
 
 
