@@ -8,12 +8,7 @@ from scripts import api_reference
 
 DOCS = api_reference.ROOT / "docs"
 STILL_WITHOUT_EXAMPLE = {
-    "ConvergenceWarning",
-    "History",
-    "ImageResult",
     "RegularizationPath",
-    "Result",
-    "Status",
 }
 
 

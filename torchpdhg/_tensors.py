@@ -20,10 +20,10 @@ _ALIGNMENT = 64
 
 
 def as_shape(shape: int | Sequence[int]) -> Shape:
-    sizes = (int(shape),) if isinstance(shape, int | np.integer) else tuple(map(int, shape))
-    if any(size < 0 for size in sizes):
-        raise ValueError(f"a shape cannot have a negative size, but got {sizes}")
-    return sizes
+    sizes = tuple(shape) if isinstance(shape, Iterable) else (shape,)
+    if any(size < 0 or size != int(size) for size in sizes):
+        raise ValueError(f"a shape holds whole numbers that are not negative, but got {sizes}")
+    return tuple(map(int, sizes))
 
 
 def as_real_tensor(values: Any, name: str) -> Tensor:

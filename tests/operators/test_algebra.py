@@ -77,3 +77,9 @@ def test_a_module_keeps_its_precision_and_works_in_inference_mode():
 def test_mistakes_are_named(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+@pytest.mark.parametrize("shape", [(4.5, 4), -1, 2.5])
+def test_a_shape_is_never_rounded(shape):
+    with pytest.raises(ValueError, match="whole numbers"):
+        Identity(shape)

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchpdhg._saddle import measures
 from torchpdhg._saddle.contrast import Contrast, measure_contrast
 from torchpdhg._saddle.denoising_rules import COARSEST_ROUNDING, DenoisingRules, Weights
-from torchpdhg._saddle.denoising_rules import Sums as Sums
 from torchpdhg._saddle.factor import as_factor
 from torchpdhg._saddle.flat import flat_solution
 from torchpdhg._saddle.problem import Problem

@@ -33,6 +33,11 @@ class Problem:
         dtype: float32 or float64. By default the widest among the parts' tensors.
         device: By default that of the parts' tensors.
 
+    Attributes:
+        f, g, A, f2, g2: The parts. Lists have become a `SeparableSum` and a `Stack`, and a matrix
+            a `Matrix`.
+        batch_shape, dtype, device: As given, or as found.
+
     Example:
         >>> from torchpdhg.functions import L1, SquaredL2
         >>> lasso = Problem(L1(0.5), SquaredL2(offset=torch.ones(3)), torch.eye(3))
@@ -61,6 +66,7 @@ class Problem:
         self._check_functions()
         self.dtype, self.device = self._place(dtype, device)
 
+        # These three are for the whole package, and their underscores only keep users away.
         self._batch = Batch(self.batch_shape)
         # A builder may solve parts of one sample separately; `Result` adds them up to this shape.
         self._sample_shape = self.batch_shape
@@ -69,10 +75,12 @@ class Problem:
 
     @property
     def primal_shape(self) -> Shape:
+        """The shape of x."""
         return self.batch_shape + self.A.in_shape
 
     @property
     def dual_shape(self) -> Shape:
+        """The shape of y, and of Ax."""
         return self.batch_shape + self.A.out_shape
 
     def __repr__(self) -> str:

@@ -37,11 +37,11 @@ def select_backend(structure: Structure, name: str) -> Backend:
 def _kernels(structure: Structure, name: str | None) -> str | None:
     denoising = isinstance(structure, Denoising) and len(structure.spatial_shape) > 1
     if name == "triton" and denoising and find_spec("triton"):
-        return "_cuda.tv"
+        return "_cuda.denoising"
     if name != "numba" or structure.problem.device.type != "cpu":
         return None
     if denoising:
         return "_cpu.denoising"
     if isinstance(structure, Adjoint):
-        return "_cpu.tv_adjoint"
+        return "_cpu.denoising.adjoint"
     return "_cpu.sparse" if isinstance(structure.problem.A, Matrix) else "_cpu.restoration"

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg._saddle.denoising import Denoising
 from torchpdhg._saddle.restoration import image_of
+from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
 from torchpdhg._tensors import computable
 from torchpdhg.imaging import _differentiable
 from torchpdhg.imaging._precision import warn_if_short
@@ -18,7 +20,6 @@ from torchpdhg.problems import denoising
 from torchpdhg.problems._impulse_mode import impulse_mode
 from torchpdhg.problems._layout import from_working, read_layout
 from torchpdhg.problems._model import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
-from torchpdhg.solver._options import DEFAULT_MAX_ITER
 
 
 def denoise(
@@ -160,8 +161,8 @@ def denoise_with_result(
     problem, result = solve_weighted(partial(denoising, image, **model), weight, dtype, options)
     result = replace(result, impulses=found) if impulse else result
     x = result.x
-    if problem._structure is None:
-        _clip_to_range(x, vars(problem.f)["offset"], spatial_dims)
+    if Denoising.matches(problem):
+        _clip_to_range(x, cast(Any, problem.f).offset, spatial_dims)
     else:
         x = image_of(problem, x).contiguous()
     del problem  # Its copy of the image need not outlive the conversion.

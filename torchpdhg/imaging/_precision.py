@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import torch
 
 from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._saddle.problem import Problem
+from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
 from torchpdhg._tensors import widest_dtype
 from torchpdhg.solver import Result, Status, solve
 
@@ -22,14 +24,14 @@ def solve_precisely(
     problem = build(dtype)
     if dtype is not None or problem.dtype == widest_dtype(problem.device):
         return problem, solve(problem, **options)
-    if isinstance(options["tol"], float) and 0 < options["tol"] < FLOAT32_TOL:
+    if isinstance(options["tol"], Real) and 0 < float(options["tol"]) < FLOAT32_TOL:
         problem = build(torch.float64)
     first = solve(problem, **options)
     if first.status != Status.STALLED or problem.dtype == torch.float64:
         return problem, first
     problem = build(torch.float64)
-    left = options["max_iter"] - int(first.iterations.max())
-    second = solve(problem, x0=first.x, y0=first.y, **options | {"max_iter": left})
+    options["max_iter"] = (options["max_iter"] or DEFAULT_MAX_ITER) - int(first.iterations.max())
+    second = solve(problem, x0=first.x, y0=first.y, **options)
     return problem, replace(second, iterations=first.iterations + second.iterations)
 
 

@@ -21,6 +21,13 @@ class ImageResult(Result):
         weight: The weight that "auto" chose for each sample, or None.
         noise: The standard deviation of the noise that it was chosen for, or None.
         impulses: True at the pixels that the impulse mode filled, shaped like the image, or None.
+
+    Example:
+        >>> from torchpdhg.imaging import denoise_with_result
+        >>> noise = 0.1 * torch.randn(64, 64, generator=torch.Generator().manual_seed(0))
+        >>> denoised, result = denoise_with_result(0.5 + noise, "auto", fidelity="l2")
+        >>> round(float(result.noise), 1), bool(result.converged)
+        (0.1, True)
     """
 
     weight: Tensor | None = None

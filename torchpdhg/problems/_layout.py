@@ -106,13 +106,19 @@ def _looks_channel_last(shape: Shape, spatial_dims: int) -> bool:
     return one_picture or shape[-spatial_dims - 1] > _MOST_COLOURS
 
 
-def to_working(pixels: Tensor, dtype: torch.dtype | None, device: torch.device) -> Tensor:
-    """Convert to contiguous floats, where uint8 and uint16 stand for [0, 1]. May share memory."""
+def working_dtype(pixels: Tensor, dtype: torch.dtype | None, device: torch.device) -> torch.dtype:
+    """Return the dtype that was asked for, or else the narrowest that holds the pixels."""
     if dtype is None:
         fits = pixels.dtype == torch.float32 or pixels.element_size() <= 2
-        dtype = torch.float32 if fits else widest_dtype(device)
+        return torch.float32 if fits else widest_dtype(device)
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
+    return dtype
+
+
+def to_working(pixels: Tensor, dtype: torch.dtype | None, device: torch.device) -> Tensor:
+    """Convert to contiguous floats, where uint8 and uint16 stand for [0, 1]. May share memory."""
+    dtype = working_dtype(pixels, dtype, device)
     if pixels.dtype not in FULL_SCALE:
         return contiguous(pixels, dtype).to(device)
     data = copy(pixels, dtype)

@@ -55,7 +55,7 @@ class Model:
             value = getattr(self, name)
             if not (isinstance(value, float | Real) and 0 < float(value) < math.inf):
                 raise ValueError(f"{name} must be a positive number, but is {value!r}")
-        if self.fidelity == "poisson" and self.bounds is not None:
+        if self.fidelity == "poisson":
             box = read_bounds(self.bounds)
             if box is not None and box.upper <= 0:
                 raise ValueError(f"'poisson' needs positive values; raise bounds={self.bounds}")
@@ -78,26 +78,12 @@ class Model:
         dims = layout.spatial_dims
         gradient = Gradient(layout.shape[len(batch_shape) :], self.spacing, spatial_dims=dims)
         fidelity = self.data_term(trust, data)
-        box = None if self.bounds is None else read_bounds(self.bounds)
-        g, A = self.penalty(radius, gradient, self.joint_channels and bool(layout.leading_shape))
-        second_order = A if isinstance(A, SecondOrder) else None
-
-        f: Function
-        blocks: tuple[Any, Any] = g, A
-        if operator is None:
-            if not self.is_plain and second_order is None:
-                box = _with_data_range(box, data, dims)
-            f = fidelity if box is None else Bounded(fidelity, box)
-        elif (least_squares := as_filter(fidelity, operator, box)) is not None:
-            f = least_squares
-        else:
-            f = box or Zero()
-            blocks = (
-                [fidelity, g],
-                [OfImage(operator, second_order) if second_order else operator, A],
-            )
-        f = OnImage(f, dims) if second_order else f
-        problem = ImageProblem(f, *blocks, batch_shape=batch_shape, dtype=data.dtype)
+        box = read_bounds(self.bounds)
+        penalty = self.penalty(radius, gradient, self.joint_channels and bool(layout.leading_shape))
+        if operator is None and not self.is_plain and self.regularizer != "tgv":
+            box = _with_data_range(box, data, dims)
+        parts = split(fidelity, operator, box, penalty, dims)
+        problem = ImageProblem(*parts, batch_shape=batch_shape, dtype=data.dtype)
         if operator is not None or not self.is_plain:
             problem._structure = Restoration
         problem._sample_shape = batch_shape[: len(layout.sample_shape)]
@@ -128,7 +114,28 @@ class Model:
         return L21(radius, dim=groups), gradient
 
 
+def split(
+    fidelity: Fidelity,
+    K: LinearOperator | None,
+    box: Box | None,
+    penalty: tuple[Function, LinearOperator],
+    spatial_dims: int,
+) -> tuple[Function, Any, Any]:
+    """Return a problem's f, g and A. The data term is f if it has a prox, and else a block of g."""
+    g, A = penalty
+    f: Function | None
+    blocks: tuple[Any, Any] = penalty
+    if K is None:
+        f = fidelity if box is None else Bounded(fidelity, box)
+    elif (f := as_filter(fidelity, K, box)) is None:
+        f = box or Zero()
+        blocks = [fidelity, g], [OfImage(K, A) if isinstance(A, SecondOrder) else K, A]
+    return OnImage(f, spatial_dims) if isinstance(A, SecondOrder) else f, *blocks
+
+
 def read_bounds(bounds: Any) -> Box | None:
+    if bounds is None:
+        return None
     pair = tuple(bounds) if hasattr(bounds, "__iter__") else ()
     if len(pair) != 2 or any(getattr(end, "ndim", 0) for end in pair):
         raise ValueError(f"bounds must be (lower, upper), each a number or None, not {bounds!r}")

@@ -7,7 +7,16 @@ from torch import Tensor
 
 
 class Status(StrEnum):
-    """Why a solve ended. A batch reports the last of these that any of its samples has."""
+    """Why a solve ended. A batch reports the last of these that any of its samples has.
+
+    Each member equals its string, and `Result.message` says what to do about it.
+
+    Example:
+        >>> import torch, torchpdhg
+        >>> result = torchpdhg.solve(torchpdhg.problems.denoising(torch.eye(8)), max_iter=1)
+        >>> result.status is Status.MAX_ITER, result.status == "max_iter"
+        (True, True)
+    """
 
     CONVERGED = "converged"
     RUNNING = "running"
@@ -36,7 +45,23 @@ _MESSAGES = {
 
 @dataclass(frozen=True)
 class History:
-    """The measures at each check. The first axis counts the checks, and the others the samples."""
+    """The measures at each check. The first axis counts the checks, and the others the samples.
+
+    The first check is at the start. A sample that has stopped keeps its last values.
+
+    Attributes:
+        iterations: The iterations before each check, of shape (checks,).
+        seconds: The time since the solve began, of shape (checks,).
+        objective: As in `Result`, of shape (checks, *samples).
+        gap: Likewise.
+        residual: Likewise.
+
+    Example:
+        >>> import torch, torchpdhg
+        >>> problem = torchpdhg.problems.denoising(torch.eye(8))
+        >>> torchpdhg.solve(problem, tol=0, max_iter=20, check_every=10).history.iterations
+        tensor([ 0, 10, 20])
+    """
 
     iterations: Tensor
     seconds: Tensor
@@ -69,6 +94,13 @@ class Result:
         history: The measures at each check.
         certificate: The proof that a program has no solution: multipliers of the rows that
             contradict each other if it is infeasible, or a direction of x if it is unbounded.
+
+    Example:
+        >>> import torch, torchpdhg
+        >>> images = torch.eye(8).expand(2, 1, 8, 8)
+        >>> result = torchpdhg.solve(torchpdhg.problems.denoising(images, [0.1, 1.0]))
+        >>> result.converged, result.gap <= 1e-4
+        (tensor([True, True]), tensor([True, True]))
     """
 
     x: Tensor = field(repr=False)
@@ -88,4 +120,5 @@ class Result:
 
     @property
     def message(self) -> str:
+        """`status` as a sentence, which says what to change if the solve stopped short."""
         return _MESSAGES[self.status]

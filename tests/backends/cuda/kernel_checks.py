@@ -19,8 +19,10 @@ from torchpdhg._saddle.denoising import Denoising
 from torchpdhg._saddle.denoising_rules import Sums
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg.backends import Backend, Block
-from torchpdhg.backends._cuda import tv, tv_backend, tv_check
-from torchpdhg.backends._cuda.tv_backend import FusedDenoising
+from torchpdhg.backends._cuda import denoising as tv
+from torchpdhg.backends._cuda.denoising import backend as tv_backend
+from torchpdhg.backends._cuda.denoising import check
+from torchpdhg.backends._cuda.denoising.backend import FusedDenoising
 from torchpdhg.functions import L1, L21, SquaredL2
 from torchpdhg.operators import Gradient
 from torchpdhg.problems import denoising
@@ -156,8 +158,8 @@ def test_the_check_names_what_is_slightly_wrong(name):
             table[:, Sums._fields.index("bound")] *= 1.01 if name == "bound" else 1
             return table
 
-    variant = tv_check.Variant(DEVICE, torch.float32, 1, 2, False, False, False)
-    assert tv_check.find_differences(Faulty, variant) == [name]
+    variant = check.Variant(DEVICE, torch.float32, 1, 2, False, False, False)
+    assert check.find_differences(Faulty, variant) == [name]
 
 
 def test_the_check_leaves_the_random_generator_alone_and_works_in_inference_mode():

@@ -18,11 +18,11 @@ from torchpdhg import solve
 from torchpdhg._saddle.denoising import Denoising
 from torchpdhg._saddle.state import Steps
 from torchpdhg.backends import Backend, Block
-from torchpdhg.backends._cuda import tv
+from torchpdhg.backends._cuda import denoising as tv
 from torchpdhg.problems import denoising
 
 triton = pytest.importorskip("triton")
-tv_backend = pytest.importorskip("torchpdhg.backends._cuda.tv_backend")
+tv_backend = pytest.importorskip("torchpdhg.backends._cuda.denoising.backend")
 KERNELS = ("iterate", "certify")
 compiled_only = pytest.mark.skipif(
     not isinstance(tv_backend.iterate, triton.JITFunction), reason="TRITON_INTERPRET is set"
@@ -76,7 +76,7 @@ def build(recorders, monkeypatch):
     """Compile what a problem's launches would, through Triton's own handling of the arguments."""
     from triton.backends.compiler import GPUTarget
 
-    from torchpdhg.backends._cuda import tv_step, tv_sums
+    from torchpdhg.backends._cuda.denoising import step, sums
 
     def compile_kernels(problem, capability):
         driver = SimpleNamespace(
@@ -90,7 +90,7 @@ def build(recorders, monkeypatch):
         return [
             kernel.warmup(*args, grid=grid, **kwargs)
             for kernel, (grid, args, kwargs) in zip(
-                (tv_step.iterate, tv_sums.certify), calls, strict=True
+                (step.iterate, sums.certify), calls, strict=True
             )
         ]
 

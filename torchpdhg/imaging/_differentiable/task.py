@@ -14,12 +14,12 @@ from torch import Tensor
 from torchpdhg._checks import resolve_device
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.restoration import Parts
-from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, widest_dtype
+from torchpdhg._tensors import Shape, as_parameter, as_real_tensor
 from torchpdhg.functions import L1
 from torchpdhg.operators import Fourier, LinearOperator
 from torchpdhg.operators._base import placement
 from torchpdhg.problems import denoising, restoration
-from torchpdhg.problems._layout import FULL_SCALE, Layout, from_working, read_layout
+from torchpdhg.problems._layout import FULL_SCALE, Layout, from_working, read_layout, working_dtype
 from torchpdhg.problems._measurement import read_measurement
 from torchpdhg.problems._model import Model
 from torchpdhg.problems._observation import align_mask, align_weight
@@ -149,11 +149,7 @@ def _read_data(
 ) -> tuple[Tensor, Tensor | None]:
     """Do as `observe`, but keep the history, and neither check nor fill in any pixel."""
     device = resolve_device(options["device"], home)
-    fits = values.dtype == torch.float32 or values.element_size() <= 2
-    dtype = options["dtype"] or (torch.float32 if fits else widest_dtype(device))
-    if dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
-    data = values.to(device, dtype)
+    data = values.to(device, working_dtype(values, options["dtype"], device))
     if values.dtype in FULL_SCALE:
         data = data / FULL_SCALE[values.dtype]
     if mask is None:

@@ -9,17 +9,14 @@ from torch import Tensor
 
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.restoration import Parts
-from torchpdhg._saddle.restoration.second_order import OnImage
 from torchpdhg._saddle.restoration.steps import block_scales
 from torchpdhg._saddle.state import Point
 from torchpdhg.backends._torch import step
-from torchpdhg.functions import Function, Zero
-from torchpdhg.functions._bounded import Bounded
 from torchpdhg.imaging._differentiable.task import Inputs, Task, bind
 from torchpdhg.operators import Gradient
-from torchpdhg.operators._second_order import OfImage, SecondOrder, with_zero_field
+from torchpdhg.operators._second_order import with_zero_field
 from torchpdhg.problems._denoising import DEFAULT_LAM, DEFAULT_WEIGHTS
-from torchpdhg.problems._model import as_filter, read_bounds
+from torchpdhg.problems._model import read_bounds, split
 from torchpdhg.solver._solve import full_precision
 
 _SAFETY, _RELAXATION = 0.998, 1.7
@@ -87,22 +84,11 @@ def _assemble(task: Task, inputs: Inputs) -> Problem:
         and inputs.weight.shape[-task.layout.spatial_dims - 1] > 1
     ):
         raise ValueError("with joint_channels, all channels share one weight; give it once")
-    g, A = model.penalty(1.0, _gradient(task), coupled)
+    penalty = model.penalty(1.0, _gradient(task), coupled)
     fidelity = model.data_term(1.0, 1.0)  # type: ignore[arg-type]
     fidelity.offset, fidelity.weight = data, 1.0 if inputs.trust is None else inputs.trust
-    box = None if model.bounds is None else read_bounds(model.bounds)
-    f: Function | None
-    blocks: tuple[Any, Any] = g, A
-    if K is None:
-        f = fidelity if box is None else Bounded(fidelity, box)
-    elif (f := as_filter(fidelity, K, box)) is None:
-        f = box or Zero()
-        blocks = [fidelity, g], [OfImage(K, A) if isinstance(A, SecondOrder) else K, A]
-    if isinstance(A, SecondOrder):
-        f = OnImage(f, task.layout.spatial_dims)
-    problem = Problem(
-        f, *blocks, batch_shape=task.batch_shape, dtype=data.dtype, device=data.device
-    )
+    parts = split(fidelity, K, read_bounds(model.bounds), penalty, task.layout.spatial_dims)
+    problem = Problem(*parts, batch_shape=task.batch_shape, dtype=data.dtype, device=data.device)
     bind(problem, inputs)
     return problem
 

@@ -10,7 +10,7 @@ from torchpdhg._saddle.recognise import structure_of
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._tensors import zeros
 from torchpdhg.backends import Backend, Block
-from torchpdhg.backends._cpu.tv_adjoint import accelerate
+from torchpdhg.backends._cpu.denoising.adjoint import accelerate
 from torchpdhg.problems import denoising
 
 

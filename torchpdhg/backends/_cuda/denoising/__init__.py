@@ -6,7 +6,7 @@ from functools import cache
 import torch
 
 from torchpdhg._saddle.denoising import Denoising
-from torchpdhg.backends._cuda.tv_check import Variant, find_differences, variant_of
+from torchpdhg.backends._cuda.denoising.check import Variant, find_differences, variant_of
 from torchpdhg.backends._torch import Backend
 
 
@@ -50,7 +50,7 @@ def _import_backend() -> type[Backend]:
 
     if tuple(map(int, triton.__version__.split(".")[:2])) < (3, 4):
         raise ImportError(f"they need Triton 3.4, as in torch 2.8, not {triton.__version__}")
-    from torchpdhg.backends._cuda.tv_backend import FusedDenoising
+    from torchpdhg.backends._cuda.denoising.backend import FusedDenoising
 
     return FusedDenoising
 

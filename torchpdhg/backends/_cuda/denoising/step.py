@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from torchpdhg.backends._cuda.tiles import (
+from torchpdhg.backends._cuda.denoising.tiles import (
     COLUMNS,
     ROWS,
     SLICES,

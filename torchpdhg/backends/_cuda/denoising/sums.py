@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 
 from torchpdhg._saddle.denoising_rules import Sums
-from torchpdhg.backends._cuda.tiles import (
+from torchpdhg.backends._cuda.denoising.tiles import (
     Sample,
     kernel,
     locate,

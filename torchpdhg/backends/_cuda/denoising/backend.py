@@ -10,9 +10,9 @@ from torch import Tensor
 from torchpdhg._saddle.denoising import Denoising
 from torchpdhg._saddle.denoising_rules import Sums
 from torchpdhg._saddle.state import Point, Steps
-from torchpdhg.backends._cuda.tiles import Sample, count_tiles
-from torchpdhg.backends._cuda.tv_step import iterate
-from torchpdhg.backends._cuda.tv_sums import certify
+from torchpdhg.backends._cuda.denoising.step import iterate
+from torchpdhg.backends._cuda.denoising.sums import certify
+from torchpdhg.backends._cuda.denoising.tiles import Sample, count_tiles
 from torchpdhg.backends._torch import Backend, Block
 
 _MAX_PROGRAMS = 2**31 - 1  # CUDA's limit on the first axis of a launch grid
