@@ -82,4 +82,4 @@ def test_mistakes_are_named(build, words):
 @pytest.mark.parametrize("shape", [(4.5, 4), -1, 2.5])
 def test_a_shape_is_never_rounded(shape):
     with pytest.raises(ValueError, match="whole numbers"):
-        Identity(shape)
+        ops.Identity(shape)
