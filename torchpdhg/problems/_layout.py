@@ -1,6 +1,8 @@
 """Maps users' images to float tensors of shape (..., C, *spatial), and solutions back."""
 
 from dataclasses import dataclass
+from numbers import Integral
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -71,10 +73,14 @@ def read_layout(image: Any, channel_axis: int | None, spatial_dims: int) -> tupl
     if is_pil(image):
         image = colour_planes(image)
         channel_axis = -1 if image.ndim == 3 else None
+    if isinstance(image, str | PathLike):
+        raise TypeError(
+            f"the image is a file name; read it with torchpdhg.io.read_image({image!r})"
+        )
     refuse_masked_array(image)
     pixels = as_real_tensor(image, "the image")
     shape = tuple(pixels.shape)
-    if spatial_dims not in (1, 2, 3):
+    if not isinstance(spatial_dims, Integral) or spatial_dims not in (1, 2, 3):
         raise ValueError(f"spatial_dims must be 1, 2 or 3, not {spatial_dims!r}")
     if pixels.numel() == 0:
         raise ValueError(f"the image is empty: its shape is {shape}")
@@ -87,7 +93,7 @@ def read_layout(image: Any, channel_axis: int | None, spatial_dims: int) -> tupl
             f"channel_axis=-1, or channel_axis={-spatial_dims - 1} if they come first"
         )
     if channel_axis is not None:
-        if not -len(shape) <= channel_axis < len(shape):
+        if not (isinstance(channel_axis, Integral) and -len(shape) <= channel_axis < len(shape)):
             raise ValueError(f"{channel_axis=} is not an axis of shape {shape}")
         pixels = pixels.movedim(channel_axis, -spatial_dims - 1)
     return pixels, Layout(tuple(pixels.shape), channel_axis, spatial_dims)

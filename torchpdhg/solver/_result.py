@@ -35,8 +35,8 @@ _MESSAGES = {
     Status.MAX_ITER: "max_iter was reached before the tolerance; raise max_iter or tol.",
     Status.STALLED: "Rounding stops all progress short of the tolerance; use float64 or raise tol.",
     Status.DIVERGED: (
-        "The iterates became NaN or infinite; check the operator with dot_test, its norm, and "
-        "that the problem has a solution."
+        "The iterates became NaN or infinite; check that no weight is extreme, that the problem "
+        "has a solution, and the norm and the dot_test of an operator of your own."
     ),
     Status.INFEASIBLE: "The problem is infeasible: no point meets all the constraints.",
     Status.UNBOUNDED: "The problem is unbounded: the objective improves without limit along a ray.",

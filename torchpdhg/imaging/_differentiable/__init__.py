@@ -9,14 +9,14 @@ from torch.autograd.forward_ad import unpack_dual
 
 def refuse_lost_gradients(arguments: dict[str, Any]) -> None:
     """Only a weight that is one tensor gets a gradient, so nothing else may wait for one."""
+    if not torch.is_grad_enabled():
+        return
     for name, value in arguments.items():
-        is_sequence, is_weight = isinstance(value, tuple | list), name in ("weight", "lam")
-        entries = value if is_sequence else () if is_weight else (value,)
-        if torch.is_grad_enabled() and any(
-            isinstance(entry, Tensor) and entry.requires_grad for entry in entries
-        ):
-            remedy = "stack its entries into one tensor" if is_weight else "detach it"
-            raise ValueError(f"there is no gradient in {name}; {remedy}")
+        is_weight = name in ("weight", "lam")
+        for entry in value if isinstance(value, (tuple, list)) else () if is_weight else (value,):
+            if getattr(entry, "requires_grad", False):
+                remedy = "stack its entries into one tensor" if is_weight else "detach it"
+                raise ValueError(f"there is no gradient in {name}; {remedy}")
 
 
 def applies(*inputs: Any, unroll: int | None) -> bool:
