@@ -10,7 +10,7 @@ from torchpdhg._saddle.restoration.parts import Parts
 from torchpdhg._saddle.state import Batch
 from torchpdhg._tensors import tensor_like, to_host
 from torchpdhg.functions._base import rounding
-from torchpdhg.operators import Identity, LinearOperator
+from torchpdhg.operators import Convolution, Identity, LinearOperator
 
 _DESCENT_STEPS = 3
 _FILTER_STEP = 64.0  # over ‖K‖²: frequencies that K weakens less than 8 times are brought back
@@ -26,7 +26,8 @@ def first_guess(parts: Parts, batch: Batch) -> Guess:
     fidelity, K = parts.data
     data = fidelity.offset.detach()
     ones = data.new_ones(batch.shape + K.in_shape)
-    response = K.apply(ones)
+    gain = _gain_of_blur(K)
+    response = gain * ones if gain else K.apply(ones)
     # Where K all but loses constants, the data says nothing of them.
     seen = batch.sum(response.square()) > _floor(K.norm(), ones, batch)
     level = _fit(data, response, batch) * seen
@@ -34,11 +35,21 @@ def first_guess(parts: Parts, batch: Batch) -> Guess:
     is_flat = batch.sum(rest.square()) <= _floor(1.0, data, batch)
     if isinstance(K, Identity):
         return Guess(data, to_host(is_flat))
-    if isinstance(fidelity, LeastSquares):
+    if gain:  # Holes in the data are filled already, which no few steps from a constant would do.
+        image = data / gain
+    elif isinstance(fidelity, LeastSquares):
         image = fidelity.prox(flat, _FILTER_STEP / K.norm() ** 2)
     else:
         image = flat + _conjugate_gradients(K, rest, tensor_like(fidelity.weight, data), batch)
     return Guess(batch.select(is_flat, flat, image), to_host(is_flat))
+
+
+def _gain_of_blur(K: LinearOperator) -> float | None:
+    """Return what K multiplies constants by, if it is a blur: then the data is nearly an image."""
+    if not isinstance(K, Convolution) or K.boundary == "zeros":
+        return None
+    gain = float(K.kernel.sum())
+    return gain if abs(gain) >= K.norm() / 2 else None
 
 
 def _conjugate_gradients(K: LinearOperator, data: Tensor, weight: Tensor, batch: Batch) -> Tensor:

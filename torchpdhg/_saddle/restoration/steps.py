@@ -17,12 +17,14 @@ from torchpdhg._saddle.restoration.parts import Parts
 from torchpdhg._saddle.scaling import Scaling
 from torchpdhg._tensors import Parameter, tensor_like
 from torchpdhg.functions import L1, SquaredL2
+from torchpdhg.operators import Downsample
 
-# The norm of the scaled data block over the regulariser's. A smooth fidelity damps its own dual.
-_DATA_NORM, _DATA_NORM_L1 = 0.6, 1.0
-_FIELD = 0.13  # TGV's vector field moves this share of the distance that Du could.
-_RATIO, _RATIO_L1 = 1.5, 4.0
-_LONGEST = 0.5
+# The norm of the scaled data block over the regulariser's. A smooth fidelity damps its own dual,
+# and does so fastest if, as in a zoom, K loses no part of it.
+_DATA_NORM, _DATA_NORM_L1, _DATA_NORM_ZOOM = 0.6, 1.0, 0.35
+_FIELD = 0.17  # TGV's vector field moves this share of the distance that Du could.
+_RATIO, _RATIO_L1, _RATIO_ZOOM = 1.5, 4.0, 0.75
+_LONGEST = 0.5  # of the width, times the pull on a pixel: the most that y has to carry
 
 
 class ImageScale(NamedTuple):
@@ -34,25 +36,27 @@ class BlockScales(NamedTuple):
     """Factors of τ and of each block's σ, and the norm of the operator scaled by their roots."""
 
     primal: Parameter
-    dual: list[Parameter]
+    data: float
+    regulariser: Parameter
     norm: float
 
     def as_scaling(self, problem: Problem, parts: Parts) -> Scaling | None:
         if not (parts.is_split or parts.second_order):
             return None
         example = torch.empty(0, dtype=problem.dtype, device=problem.device)
-        dual = [tensor_like(scale, example) for scale in self.dual]
+        dual = tensor_like(self.regulariser, example)
         if parts.is_split:
-            pairs = zip(dual, parts.blocks, strict=True)
-            dual = [torch.cat([s.expand(block.operator.out_shape).flatten() for s, block in pairs])]
-        return Scaling(self.primal if isinstance(self.primal, Tensor) else None, dual[0], self.norm)
+            pairs = zip((tensor_like(self.data, example), dual), parts.blocks, strict=True)
+            dual = torch.cat([s.expand(block.operator.out_shape).flatten() for s, block in pairs])
+        return Scaling(self.primal if isinstance(self.primal, Tensor) else None, dual, self.norm)
 
 
 def block_scales(problem: Problem, parts: Parts) -> BlockScales:
     """Leave the steps of the image and of its first differences, and fit the others to them."""
     norm = parts.gradient.norm() or 1.0
     primal: Parameter = 1.0
-    dual: list[Parameter] = [1.0]
+    regulariser: Parameter = 1.0
+    data = 1.0
     if (second_order := parts.second_order) is not None:
         dims, field = second_order.spatial_dims, _FIELD * norm
         second = 1 / (field * second_order.ratio)
@@ -62,13 +66,15 @@ def block_scales(problem: Problem, parts: Parts) -> BlockScales:
             return factors.reshape(-1, *(1,) * dims)
 
         primal = per_plane([1.0] + [field] * dims)
-        dual = [per_plane([1.0] * dims + [second] * (dims * (dims + 1) // 2))]
+        regulariser = per_plane([1.0] * dims + [second] * (dims * (dims + 1) // 2))
         norm = second_order.scaled_norm(field, second)
     if parts.is_split:
-        data_norm = norm * (_DATA_NORM_L1 if isinstance(parts.data.function, L1) else _DATA_NORM)
-        dual.insert(0, (data_norm / parts.data.operator.norm()) ** 2)
+        fidelity, K = parts.data
+        share = _DATA_NORM_ZOOM if _is_plain_zoom(parts) else _DATA_NORM
+        data_norm = norm * (_DATA_NORM_L1 if isinstance(fidelity, L1) else share)
+        data = (data_norm / K.norm()) ** 2
         norm = math.hypot(norm, data_norm)
-    return BlockScales(primal, dual, norm)
+    return BlockScales(primal, data, regulariser, norm)
 
 
 def measure_scale(parts: Parts, guesses: Tensor) -> ImageScale:
@@ -87,7 +93,13 @@ def first_ratio(parts: Parts, distance: np.ndarray, radius: np.ndarray) -> np.nd
     # However large the radius, y need only carry the data's pull across the image.
     width = max(np.multiply(D.in_shape[-D.spatial_dims :], D.spacing))
     radius = np.where(radius > 0, np.minimum(radius, _LONGEST * width * pull), 0.01 * pull)
-    return (_RATIO_L1 if isinstance(parts.data.function, L1) else _RATIO) * radius / distance
+    factor = _RATIO_ZOOM if _is_plain_zoom(parts) else _RATIO
+    return (_RATIO_L1 if isinstance(parts.data.function, L1) else factor) * radius / distance
+
+
+def _is_plain_zoom(parts: Parts) -> bool:
+    fidelity, K = parts.data
+    return isinstance(K, Downsample) and isinstance(fidelity, SquaredL2)
 
 
 def typical_pull(parts: Parts, distance: np.ndarray) -> np.ndarray:

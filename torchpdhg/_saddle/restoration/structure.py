@@ -13,7 +13,7 @@ from torchpdhg._saddle.factor import Factor, as_factor
 from torchpdhg._saddle.measures import Measures
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._saddle.restoration.flat import try_flat
-from torchpdhg._saddle.restoration.parts import Block, Parts
+from torchpdhg._saddle.restoration.parts import Parts
 from torchpdhg._saddle.restoration.start import Guess, first_guess
 from torchpdhg._saddle.restoration.steps import (
     BlockScales,
@@ -26,7 +26,7 @@ from torchpdhg._saddle.restoration.steps import (
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._saddle.structure import Structure, Tuning
 from torchpdhg._tensors import Parameter, copy, like, value_range, widest_dtype, zeros
-from torchpdhg.functions import L1, Poisson
+from torchpdhg.functions import L1, Function, Poisson
 from torchpdhg.functions._base import rounding
 from torchpdhg.operators._second_order import with_zero_field
 
@@ -35,16 +35,21 @@ _FLATTENING = 2.0  # A radius of this many times the data's pull may flatten an 
 _SLACK_RATIO = 12.0  # f's share of the gap over g's, at the best steps
 
 
-class BlockSums(NamedTuple):
-    """What a certificate needs of one term h(Ax): Aᵀy, and sums per sample."""
+class TermSums(NamedTuple):
+    """What a certificate needs of one term h(Ax), per sample."""
 
-    pull: Tensor
     value: Tensor
     conjugate: Tensor  # infinite if y is outside its domain, and NaN if Ax is
     coupling: Tensor  # ⟨y, Ax⟩
     residual: Tensor  # This and the next are as in `measures.kkt_sums`.
     drive: Tensor
     size: Tensor  # ‖y‖², in the scaled variables
+
+    @classmethod
+    def from_kernel(cls, table: np.ndarray, limit: float) -> "TermSums":
+        """Read one row per sample. One more column exceeds `limit` if y is outside its domain."""
+        value, conjugate, *others, excess = map(torch.from_numpy, table.T)
+        return cls(value, conjugate.masked_fill(excess > limit, math.inf), *others)
 
 
 class Restoration(Structure):
@@ -107,63 +112,75 @@ class Restoration(Structure):
         """Return the factors of τ and of each block's σ that `steps` has."""
         if steps.dual_scale is not None:
             return self._scales
-        return BlockScales(1.0, [1.0] * len(self.parts.blocks), self.problem.A.norm())
+        return BlockScales(1.0, 1.0, 1.0, self.problem.A.norm())
 
     def resolution(self) -> np.ndarray:
         return torch.finfo(self.problem.dtype).eps * np.maximum(self._image_scale.offset, 1.0)
 
-    def sums(self, point: Point, steps: Steps, regulariser: BlockSums | None = None) -> Tensor:
-        """A fused back end brings the regulariser's sums along."""
-        f, total, x = self.problem.f, self._total, point.x
-        primal_scale, dual_scales, _ = self.scales(steps)
-        *data, last = zip(self.parts.blocks, self.parts.duals(point.y), dual_scales, strict=True)
-        sums = [self._block_sums(x, steps, *block) for block in data]
-        sums.append(regulariser or self._block_sums(x, steps, *last))
-        pull, value, conjugate, coupling, residual, drive, size = (
-            sum(column[1:], column[0]) for column in zip(*sums, strict=True)
+    def sums(self, point: Point, steps: Steps) -> Tensor:
+        parts, (x, y) = self.parts, point
+        duals, (h, D), scale = parts.duals(y), parts.blocks[-1], self.scales(steps).regulariser
+        image = D.apply(x)
+        terms = [
+            TermSums(
+                value=self._total(h.terms(image)),
+                conjugate=self._total(h.conjugate_terms(duals[-1])),
+                coupling=self._total(duals[-1] * image),
+                residual=self._dual_residual(h, image, duals[-1], steps, scale),
+                drive=self._squared(image, scale),
+                size=self._squared(duals[-1], 1 / scale),
+            )
+        ]
+        if parts.is_split:
+            terms.append(self.data_sums(parts.blocks[0].operator.apply(x), duals[0], steps))
+        return self.combine(self.problem.f, x, steps, self.problem.A.adjoint(y), terms)
+
+    def data_sums(self, fit: Tensor, y: Tensor, steps: Steps) -> TermSums:
+        """Return the sums of the data block, where `fit` is Kx."""
+        h, scale = self.parts.data.function, self.scales(steps).data
+        feasible, conjugate, trusted = fit, self._total(h.conjugate_terms(y)), like(h.weight, y) > 0
+        if isinstance(h, Poisson):  # Kx is positive only in the limit, or up to rounding.
+            feasible = fit.clamp(min=torch.finfo(fit.dtype).tiny)
+            shortfall = self.batch.flatten((feasible - fit) * trusted).amax(1)
+            outside = shortfall > rounding(fit) * self.batch.flatten(fit).amax(1)
+            conjugate = conjugate.masked_fill(outside, math.nan)
+        return TermSums(
+            value=self._total(h.terms(feasible)),
+            conjugate=conjugate,
+            coupling=self._total(y * fit),
+            residual=self._dual_residual(h, fit, y, steps, scale),
+            drive=self._squared((fit - h.offset) * trusted, scale),
+            size=self._squared(y, 1 / scale),
         )
+
+    def combine(
+        self, f: Function, x: Tensor, steps: Steps, pull: Tensor, terms: list[TermSums]
+    ) -> Tensor:
+        """Make the table of `sums` from Aᵀy and the terms of g, which a kernel may have summed."""
+        g = TermSums(*(sum(column[1:], column[0]) for column in zip(*terms, strict=True)))
         tau = steps.primal(x)
-        move = (x - f.prox(add_scaled(x, -tau, pull), tau)).div_(tau)
-        bound = torch.full_like(value, -math.inf)
+        move = (x - f.prox(_add_scaled(x, -tau, pull), tau)).div_(tau)
+        bound = torch.full_like(g.value, -math.inf)
         if self.has_gap:
-            bound = -total(f.conjugate_terms(-pull)) - conjugate
+            bound = -self._total(f.conjugate_terms(-pull)) - g.conjugate
         columns = (
-            total(f.terms(x)) + value,
+            self._total(f.terms(x)) + g.value,
             bound,
-            value + conjugate - coupling,
-            self._squared(move, primal_scale),
-            residual,
-            size,
-            drive,
+            g.value + g.conjugate - g.coupling,
+            self._squared(move, self.scales(steps).primal),
+            g.residual,
+            g.size,
+            g.drive,
             self._squared(x, 1.0),
         )
         return torch.stack(columns, dim=1)
 
-    def _block_sums(
-        self, x: Tensor, steps: Steps, block: Block, y: Tensor, scale: Parameter
-    ) -> BlockSums:
-        (h, A), total = block, self._total
-        image, sigma = A.apply(x), self.batch.spread(steps.sigma, y) * like(scale, y)
-        move = (y - h.conjugate_prox(add_scaled(y, sigma, image), sigma)).div_(sigma)
-        conjugate = total(h.conjugate_terms(y))
-        feasible = image
-        if isinstance(h, Poisson):  # Kx is positive only in the limit, or up to rounding.
-            feasible = image.clamp(min=torch.finfo(image.dtype).tiny)
-            shortfall = self.batch.flatten((feasible - image) * (like(h.weight, y) > 0)).amax(1)
-            outside = shortfall > rounding(image) * self.batch.flatten(image).amax(1)
-            conjugate = conjugate.masked_fill(outside, math.nan)
-        misfit = image
-        if block is self.parts.blocks[0] and self.parts.is_split:
-            misfit = (image - h.offset) * (h.weight > 0)
-        return BlockSums(
-            A.adjoint(y),
-            total(h.terms(feasible)),
-            conjugate,
-            total(y * image),
-            self._squared(move, scale),
-            self._squared(misfit, scale),
-            self._squared(y, 1 / scale),
-        )
+    def _dual_residual(
+        self, h: Function, image: Tensor, y: Tensor, steps: Steps, scale: Parameter
+    ) -> Tensor:
+        sigma = self.batch.spread(steps.sigma, y) * like(scale, y)
+        move = (y - h.conjugate_prox(_add_scaled(y, sigma, image), sigma)).div_(sigma)
+        return self._squared(move, scale)
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
         objective, bound, slack, primal, dual, y_size, drive, x_size = table.T
@@ -215,8 +232,6 @@ class Restoration(Structure):
         return self.batch.sum(rows.to(widest_dtype(vector.device)).square()) * scale
 
 
-def add_scaled(x: Tensor, factor: Parameter, v: Tensor, out: Tensor | None = None) -> Tensor:
+def _add_scaled(x: Tensor, factor: Parameter, v: Tensor) -> Tensor:
     """Return x + factor·v, in one pass."""
-    if isinstance(factor, Tensor):
-        return torch.addcmul(x, factor, v, out=out)
-    return torch.add(x, v, alpha=factor, out=out)
+    return torch.addcmul(x, factor, v) if isinstance(factor, Tensor) else x.add(v, alpha=factor)

@@ -1,4 +1,4 @@
-"""Offers the fused regulariser to restoration problems, and loads Numba for no others."""
+"""Offers the fused kernels to restoration problems, and loads Numba for no others."""
 
 from torchpdhg._saddle.restoration import Restoration
 from torchpdhg._saddle.structure import Structure
@@ -8,6 +8,6 @@ from torchpdhg.backends._torch import Backend
 def accelerate(structure: Structure) -> Backend | None:
     if not isinstance(structure, Restoration):
         return None
-    from torchpdhg.backends._cpu.restoration.backend import FusedRegulariser
+    from torchpdhg.backends._cpu.restoration.backend import FusedRestoration
 
-    return FusedRegulariser(structure)
+    return FusedRestoration(structure)

@@ -15,6 +15,7 @@ from llvmlite import ir
 from numba import types
 
 from torchpdhg.backends._cpu.jit import inlined, kernel
+from torchpdhg.backends._cpu.restoration.planes import Planes
 from torchpdhg.backends._cpu.simd import LANES, address, intrinsic, load, spread, store
 
 CELL = 2 * LANES
@@ -43,10 +44,11 @@ class Plan(NamedTuple):
 
 
 class Target(NamedTuple):
-    """Where the result goes. With a `constant`, `planes` is relaxed towards their sum."""
+    """Where the result goes. If it `relaxes`, `planes` moves towards result + `constant`."""
 
-    planes: np.ndarray
-    constant: np.ndarray  # like `planes`, or empty
+    planes: Planes
+    constant: Planes
+    relaxes: bool
     relaxation: float
 
 
@@ -250,7 +252,7 @@ def _tile_in_band(plan: Plan, band: int, column: int, tile: int) -> Any:
 
 
 @inlined
-def _descend(plan: Plan, image: Any, rows: int, width: int, column: int) -> None:
+def _analyse_columns(plan: Plan, image: Any, rows: int, width: int, column: int) -> None:
     """Transform CELL columns as the real and imaginary parts of LANES, and part their spectra."""
     line, tiles, place = address(plan.line), address(plan.tiles), plan.vertical.place
     left, right, height = _lanes(width - column), _lanes(width - column - LANES), len(place)
@@ -272,18 +274,17 @@ def _descend(plan: Plan, image: Any, rows: int, width: int, column: int) -> None
 
 
 @inlined
-def _deliver(target: Target, at: int, count: int, value: Any) -> None:
-    pixels = address(target.planes) + at
-    if target.constant.size:
-        old, new = load(pixels, count), value + load(address(target.constant) + at, count)
+def _deliver(target: Target, pixels: Any, constant: Any, count: int, value: Any) -> None:
+    if target.relaxes:
+        old, new = load(pixels, count), value + load(constant, count)
         value = new + (target.relaxation - 1) * (new - old)
     store(pixels, count, value)
 
 
 @inlined
-def _ascend(plan: Plan, target: Target, plane: int, column: int) -> None:
-    """Undo `_descend`."""
-    rows, width = target.planes.shape[1:]
+def _synthesise_columns(plan: Plan, target: Target, plane: int, column: int) -> None:
+    """Undo `_analyse_columns`."""
+    rows, width = target.planes.height, target.planes.width
     line, tiles, place = address(plan.line), address(plan.tiles), plan.vertical.place
     left, right, height = _lanes(width - column), _lanes(width - column - LANES), len(place)
     for band in range(len(plan.bands)):
@@ -298,31 +299,35 @@ def _ascend(plan: Plan, target: Target, plane: int, column: int) -> None:
             _set_cell(line, place[height - k if k else 0], (a[0] + b[1], b[0] - a[1]))
             _set_cell(line, place[k], (a[0] - b[1], a[1] + b[0]))
     _synthesise(line, plan.vertical)
+    pixels = address(target.planes.values) + target.planes.starts[plane]
+    constant = address(target.constant.values) + target.constant.starts[plane]
     for i in range(rows):
-        at, value = (plane * rows + i) * width + column, _cell(line, i)
-        _deliver(target, at, left, value[0])
-        _deliver(target, at + LANES, right, value[1])
+        at, value = i * width + column, _cell(line, i)
+        _deliver(target, pixels + at, constant + at, left, value[0])
+        _deliver(target, pixels + (at + LANES), constant + (at + LANES), right, value[1])
 
 
 @kernel
-def apply_filter(plan: Plan, response: np.ndarray, source: np.ndarray, target: Target) -> None:
+def apply_filter(plan: Plan, response: np.ndarray, source: Planes, target: Target) -> None:
     """Filter each plane of `source`, padded with zeros, and keep the corner that fits `target`.
 
     `response` has shape (filters, bands, width, LANES if it is real and else CELL), and includes
-    the factor 1/(2·height·width). Consecutive planes share a filter.
+    the factor 1/(2·height·width). There is one filter, or one for each sample.
     """
     width, depth, padded = len(plan.horizontal.place), response.shape[3], plan.bands.shape[1]
-    zero = spread(source.dtype.type(0), LANES)
-    for plane in range(len(source)):
-        rows, columns = source.shape[1:]
+    zero = spread(source.values.dtype.type(0), LANES)
+    for plane in range(len(source.starts)):
+        rows, columns = source.height, source.width
         for column in range(0, columns, CELL):
-            _descend(plan, address(source) + plane * rows * columns, rows, columns, column)
+            _analyse_columns(
+                plan, address(source.values) + source.starts[plane], rows, columns, column
+            )
         for band in range(len(plan.bands)):
             line = address(plan.bands) + band * padded * CELL
             for j in range(columns, width):
                 _set_cell(line, j, (zero, zero))
             _analyse(line, plan.horizontal)
-            chosen = plane * len(response) // len(source)
+            chosen = source.samples[plane] % len(response)
             gains = address(response) + (chosen * len(plan.bands) + band) * width * depth
             for j in range(width):
                 gain = (
@@ -331,5 +336,5 @@ def apply_filter(plan: Plan, response: np.ndarray, source: np.ndarray, target: T
                 )
                 _set_cell(line, j, _times(_cell(line, j), gain))
             _synthesise(line, plan.horizontal)
-        for column in range(0, target.planes.shape[2], CELL):
-            _ascend(plan, target, plane, column)
+        for column in range(0, target.planes.width, CELL):
+            _synthesise_columns(plan, target, plane, column)

@@ -1,272 +1,123 @@
-"""The fused regulariser of image restoration: its dual step, and its share of the certificate.
+"""The regulariser's block of an iteration: states it as the table that the sweep reads."""
 
-Images are stacks of planes, each of shape (slices, rows, width). The operator is a table of terms
-between planes, so one sweep over the rows serves every regulariser, dimension and channel coupling.
-"""
-
-from typing import Any, NamedTuple
+import math
+from functools import partial
+from itertools import combinations
 
 import numpy as np
+from torch import Tensor
 
-from torchpdhg.backends._cpu.jit import inlined, kernel
-from torchpdhg.backends._cpu.simd import (
-    LANES,
-    address,
-    largest,
-    load,
-    maximum,
-    minimum,
-    shift,
-    spread,
-    sqrt,
-    store,
-    total,
-    widen,
-)
+from torchpdhg._saddle.restoration import Restoration, TermSums
+from torchpdhg._saddle.state import Point, Steps
+from torchpdhg._tensors import NUMPY_DTYPES, Parameter, Shape, aligned_zeros
+from torchpdhg.backends._cpu.restoration.planes import Stage
+from torchpdhg.backends._cpu.restoration.sweep import Regulariser, Sweep, ascend, measure
+from torchpdhg.backends._cpu.simd import LANES
+from torchpdhg.functions._base import rounding
+
+_Term = tuple[int, int, int, float, float]  # source, target, axis, here, ahead
 
 
-class Regulariser(NamedTuple):
-    """Σ radius·huber(|group of Ax|), where term t adds to plane `target[t]` of Ax
+class RegulariserBlock:
+    """Its stage sets `moved` to carry·x − τAᵀ(2ŷ − y), and its sums add Aᵀy to `moved`."""
 
-    here[t]·x[source[t], i] + ahead[t]·x[source[t], i + 1], along axis[t] and short of its end.
-    """
+    is_fused = True
 
-    source: np.ndarray
-    target: np.ndarray
-    axis: np.ndarray
-    here: np.ndarray
-    ahead: np.ndarray
-    members: np.ndarray  # the planes of Ax, group by group
-    starts: np.ndarray  # of each group in `members`, and the end of the last
-    channel: np.ndarray  # of each group, in `radius_map`
-    radius: np.ndarray  # (samples,)
-    radius_map: np.ndarray  # (samples, channels, slices, rows, width), or empty
-    delta: float  # zero for the plain norm
-    is_plain: bool  # Each group is the gradient of one two-dimensional channel.
+    def __init__(self, structure: Restoration, moved: Tensor, carry: float) -> None:
+        self._structure, self._moved, self._carry = structure, moved, carry
+        self._table = _tabulate(structure)
 
+    def stage(self, z: Point, steps: Steps, active: np.ndarray) -> Stage:
+        sweep, scale = self._sweep(z, steps, active), self._structure.scales(steps).primal
+        gain = -steps.tau[:, None] * _per_plane(scale, sweep.x.shape[1])
+        return partial(ascend, self._table, sweep._replace(gain=gain))
 
-class Sweep(NamedTuple):
-    """What one sweep works on."""
+    def sums(self, point: Point, steps: Steps, active: np.ndarray) -> TermSums:
+        table = np.zeros((len(active), len(TermSums._fields) + 1))
+        measure(self._table, self._sweep(point, steps, active), table)
+        return TermSums.from_kernel(table, (1 + rounding(point.y)) ** 2)
 
-    samples: np.ndarray  # the indices of the active ones
-    x: np.ndarray  # (samples, planes, slices, rows, width)
-    y: np.ndarray  # (samples, entries), of which the regulariser's begin at `first`
-    first: int
-    sigma: np.ndarray  # (samples,)
-    dual_scale: np.ndarray  # of each plane of Ax
-    gain: np.ndarray  # (samples, planes of x): the multiple of Aᵀ(·) that is added to `out`
-    out: np.ndarray  # like x
-    rows: np.ndarray  # scratch: one row per plane of Ax and one more, padded to whole vectors
-
-
-class _Row(NamedTuple):
-    sample: int
-    offset: int  # within a plane
-    plane: int  # the size of one
-    width: int
-    strides: tuple[int, int, int]
-    reach: tuple[int, int, int]  # along each axis, how many of the row's pixels have a next one
-
-
-@inlined
-def _locate(z: Sweep, sample: int, index: int) -> _Row:
-    slices, rows, width = z.x.shape[2:]
-    across = width if index // rows < slices - 1 else 0
-    down = width if index % rows < rows - 1 else 0
-    strides, reach = (rows * width, width, 1), (across, down, width - 1)
-    return _Row(sample, index * width, slices * rows * width, width, strides, reach)
-
-
-@inlined
-def _scratch(z: Sweep, index: int) -> Any:
-    return address(z.rows) + index * z.rows.shape[1]
-
-
-@inlined
-def _dual(z: Sweep, row: _Row, plane: int) -> Any:
-    return address(z.y) + (row.sample * z.y.shape[1] + z.first + plane * row.plane + row.offset)
-
-
-@inlined
-def _add(target: Any, factor: Any, source: Any, count: int) -> None:
-    whole = count - count % LANES
-    for j in range(0, whole, LANES):
-        store(target + j, LANES, load(target + j, LANES) + factor * load(source + j, LANES))
-    n = count - whole
-    store(target + whole, n, load(target + whole, n) + factor * load(source + whole, n))
-
-
-@inlined
-def _differentiate(h: Regulariser, z: Sweep, row: _Row) -> None:
-    """Put one row of Ax in the scratch rows."""
-    real, zero = z.x.dtype.type, spread(z.x.dtype.type(0), LANES)
-    for j in range(0, z.rows.size, LANES):
-        store(address(z.rows) + j, LANES, zero)
-    for t in range(len(h.source)):
-        x = address(z.x) + ((row.sample * z.x.shape[1] + h.source[t]) * row.plane + row.offset)
-        target, count = _scratch(z, h.target[t]), row.reach[h.axis[t]]
-        following, here, ahead = x + row.strides[h.axis[t]], real(h.here[t]), real(h.ahead[t])
-        # Written on the difference, which is exact however large the image's offset.
-        for j in range(0, count, LANES):
-            n = min(count - j, LANES)
-            value = load(x + j, n)
-            term = ahead * (load(following + j, n) - value) + (here + ahead) * value
-            store(target + j, LANES, load(target + j, LANES) + term)
-
-
-@inlined
-def _scatter(h: Regulariser, z: Sweep, row: _Row) -> None:
-    """Add the adjoint of the scratch rows to `out`."""
-    real = z.x.dtype.type
-    for t in range(len(h.source)):
-        out = address(z.out) + ((row.sample * z.x.shape[1] + h.source[t]) * row.plane + row.offset)
-        values, count = _scratch(z, h.target[t]), row.reach[h.axis[t]]
-        gain = z.gain[row.sample, h.source[t]]
-        _add(out, real(gain * h.here[t]), values, count)
-        if h.ahead[t]:
-            _add(out + row.strides[h.axis[t]], real(gain * h.ahead[t]), values, count)
-
-
-@inlined
-def _radius(h: Regulariser, z: Sweep, row: _Row, group: int, j: int, n: int) -> Any:
-    radius = spread(z.x.dtype.type(h.radius[row.sample]), LANES)
-    if h.radius_map.size:
-        plane = row.sample * h.radius_map.shape[1] + h.channel[group]
-        radius = radius * load(address(h.radius_map) + (plane * row.plane + row.offset + j), n)
-    return radius
-
-
-@inlined
-def _shrinkage(h: Regulariser, z: Sweep, row: _Row, group: int, sigma: Any) -> Any:
-    """Return the row of factors that turn a group of y + σAx into its prox."""
-    factors, tiny = _scratch(z, len(h.members)), np.finfo(z.x.dtype).tiny
-    for member in range(h.starts[group], h.starts[group + 1]):
-        y, image = _dual(z, row, h.members[member]), _scratch(z, h.members[member])
-        for j in range(0, row.width, LANES):
-            moved = load(y + j, min(row.width - j, LANES)) + sigma * load(image + j, LANES)
-            before = spread(tiny, LANES) if member == h.starts[group] else load(factors + j, LANES)
-            store(factors + j, LANES, before + moved * moved)
-    softness = sigma * z.x.dtype.type(h.delta)
-    for j in range(0, row.width, LANES):
-        radius = _radius(h, z, row, group, j, min(row.width - j, LANES))
-        length = sqrt(load(factors + j, LANES))
-        store(factors + j, LANES, radius / maximum(length, radius + softness))
-    return factors
-
-
-@inlined
-def _step(h: Regulariser, z: Sweep, row: _Row, group: int) -> Any:
-    return z.x.dtype.type(z.sigma[row.sample] * z.dual_scale[h.members[h.starts[group]]])
-
-
-@inlined
-def _ascend_plain(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoot: Any) -> None:
-    """Do all of `ascend` for one channel's row in one pass, if the regulariser `is_plain`."""
-    real, width = z.x.dtype.type, row.width
-    at = (row.sample * z.x.shape[1] + channel) * row.plane + row.offset
-    x, out, below = address(z.x) + at, address(z.out) + at, row.reach[1]
-    y0, y1 = _dual(z, row, 2 * channel), _dual(z, row, 2 * channel + 1)
-    sigma, gain = _step(h, z, row, channel), z.gain[row.sample, channel]
-    down, right = h.ahead[0] * (below > 0), h.ahead[1]
-    steps, gains = (
-        (real(sigma * down), real(sigma * right)),
-        (real(gain * down), real(gain * right)),
-    )
-    softness, tiny = real(sigma * h.delta), np.finfo(z.x.dtype).tiny
-    previous = spread(tiny, 0)
-    for j in range(0, width, LANES):
-        n, inner = min(width - j, LANES), min(width - j - 1, LANES)
-        here, old0, old1 = load(x + j, n), load(y0 + j, n), load(y1 + j, n)
-        under = load(x + (j + below), n)
-        u0 = old0 + steps[0] * (under - here)
-        u1 = old1 + spread(steps[1], inner) * (load(x + (j + 1), inner) - here)
-        radius = _radius(h, z, row, channel, j, n)
-        shrink = radius / maximum(sqrt(tiny + u0 * u0 + u1 * u1), radius + softness)
-        new0, new1 = shrink * u0, shrink * u1
-        store(y0 + j, n, new0 + overshoot * (new0 - old0))
-        store(y1 + j, n, new1 + overshoot * (new1 - old1))
-        flux0 = gains[0] * (new0 + (new0 - old0))
-        flux1 = spread(gains[1], inner) * (new1 + (new1 - old1))
-        moved = load(out + j, n) if row.offset else here
-        store(out + (j + below), n, under + flux0)
-        store(out + j, n, moved - flux0 + (shift(previous, flux1) - flux1))
-        previous = flux1
-
-
-@kernel
-def ascend(h: Regulariser, z: Sweep, relaxation: float) -> None:
-    """With ŷ = prox(y + σAx): set `out` to x + gain·Aᵀ(2ŷ − y), and relax y towards ŷ."""
-    overshoot = z.x.dtype.type(relaxation - 1)
-    size = z.x.size // len(z.x)
-    for active in range(len(z.samples)):
-        x, out = address(z.x) + z.samples[active] * size, address(z.out) + z.samples[active] * size
-        for j in range(0, 0 if h.is_plain else size, LANES):
-            store(out + j, min(size - j, LANES), load(x + j, min(size - j, LANES)))
-        for index in range(z.x.shape[2] * z.x.shape[3]):
-            row = _locate(z, z.samples[active], index)
-            if h.is_plain:
-                for channel in range(z.x.shape[1]):
-                    _ascend_plain(h, z, row, channel, overshoot)
-                continue
-            _differentiate(h, z, row)
-            for group in range(len(h.channel)):
-                sigma = _step(h, z, row, group)
-                factors = _shrinkage(h, z, row, group, sigma)
-                for member in range(h.starts[group], h.starts[group + 1]):
-                    y, image = _dual(z, row, h.members[member]), _scratch(z, h.members[member])
-                    for j in range(0, row.width, LANES):
-                        n = min(row.width - j, LANES)
-                        old = load(y + j, n)
-                        new = load(factors + j, LANES) * (old + sigma * load(image + j, LANES))
-                        store(y + j, n, new + overshoot * (new - old))
-                        store(image + j, LANES, new + (new - old))
-            _scatter(h, z, row)
-
-
-@inlined
-def _measure_group(h: Regulariser, z: Sweep, row: _Row, group: int, sums: np.ndarray) -> None:
-    real, tiny = z.x.dtype.type, np.finfo(z.x.dtype).tiny
-    sigma, delta = _step(h, z, row, group), real(h.delta)
-    factors, zero = _shrinkage(h, z, row, group, sigma), spread(real(0), LANES)
-    value = conjugate = coupling = residual = drive = size = widen(zero)
-    excess = zero
-    for j in range(0, row.width, LANES):
-        n = min(row.width - j, LANES)
-        image_size = dual_size = product = move_size = zero
-        for member in range(h.starts[group], h.starts[group + 1]):
-            slot = _scratch(z, h.members[member]) + j
-            y, image = load(_dual(z, row, h.members[member]) + j, n), load(slot, LANES)
-            move = (y - load(factors + j, LANES) * (y + sigma * image)) * (real(1) / sigma)
-            image_size, dual_size = image_size + image * image, dual_size + y * y
-            product, move_size = product + y * image, move_size + move * move
-            store(slot, LANES, y)
-        radius, length = _radius(h, z, row, group, j, n), sqrt(image_size)
-        inner = minimum(length, delta)
-        value += widen(
-            radius * (inner * inner * real(0.5 / max(h.delta, 1e-30)) + (length - inner))
+    def _sweep(self, z: Point, steps: Steps, active: np.ndarray) -> Sweep:
+        volume = _as_volume(z.x.shape[-self._structure.parts.gradient.spatial_dims :])
+        x, outputs = z.x.numpy().reshape(len(active), -1, *volume), len(self._table.members)
+        y = z.y.numpy().reshape(len(active), -1)
+        return Sweep(
+            samples=np.flatnonzero(active),
+            x=x,
+            y=y,
+            first=y.shape[1] - outputs * math.prod(volume),
+            sigma=steps.sigma,
+            dual_scale=_per_plane(self._structure.scales(steps).regulariser, outputs),
+            gain=np.ones(x.shape[:2]),
+            out=self._moved.numpy().reshape(x.shape),
+            carry=self._carry,
+            rows=aligned_zeros((outputs + 1, -(-volume[-1] // LANES) * LANES), x.dtype),
         )
-        share = dual_size / maximum(radius, tiny)
-        conjugate += widen(share)
-        excess = maximum(excess, share / maximum(radius, tiny))
-        coupling, residual = coupling + widen(product), residual + widen(move_size)
-        drive, size = drive + widen(image_size), size + widen(dual_size)
-    scale = z.dual_scale[h.members[h.starts[group]]]
-    sums[row.sample, 0] += total(value)
-    sums[row.sample, 1] += total(conjugate) * h.delta / 2
-    sums[row.sample, 2] += total(coupling)
-    sums[row.sample, 3] += total(residual) * scale
-    sums[row.sample, 4] += total(drive) * scale
-    sums[row.sample, 5] += total(size) / scale
-    sums[row.sample, 6] = max(sums[row.sample, 6], largest(excess))
 
 
-@kernel
-def measure(h: Regulariser, z: Sweep, sums: np.ndarray) -> None:
-    """Add gain·Aᵀy to `out`, and to `sums` the other `BlockSums` and then max |y|²/radius²."""
-    for active in range(len(z.samples)):
-        for index in range(z.x.shape[2] * z.x.shape[3]):
-            row = _locate(z, z.samples[active], index)
-            _differentiate(h, z, row)
-            for group in range(len(h.channel)):
-                _measure_group(h, z, row, group, sums)
-            _scatter(h, z, row)
+def _per_plane(scale: Parameter, planes: int) -> np.ndarray:
+    """Repeat the factors of one channel's planes for all channels."""
+    return np.resize(np.asarray(scale, dtype=float), planes)
+
+
+def _as_volume(size: Shape) -> Shape:
+    return (1,) * (3 - len(size)) + size
+
+
+def _tabulate(structure: Restoration) -> Regulariser:
+    parts = structure.parts
+    gradient, second_order = parts.gradient, parts.second_order
+    dims = gradient.spatial_dims
+    channel_shape, size = gradient.in_shape[:-dims], gradient.in_shape[-dims:]
+    terms = _terms(gradient.spacing, None if second_order is None else second_order.ratio)
+    source, target, axis, here, ahead = map(np.array, zip(*terms, strict=True))
+    channels, planes = math.prod(channel_shape), target.max() + 1
+    shift = np.arange(channels)[:, None]
+
+    # Planes are in one group if they differ only along the axes of the norm.
+    grouped = getattr(parts.norm, "dim", ())
+    channel, plane = np.divmod(np.arange(channels * planes), planes)
+    if -dims - 2 in grouped:
+        channel -= channel % channel_shape[-1]
+    if -dims - 1 in grouped:
+        plane = dims * (plane >= dims)
+    keys = channel * planes + plane
+    members = np.argsort(keys, kind="stable")
+    leaders, starts = np.unique(keys[members], return_index=True)
+
+    scale, radius_map = structure.radius
+    maps = np.empty((0,) * 5, NUMPY_DTYPES[structure.problem.dtype])
+    if radius_map is not None:
+        maps = radius_map.numpy().reshape(structure.batch.size, channels, *_as_volume(size))
+    return Regulariser(
+        (source + shift * (source.max() + 1)).ravel(),
+        (target + shift * planes).ravel(),
+        np.tile(axis + 3 - dims, channels),
+        np.tile(here, channels),
+        np.tile(ahead, channels),
+        members,
+        np.append(starts, len(members)),
+        leaders // planes,
+        scale,
+        maps,
+        getattr(parts.norm, "delta", 0.0),
+        bool(planes == 2 == dims and grouped == (-3,)),
+    )
+
+
+def _terms(spacing: tuple[float, ...], ratio: float | None) -> list[_Term]:
+    """List the terms of `Gradient` for one channel, or with a `ratio` those of `SecondOrder`."""
+
+    def difference(source: int, target: int, axis: int, factor: float) -> _Term:
+        return source, target, axis, -factor / spacing[axis], factor / spacing[axis]
+
+    dims = len(spacing)
+    terms = [difference(0, k, k, 1.0) for k in range(dims)]
+    if ratio is None:
+        return terms
+    for k in range(dims):
+        terms += [(1 + k, k, k, -1.0, 0.0), difference(1 + k, dims + k, k, ratio)]
+    shear = ratio / math.sqrt(2)
+    for plane, (j, k) in enumerate(combinations(range(dims), 2), start=2 * dims):
+        terms += [difference(1 + j, plane, k, shear), difference(1 + k, plane, j, shear)]
+    return terms
