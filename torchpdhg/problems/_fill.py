@@ -33,6 +33,7 @@ def _coarse_means(sums: Any, counts: Any, dims: int, library: Any) -> Any:
 
 
 def _halve(array: Any, axis: int) -> Any:
+    """Add up pairs of neighbours, in a new array."""
     pairs = array[_at(axis, 0, None, 2)] + 0
     pairs[_at(axis, array.shape[axis] // 2)] += array[_at(axis, 1, None, 2)]
     return pairs
@@ -51,4 +52,5 @@ def _double(array: Any, axis: int, size: int, library: Any) -> Any:
 
 
 def _at(axis: int, *limits: int | None) -> tuple[Any, ...]:
+    """Index one axis, counted from the end, with the arguments of `slice`."""
     return (..., slice(*limits), *(slice(None),) * (-axis - 1))

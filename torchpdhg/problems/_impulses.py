@@ -14,8 +14,10 @@ from torchpdhg.operators._stencil import Padding, window
 _WINDOW = {1: 25, 2: 5, 3: 3}  # the side of a neighbourhood of about 25 pixels
 _RAREST = 5e-4  # At a lower density, extreme values are taken for highlights and shadows.
 _ANY_IMAGE_HAS = 3  # so many pixels at its least or greatest value
+# A stuck level is sought among so many pixels, within this share of the range from its end, and
+# must be so many times as common as any other value there.
 _SAMPLES, _END_ZONE, _COMMONER = 8192, 0.3, 10
-_DENSITY_SIGMAS = 3.5
+_DENSITY_SIGMAS = 3.5  # More extreme neighbours than chance gives, by this much, make an area.
 # How far an outlier is beyond its neighbours: in their own range, and in the image's typical one.
 _LOCAL_RANGES, _TYPICAL_RANGES = 2.0, 3.0
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torchpdhg.problems._layout import Layout, from_working, refuse_masked_array
 from torchpdhg.problems._pil import colour_planes, is_pil
 
 _DOT_TOLERANCE = 1e-3  # Loose enough for an operator that works in float32 inside.
+_passed_dot_test: WeakValueDictionary[int, LinearOperator] = WeakValueDictionary()  # by id
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ class Measurement:
 def read_measurement(
     observed: Any, operator: Any, channel_axis: int | None, spatial_dims: int | None
 ) -> Measurement:
+    """Check that the data fits the operator, and work out the image's axes."""
     operator = as_operator(operator)
     refuse_masked_array(observed)
     prototype = observed
@@ -79,10 +82,7 @@ def read_measurement(
         observed = colour_planes(observed)
         channel_axis = -1 if observed.ndim == 3 else None
     if _is_complex(observed):
-        if not isinstance(operator, Fourier) and operator.out_shape[-1:] != (2,):
-            raise TypeError(f"the data is complex, but {operator!r} has real output")
-        numbers = observed if isinstance(observed, Tensor) else from_numpy(np.asarray(observed))
-        prototype, values = observed.real, torch.view_as_real(numbers.resolve_conj())
+        prototype, values = observed.real, _as_pairs(observed, operator)
         axes = values.ndim - 1
     else:
         values = as_real_tensor(observed, "the data")
@@ -127,21 +127,31 @@ def as_operator(operator: Any) -> LinearOperator:
         operator = Custom(operator)
     if not _is_trusted(operator):
         dot_test(operator, rtol=_DOT_TOLERANCE)
-        vars(operator)["_passed_dot_test"] = True
+        _passed_dot_test[id(operator)] = operator
     return operator
 
 
 def is_pointwise(operator: LinearOperator) -> bool:
+    """Whether restoration with it is denoising."""
     return type(operator) in (Identity, Mask)
 
 
 def _is_trusted(operator: LinearOperator) -> bool:
-    if vars(operator).get("_passed_dot_test"):
+    """Whether it has passed the dot test, or consists of built-in operators."""
+    if id(operator) in _passed_dot_test:
         return True
     if isinstance(operator, Custom) or not type(operator).__module__.startswith("torchpdhg."):
         return False
     members = operator.operators if isinstance(operator, Stack) else vars(operator).values()
     return all(_is_trusted(part) for part in members if isinstance(part, LinearOperator))
+
+
+def _as_pairs(observed: Any, operator: LinearOperator) -> Tensor:
+    """View complex data as real, with a last axis of two."""
+    if operator.out_shape[-1:] != (2,):
+        raise TypeError(f"the data is complex, but {operator!r} has real output")
+    numbers = observed if isinstance(observed, Tensor) else from_numpy(np.asarray(observed))
+    return torch.view_as_real(numbers.resolve_conj())
 
 
 def _is_complex(values: Any) -> bool:

@@ -5,10 +5,12 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-_SIDES = {1: (32, 8, 2), 2: (8, 4, 2), 3: (4, 2)}
+_SIDES = {1: (32, 8, 2), 2: (8, 4, 2), 3: (4, 2)}  # of the blocks to try, by dimension
 _MOST_BLOCKS, _FEWEST_BLOCKS, _QUIET_SHARE = 16_000, 32, 0.05
+_HIGH_BAND, _FEWEST_COEFFICIENTS = 0.7, 4096  # where that band begins, and how much of it to use
 _FEWEST_LEVELS = 32  # Fewer are more likely the scene's own.
-_OUTER_SHARE, _MEDIAN_SIZE = 0.1, 0.6745  # the median of |z| for a standard normal z
+_OUTER_SHARE = 0.1  # of the measured frequencies
+_MEDIAN_SIZE = 0.6745  # the median of |z| for a standard normal z
 
 
 def noise_in_images(planes: np.ndarray, trusted: np.ndarray) -> float:
@@ -30,10 +32,11 @@ def noise_in_images(planes: np.ndarray, trusted: np.ndarray) -> float:
     return _quiet_level(blocks) if len(blocks) else 0.0
 
 
-def noise_in_spectrum(values: np.ndarray, measured: np.ndarray) -> float:
-    """Measure the outermost samples of centred k-space, of shape (..., *measured.shape, 2)."""
-    offsets = np.ix_(*((np.arange(size) - size // 2) / size for size in measured.shape))
-    radius = np.asarray(sum(np.square(offset) for offset in offsets))
+def noise_in_spectrum(values: np.ndarray, measured: np.ndarray, centered: bool) -> float:
+    """Measure the outermost samples of k-space, of shape (..., *measured.shape, 2)."""
+    frequencies = np.ix_(*map(np.fft.fftfreq, measured.shape))
+    radius = np.asarray(sum(np.square(frequency) for frequency in frequencies))
+    radius = np.fft.fftshift(radius) if centered else radius
     outer = measured & (radius >= np.quantile(radius[measured], 1 - _OUTER_SHARE))
     return float(np.median(np.abs(values[..., outer, :]))) / _MEDIAN_SIZE
 
@@ -57,10 +60,10 @@ def _quiet_level(blocks: np.ndarray) -> float:
     window = blocks.shape[1:]
     power = fft.dctn(blocks.astype(float), axes=range(1, blocks.ndim), norm="ortho") ** 2
     order = np.indices(window).sum(0)
-    high = order > 0.7 * order.max()
+    high = order > _HIGH_BAND * order.max()
     if not high.any():
         return 0.0
     texture = power[:, ~high & (order > 0)].sum(1)
-    count = max(int(_QUIET_SHARE * len(blocks)), 4096 // high.sum())
+    count = max(int(_QUIET_SHARE * len(blocks)), _FEWEST_COEFFICIENTS // high.sum())
     quiet = power[np.argsort(texture, kind="stable")[:count]][:, high]
     return math.sqrt(np.median(quiet)) / _MEDIAN_SIZE

@@ -66,6 +66,7 @@ def _best_constant(parts: Parts, batch: Batch, ones: Tensor) -> tuple[Tensor, Te
 
 
 def _slope(fidelity: Any, image: Tensor) -> Tensor:
+    """Return a subgradient of the fidelity at Kx = `image`."""
     if isinstance(fidelity, LeastSquares):
         return image - fidelity.offset
     if isinstance(fidelity, L1):

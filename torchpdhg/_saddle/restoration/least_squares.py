@@ -47,6 +47,8 @@ class LeastSquares(Function):
         """The builder has checked the shapes."""
 
     def _transformed_source(self) -> Tensor:
+        """Return the spectrum of Kᵀoffset, which is kept unless a gradient must reach the data."""
+
         def transform() -> Tensor:
             # At a lost frequency there is only rounding, which each step would add up.
             eigenvalues, analyse, _ = self.spectrum

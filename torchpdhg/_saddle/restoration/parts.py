@@ -14,7 +14,7 @@ from torchpdhg.operators import Identity, LinearOperator, Stack
 from torchpdhg.operators._second_order import SecondOrder
 
 
-class Block(NamedTuple):
+class Term(NamedTuple):
     """The term function(operator(x))."""
 
     function: Any
@@ -26,9 +26,12 @@ class Parts:
 
     Attributes:
         blocks: The terms of g, of which the last is the regulariser.
+        is_split: Whether the data term is one of them.
         data: The data term, as a function of the image.
         on_image: f, as a function of the image.
+        box: The bounds on the image, or None.
         gradient: The first differences.
+        second_order: TGV's operator, or None.
         norm: The function that holds the regulariser's weight.
     """
 
@@ -36,9 +39,9 @@ class Parts:
         f: Any = problem.f
         g: Any = problem.g
         A = problem.A
-        self.blocks = [Block(g, A)]
+        self.blocks = [Term(g, A)]
         if isinstance(A, Stack):
-            self.blocks = list(map(Block, g.functions, A.operators))
+            self.blocks = list(map(Term, g.functions, A.operators))
         self.is_split = len(self.blocks) > 1
         penalty, D = self.blocks[-1]
         self.second_order = D if isinstance(D, SecondOrder) else None
@@ -53,7 +56,7 @@ class Parts:
             K = K.inner if self.second_order else K
         elif isinstance(f, LeastSquares):
             K = f.operator
-        self.data = Block(f.inner if isinstance(f, Bounded) else f, K)
+        self.data = Term(f.inner if isinstance(f, Bounded) else f, K)
 
     def duals(self, y: Tensor) -> list[Tensor]:
         """View y as one variable per block."""
@@ -62,6 +65,7 @@ class Parts:
         return split_blocks(y, [block.operator.out_shape for block in self.blocks])
 
     def image(self, x: Tensor) -> Tensor:
+        """View x without TGV's vector field."""
         return x.select(-self.gradient.spatial_dims - 1, 0) if self.second_order else x
 
 

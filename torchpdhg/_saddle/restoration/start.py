@@ -12,7 +12,7 @@ from torchpdhg._tensors import tensor_like, to_host
 from torchpdhg.functions._base import rounding
 from torchpdhg.operators import Convolution, Identity, LinearOperator
 
-_DESCENT_STEPS = 3
+_CONJUGATE_STEPS = 3
 _FILTER_STEP = 64.0  # over ‖K‖²: frequencies that K weakens less than 8 times are brought back
 
 
@@ -29,10 +29,10 @@ def first_guess(parts: Parts, batch: Batch) -> Guess:
     gain = _gain_of_blur(K)
     response = gain * ones if gain else K.apply(ones)
     # Where K all but loses constants, the data says nothing of them.
-    seen = batch.sum(response.square()) > _floor(K.norm(), ones, batch)
+    seen = batch.sum(response.square()) > _rounding_floor(K.norm(), ones, batch)
     level = _fit(data, response, batch) * seen
     flat, rest = batch.spread(level, ones) * ones, data - batch.spread(level, data) * response
-    is_flat = batch.sum(rest.square()) <= _floor(1.0, data, batch)
+    is_flat = batch.sum(rest.square()) <= _rounding_floor(1.0, data, batch)
     if isinstance(K, Identity):
         return Guess(data, to_host(is_flat))
     if gain:  # Holes in the data are filled already, which no few steps from a constant would do.
@@ -57,7 +57,7 @@ def _conjugate_gradients(K: LinearOperator, data: Tensor, weight: Tensor, batch:
     root = weight.sqrt()
     rest, x = root * data, data.new_zeros(batch.shape + K.in_shape)
     direction, previous = x, batch.sum(x)
-    for _ in range(_DESCENT_STEPS):
+    for _ in range(_CONJUGATE_STEPS):
         slope = K.adjoint(root * rest)
         size = batch.sum(slope.square())
         direction, previous = slope + batch.spread(_quotient(size, previous), x) * direction, size
@@ -77,5 +77,6 @@ def _quotient(a: Tensor, b: Tensor) -> Tensor:
     return (a / b).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _floor(factor: float, values: Tensor, batch: Batch) -> Tensor:
+def _rounding_floor(factor: float, values: Tensor, batch: Batch) -> Tensor:
+    """Return the squared norm of the rounding in factor·values."""
     return (factor * rounding(values)) ** 2 * batch.sum(values.square())

@@ -30,7 +30,8 @@ from torchpdhg.functions import L1, Function, Poisson
 from torchpdhg.functions._base import rounding
 from torchpdhg.operators._second_order import with_zero_field
 
-_RELAXATION, _ROUNDINGS = 1.9, 4
+_RELAXATION = 1.9
+_ROUNDINGS = 4  # of x: a force that would move it less than this is not counted
 _FLATTENING = 2.0  # A radius of this many times the data's pull may flatten an image.
 _SLACK_RATIO = 12.0  # f's share of the gap over g's, at the best steps
 
