@@ -26,7 +26,7 @@ from torchpdhg._saddle.restoration.steps import (
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._saddle.structure import Structure, Tuning
 from torchpdhg._tensors import Parameter, copy, like, value_range, widest_dtype, zeros
-from torchpdhg.functions import L1, Function, Poisson
+from torchpdhg.functions import L1, Function, Poisson, Zero
 from torchpdhg.functions._base import rounding
 from torchpdhg.operators._second_order import with_zero_field
 
@@ -159,13 +159,15 @@ class Restoration(Structure):
     ) -> Tensor:
         """Make the table of `sums` from Aᵀy and the terms of g, which a kernel may have summed."""
         g = TermSums(*(sum(column[1:], column[0]) for column in zip(*terms, strict=True)))
-        tau = steps.primal(x)
-        move = (x - f.prox(_add_scaled(x, -tau, pull), tau)).div_(tau)
+        objective, move = g.value, pull
+        if not isinstance(f, Zero):
+            tau, objective = steps.primal(x), objective + self._total(f.terms(x))
+            move = (x - f.prox(_add_scaled(x, -tau, pull), tau)).div_(tau)
         bound = torch.full_like(g.value, -math.inf)
         if self.has_gap:
             bound = -self._total(f.conjugate_terms(-pull)) - g.conjugate
         columns = (
-            self._total(f.terms(x)) + g.value,
+            objective,
             bound,
             g.value + g.conjugate - g.coupling,
             self._squared(move, self.scales(steps).primal),

@@ -11,7 +11,15 @@ from torchpdhg._saddle.restoration import Restoration, TermSums
 from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._tensors import NUMPY_DTYPES, Parameter, Shape, aligned_zeros
 from torchpdhg.backends._cpu.restoration.planes import Stage
-from torchpdhg.backends._cpu.restoration.sweep import Regulariser, Sweep, ascend, measure
+from torchpdhg.backends._cpu.restoration.sweep import (
+    ANY,
+    GRADIENT,
+    TGV,
+    Regulariser,
+    Sweep,
+    ascend,
+    measure,
+)
 from torchpdhg.backends._cpu.simd import LANES
 from torchpdhg.functions._base import rounding
 
@@ -85,6 +93,9 @@ def _tabulate(structure: Restoration) -> Regulariser:
     members = np.argsort(keys, kind="stable")
     leaders, starts = np.unique(keys[members], return_index=True)
 
+    pattern = GRADIENT if second_order is None else TGV
+    pattern = pattern if dims == 2 and grouped == (-3,) else ANY
+
     scale, radius_map = structure.radius
     maps = np.empty((0,) * 5, NUMPY_DTYPES[structure.problem.dtype])
     if radius_map is not None:
@@ -101,7 +112,7 @@ def _tabulate(structure: Restoration) -> Regulariser:
         scale,
         maps,
         getattr(parts.norm, "delta", 0.0),
-        bool(planes == 2 == dims and grouped == (-3,)),
+        pattern,
     )
 
 

@@ -24,6 +24,9 @@ from torchpdhg.backends._cpu.simd import (
     widen,
 )
 
+# The isotropic regularisers of pictures with separate channels have code of their own.
+ANY, GRADIENT, TGV = range(3)
+
 
 class Regulariser(NamedTuple):
     """Σ radius·huber(|group of Ax|), where term t adds to plane `target[t]` of Ax
@@ -42,7 +45,7 @@ class Regulariser(NamedTuple):
     radius: np.ndarray  # (samples,)
     radius_map: np.ndarray  # (samples, channels, slices, rows, width), or empty
     delta: float  # zero for the plain norm
-    is_plain: bool  # Each group is the gradient of one two-dimensional channel.
+    pattern: int
 
 
 class Sweep(NamedTuple):
@@ -160,38 +163,117 @@ def _step(h: Regulariser, z: Sweep, row: _Row, group: int) -> Any:
     return z.x.dtype.type(z.sigma[row.sample] * z.dual_scale[h.members[h.starts[group]]])
 
 
+class _Chunk(NamedTuple):
+    """Some pixels of one plane of x in a picture, and their two forward differences."""
+
+    out: Any
+    count: int
+    below: int  # how far away the next row is; zero in the last
+    here: Any
+    under: Any
+    down: Any
+    right: Any
+
+
 @inlined
-def _ascend_plain(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoot: Any) -> None:
-    """Do all of `ascend` for one channel's row in one pass, if the regulariser `is_plain`."""
-    real, width = z.x.dtype.type, row.width
-    at = (row.sample * z.x.shape[1] + channel) * row.plane + row.offset
-    x, out, below = address(z.x) + at, address(z.out) + at, row.reach[1]
+def _chunk(z: Sweep, row: _Row, plane: int, j: int) -> _Chunk:
+    at = (row.sample * z.x.shape[1] + plane) * row.plane + row.offset + j
+    x, n, inner = address(z.x) + at, min(row.width - j, LANES), min(row.width - j - 1, LANES)
+    here, under = load(x, n), load(x + row.reach[1], n)
+    right = spread(z.x.dtype.type(1), inner) * (load(x + 1, inner) - here)
+    return _Chunk(address(z.out) + at, n, row.reach[1], here, under, under - here, right)
+
+
+@inlined
+def _deposit(z: Sweep, row: _Row, c: _Chunk, change: Any, down: Any) -> None:
+    """Add `change` to a chunk of `out`, and move `down` from it to the next row, which it sets."""
+    moved = load(c.out, c.count) if row.offset else z.carry * c.here
+    store(c.out + c.below, c.count, z.carry * c.under + down)
+    store(c.out, c.count, moved + (change - down))
+
+
+@inlined
+def _commit(y: Any, n: int, old: Any, new: Any, overshoot: Any) -> Any:
+    """Relax y towards ŷ, and return 2ŷ − y."""
+    store(y, n, new + overshoot * (new - old))
+    return new + (new - old)
+
+
+@inlined
+def _ascend_gradient(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoot: Any) -> None:
+    """Do all of `ascend` for one channel's row in one pass, in the pattern `GRADIENT`."""
+    real, tiny = z.x.dtype.type, np.finfo(z.x.dtype).tiny
     y0, y1 = _dual(z, row, 2 * channel), _dual(z, row, 2 * channel + 1)
-    sigma, gain = _step(h, z, row, channel), z.gain[row.sample, channel]
-    down, right = h.ahead[0] * (below > 0), h.ahead[1]
-    steps, gains = (
-        (real(sigma * down), real(sigma * right)),
-        (real(gain * down), real(gain * right)),
-    )
-    softness, tiny = real(sigma * h.delta), np.finfo(z.x.dtype).tiny
-    previous = spread(tiny, 0)
-    for j in range(0, width, LANES):
-        n, inner = min(width - j, LANES), min(width - j - 1, LANES)
-        here, old0, old1 = load(x + j, n), load(y0 + j, n), load(y1 + j, n)
-        under = load(x + (j + below), n)
-        u0 = old0 + steps[0] * (under - here)
-        u1 = old1 + spread(steps[1], inner) * (load(x + (j + 1), inner) - here)
+    sigma, gain = _step(h, z, row, channel), real(z.gain[row.sample, channel])
+    a, b = real(h.ahead[0] * (row.reach[1] > 0)), real(h.ahead[1])
+    softness, previous = real(sigma * h.delta), spread(tiny, 0)
+    for j in range(0, row.width, LANES):
+        x, inner = _chunk(z, row, channel, j), min(row.width - j - 1, LANES)
+        n, old0, old1 = x.count, load(y0 + j, x.count), load(y1 + j, x.count)
+        u0, u1 = old0 + sigma * a * x.down, old1 + sigma * b * x.right
         radius = _radius(h, z, row, channel, j, n)
         shrink = radius / maximum(sqrt(tiny + u0 * u0 + u1 * u1), radius + softness)
-        new0, new1 = shrink * u0, shrink * u1
-        store(y0 + j, n, new0 + overshoot * (new0 - old0))
-        store(y1 + j, n, new1 + overshoot * (new1 - old1))
-        flux0 = gains[0] * (new0 + (new0 - old0))
-        flux1 = spread(gains[1], inner) * (new1 + (new1 - old1))
-        moved = load(out + j, n) if row.offset else z.carry * here
-        store(out + (j + below), n, z.carry * under + flux0)
-        store(out + j, n, moved - flux0 + (shift(previous, flux1) - flux1))
-        previous = flux1
+        down = gain * a * _commit(y0 + j, n, old0, shrink * u0, overshoot)
+        right = spread(gain * b, inner) * _commit(y1 + j, n, old1, shrink * u1, overshoot)
+        _deposit(z, row, x, shift(previous, right) - right, down)
+        previous = right
+
+
+@inlined
+def _ascend_tgv(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoot: Any) -> None:
+    """Likewise in the pattern `TGV`: p is the dual of Du − (v, w), and q that of E(v, w)."""
+    real, tiny = z.x.dtype.type, np.finfo(z.x.dtype).tiny
+    y, apart, has_next = _dual(z, row, 5 * channel), row.plane, real(row.reach[1] > 0)
+    first, second = _step(h, z, row, 2 * channel), _step(h, z, row, 2 * channel + 1)
+    gain, field_gain = real(z.gain[row.sample, 0]), real(z.gain[row.sample, 1])
+    # The factors of each plane's two differences, as the table lists them.
+    ua, ub = has_next * real(h.ahead[0]), real(h.ahead[1])
+    va, vb = has_next * real(h.ahead[3]), real(h.ahead[6])
+    wa, wb = has_next * real(h.ahead[7]), real(h.ahead[5])
+    last_u = last_v = last_w = spread(tiny, 0)
+    for j in range(0, row.width, LANES):
+        u, v = _chunk(z, row, 3 * channel, j), _chunk(z, row, 3 * channel + 1, j)
+        w, n = _chunk(z, row, 3 * channel + 2, j), u.count
+        inner = spread(real(1), min(row.width - j - 1, LANES))
+        radius, p, q = _radius(h, z, row, 2 * channel, j, n), y + j, y + (2 * apart + j)
+
+        old0, old1 = load(p, n), load(p + apart, n)
+        p0 = old0 + first * (ua * u.down - has_next * v.here)
+        p1 = old1 + first * (ub * u.right - inner * w.here)
+        shrink = radius / maximum(sqrt(tiny + p0 * p0 + p1 * p1), radius)
+        p0 = has_next * _commit(p, n, old0, shrink * p0, overshoot)
+        p1 = inner * _commit(p + apart, n, old1, shrink * p1, overshoot)
+
+        old0, old1, old2 = load(q, n), load(q + apart, n), load(q + 2 * apart, n)
+        q0, q1 = old0 + second * va * v.down, old1 + second * wb * w.right
+        q2 = old2 + second * (vb * v.right + wa * w.down)
+        shrink = radius / maximum(sqrt(tiny + q0 * q0 + q1 * q1 + q2 * q2), radius)
+        q0 = field_gain * _commit(q, n, old0, shrink * q0, overshoot)
+        q1 = field_gain * _commit(q + apart, n, old1, shrink * q1, overshoot)
+        q2 = field_gain * _commit(q + 2 * apart, n, old2, shrink * q2, overshoot)
+
+        right_u, right_v, right_w = gain * ub * p1, vb * inner * q2, wb * inner * q1
+        _deposit(z, row, u, shift(last_u, right_u) - right_u, gain * ua * p0)
+        _deposit(z, row, v, shift(last_v, right_v) - right_v - field_gain * p0, va * q0)
+        _deposit(z, row, w, shift(last_w, right_w) - right_w - field_gain * p1, wa * q2)
+        last_u, last_v, last_w = right_u, right_v, right_w
+
+
+@inlined
+def _ascend_any(h: Regulariser, z: Sweep, row: _Row, overshoot: Any) -> None:
+    """Do the same by the table, in several passes over the scratch rows."""
+    _differentiate(h, z, row)
+    for group in range(len(h.channel)):
+        sigma = _step(h, z, row, group)
+        factors = _shrinkage(h, z, row, group, sigma)
+        for member in range(h.starts[group], h.starts[group + 1]):
+            y, image = _dual(z, row, h.members[member]), _scratch(z, h.members[member])
+            for j in range(0, row.width, LANES):
+                n = min(row.width - j, LANES)
+                old = load(y + j, n)
+                new = load(factors + j, LANES) * (old + sigma * load(image + j, LANES))
+                store(image + j, LANES, _commit(y + j, n, old, new, overshoot))
+    _scatter(h, z, row)
 
 
 @kernel
@@ -201,27 +283,18 @@ def ascend(h: Regulariser, z: Sweep, relaxation: float) -> None:
     size = z.x.size // len(z.x)
     for active in range(len(z.samples)):
         x, out = address(z.x) + z.samples[active] * size, address(z.out) + z.samples[active] * size
-        for j in range(0, 0 if h.is_plain else size, LANES):
+        for j in range(0, size if h.pattern == ANY else 0, LANES):
             store(out + j, min(size - j, LANES), z.carry * load(x + j, min(size - j, LANES)))
         for index in range(z.x.shape[2] * z.x.shape[3]):
             row = _locate(z, z.samples[active], index)
-            if h.is_plain:
+            if h.pattern == GRADIENT:
                 for channel in range(z.x.shape[1]):
-                    _ascend_plain(h, z, row, channel, overshoot)
-                continue
-            _differentiate(h, z, row)
-            for group in range(len(h.channel)):
-                sigma = _step(h, z, row, group)
-                factors = _shrinkage(h, z, row, group, sigma)
-                for member in range(h.starts[group], h.starts[group + 1]):
-                    y, image = _dual(z, row, h.members[member]), _scratch(z, h.members[member])
-                    for j in range(0, row.width, LANES):
-                        n = min(row.width - j, LANES)
-                        old = load(y + j, n)
-                        new = load(factors + j, LANES) * (old + sigma * load(image + j, LANES))
-                        store(y + j, n, new + overshoot * (new - old))
-                        store(image + j, LANES, new + (new - old))
-            _scatter(h, z, row)
+                    _ascend_gradient(h, z, row, channel, overshoot)
+            elif h.pattern == TGV:
+                for channel in range(z.x.shape[1] // 3):
+                    _ascend_tgv(h, z, row, channel, overshoot)
+            else:
+                _ascend_any(h, z, row, overshoot)
 
 
 @inlined
