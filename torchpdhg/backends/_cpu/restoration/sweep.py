@@ -167,7 +167,7 @@ class _Chunk(NamedTuple):
     """Some pixels of one plane of x in a picture, and their two forward differences."""
 
     out: Any
-    count: int
+    lanes: int
     below: int  # how far away the next row is; zero in the last
     here: Any
     under: Any
@@ -187,9 +187,9 @@ def _chunk(z: Sweep, row: _Row, plane: int, j: int) -> _Chunk:
 @inlined
 def _deposit(z: Sweep, row: _Row, c: _Chunk, change: Any, down: Any) -> None:
     """Add `change` to a chunk of `out`, and move `down` from it to the next row, which it sets."""
-    moved = load(c.out, c.count) if row.offset else z.carry * c.here
-    store(c.out + c.below, c.count, z.carry * c.under + down)
-    store(c.out, c.count, moved + (change - down))
+    moved = load(c.out, c.lanes) if row.offset else z.carry * c.here
+    store(c.out + c.below, c.lanes, z.carry * c.under + down)
+    store(c.out, c.lanes, moved + (change - down))
 
 
 @inlined
@@ -209,7 +209,7 @@ def _ascend_gradient(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoo
     softness, previous = real(sigma * h.delta), spread(tiny, 0)
     for j in range(0, row.width, LANES):
         x, inner = _chunk(z, row, channel, j), min(row.width - j - 1, LANES)
-        n, old0, old1 = x.count, load(y0 + j, x.count), load(y1 + j, x.count)
+        n, old0, old1 = x.lanes, load(y0 + j, x.lanes), load(y1 + j, x.lanes)
         u0, u1 = old0 + sigma * a * x.down, old1 + sigma * b * x.right
         radius = _radius(h, z, row, channel, j, n)
         shrink = radius / maximum(sqrt(tiny + u0 * u0 + u1 * u1), radius + softness)
@@ -233,7 +233,7 @@ def _ascend_tgv(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoot: An
     last_u = last_v = last_w = spread(tiny, 0)
     for j in range(0, row.width, LANES):
         u, v = _chunk(z, row, 3 * channel, j), _chunk(z, row, 3 * channel + 1, j)
-        w, n = _chunk(z, row, 3 * channel + 2, j), u.count
+        w, n = _chunk(z, row, 3 * channel + 2, j), u.lanes
         inner = spread(real(1), min(row.width - j - 1, LANES))
         radius, p, q = _radius(h, z, row, 2 * channel, j, n), y + j, y + (2 * apart + j)
 
