@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from torchpdhg.problems._programs._program import Program
 
 _ROUNDINGS = 100  # The error sums over all rows, so it stalls above the rounding of one.
+# A check costs two iterations plus Python's time, here in entries of a product. Restarts happen at
+# checks, so even the smallest program counts as having some entries.
+_CHECK_WORK, _LEAST_ENTRIES = 2e6, 65_000
 
 
 class ProgramStructure(Structure):
@@ -31,6 +34,8 @@ class ProgramStructure(Structure):
         self._program = cast("Program", problem)
         self._model = self._program._model
         self.maximize = self._model.maximize
+        if self._model.Q is None:  # Otherwise each iteration pays for Python too.
+            self.check_cost = 2 + _CHECK_WORK / (self._model.A.nnz + _LEAST_ENTRIES)
         self._units = choose_units(self._model)
         self._conditions = Conditions(self._program, self._units)
         self._searched: Point | None = None
