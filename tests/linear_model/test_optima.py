@@ -12,6 +12,7 @@ from sklearn.datasets import load_breast_cancer, make_regression
 from tests.regression_reference import objective, optimum, sample
 from torchpdhg.io import read_libsvm
 from torchpdhg.linear_model import ElasticNet, Lasso, QuantileRegressor, Ridge, SparseSVC
+from torchpdhg.linear_model._polish import Polisher
 
 MODELS = [
     SparseSVC(2.0),
@@ -78,6 +79,27 @@ def test_strongly_correlated_columns():
     t = np.linspace(0, 10, 400)
     y = np.sin(t) + np.random.default_rng(0).standard_t(2, 400) / 5
     assert_certified(QuantileRegressor(alpha=0, max_iter=10_000), np.vander(t, 6)[:, :-1], y)
+
+
+def test_a_working_set_with_too_few_rows_does_not_derail_the_fit():
+    rng, frequency = np.random.default_rng(1), 1 / (np.arange(60) + 5)
+    words = rng.choice(60, 48_000, p=frequency / frequency.sum())
+    X = sparse.csr_array((rng.random(len(words)), (np.arange(8000).repeat(6), words)))
+    score = X @ (rng.normal(size=60) * (rng.random(60) < 0.1))
+    score += 0.3 * score.std() * rng.normal(size=8000)
+    y = np.sign(score - np.median(score))
+    model = SparseSVC(0.1, fit_intercept=False, max_iter=4000).fit(X, y)
+    assert model.dual_gap_ <= model.tol
+    assert model.objective_ == pytest.approx(objective(model, X, y), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_repaired_dual_point_is_a_proof(seed, monkeypatch):
+    monkeypatch.setattr(Polisher, "polish", lambda *_: None)  # It would end these fits exactly.
+    rng = np.random.default_rng(seed)
+    kind, alpha = [(SparseSVC, 1.0), (QuantileRegressor, 0.005)][seed % 2]
+    model = kind(alpha=alpha * rng.uniform(0.3, 3), fit_intercept=seed < 4, tol=1e-3)
+    assert_certified(model, *data_for(model, 300, rng.integers(10, 200), density=0.1, seed=seed))
 
 
 def test_one_hot_columns_beside_an_intercept_with_a_tiny_penalty():

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchpdhg._checks import check_count, check_non_negative
 from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._tensors import computable, to_host
-from torchpdhg.linear_model._fit import Fit, Fitter
+from torchpdhg.linear_model._fit import Fit, fit_model
 from torchpdhg.problems._regression._certificate import Certificate
 from torchpdhg.problems._regression._design import Design
 from torchpdhg.problems._regression._inputs import host_matrix, make_design
@@ -98,7 +98,7 @@ class LinearModel(BaseEstimator, ABC):
         data = model._prepare(X, y, sample_weight)
         if isinstance(alphas, Integral):
             problems = model._problems(data)
-            top = max(Certificate(problem._model).largest_useful_factor() for problem in problems)
+            top = max(Certificate(problem.model).largest_useful_factor() for problem in problems)
             if top == np.inf:
                 raise ValueError(
                     "no alpha zeroes a model without an ℓ1 term; pass a list of alphas"
@@ -159,8 +159,7 @@ class LinearModel(BaseEstimator, ABC):
     def _solve(self, problem: Regression, index: int, x: Any, y: Any) -> Fit:
         options = Options(tol=self.tol, max_iter=self.max_iter)
         with progress_bar(options, bool(self.verbose)) as show:
-            fitter = Fitter(problem, self.tol, self.max_iter, show if self.verbose else None)
-            return fitter.run(x, y)
+            return fit_model(problem.model, options, show, x, y)
 
     def _warn(self, fits: list[Fit]) -> None:
         if short := {fit.status for fit in fits} - {Status.CONVERGED}:

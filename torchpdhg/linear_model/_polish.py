@@ -5,17 +5,38 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from torchpdhg.problems._regression._certificate import Assessment, Model
-from torchpdhg.problems._regression._losses import KinkedLoss
+from torchpdhg.linear_model._record import Record
+from torchpdhg.problems._regression._certificate import Assessment
+from torchpdhg.problems._regression._model import KinkedLoss, Model
 from torchpdhg.problems._regression._tables import DenseDesign, TableDesign
 
 _DAMPING = 1e-13  # It lets collinear columns through.
 _MOST_FREE = 3000  # Their normal equations are a dense matrix.
 _MOST_STEPS, _STEP_WORK = 100, 1e9
+_FREE_WORK = 2e6  # So little costs no more than Python does.
 
 
-class Polish:
-    """A guess at the solution, which lies in the domain but may be no better than `point`."""
+class Polisher:
+    """Polishes only as often as keeps its cost below that of the iterations.
+
+    Work is counted in entries of a sparse product.
+    """
+
+    def __init__(self, model: Model, record: Record) -> None:
+        self._model, self._record, self._allowed = model, record, 0.0
+
+    def polish(self, point: Assessment, spent: float) -> Assessment | None:
+        """Measure a guess at the solution if it is affordable, given the work of the last round."""
+        self._allowed += spent
+        support = _Support(self._model, point)
+        if support.work() > _FREE_WORK + (0 if self._record.converged else self._allowed):
+            return None
+        self._allowed = 0.0
+        return self._record.measure(*support.guess())
+
+
+class _Support:
+    """The nonzero coefficients of a point and, under a kinked loss, its rows on the kink."""
 
     def __init__(self, model: Model, point: Assessment) -> None:
         design, loss, penalty = self._model = model
@@ -33,7 +54,7 @@ class Polish:
             self._weights = loss.weight
 
     def work(self) -> float:
-        """Estimate the cost, in entries of a sparse product."""
+        """Estimate the cost of `guess`: the Gram matrix, its factors and a few products."""
         height, size = len(self._weights), len(self._free)
         rows = height if self._rows is None else len(self._rows)
         if not rows or not 0 < size <= _MOST_FREE:
@@ -44,6 +65,7 @@ class Polish:
         return rows * width * (pair * width + 20) + size**2 * (size / 30 + 30) + 6 * by_column.sum()
 
     def guess(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return an x and a y that lie in the domain, but may be no better than the point's."""
         design, free = self._design, self._free
         weights = self._weights if self._rows is None else self._weights[self._rows]
         X, means = design.features(self._rows, self._features), design.means[self._features]

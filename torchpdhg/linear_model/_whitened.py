@@ -7,13 +7,26 @@ row, and once no penalty is left, any linear change of variables is allowed.
 import numpy as np
 from scipy import sparse
 
-from torchpdhg.problems._regression._certificate import Model
-from torchpdhg.problems._regression._losses import KinkedLoss, Penalty
-from torchpdhg.problems._regression._problem import Regression
+from torchpdhg.problems._regression._model import KinkedLoss, Model, Penalty
 from torchpdhg.problems._regression._tables import DenseDesign, TableDesign
 
 _DAMPING = 1e-12  # It lets collinear columns through.
 _SHORTEST_ROW = 0.03  # of its column's norm
+_AFTER = 300  # iterations, divided by the density of the model
+_MOST_COLUMNS, _FREE_ENTRIES = 1000, 2**18
+
+
+def worth_whitening(model: Model, whole: Model, iterations: int) -> bool:
+    """Say whether a fit has been slow enough, and a dense copy of `model` is small enough."""
+    design = model.design
+    assert isinstance(design, TableDesign)
+    assert isinstance(whole.design, TableDesign)
+    size = len(design.weights) * len(design.spreads)
+    return bool(
+        iterations * design.entries.sum() >= _AFTER * size
+        and len(design.spreads) <= _MOST_COLUMNS
+        and size <= max(2 * whole.design.entries.sum(), _FREE_ENTRIES)
+    )
 
 
 class Whitened:
@@ -21,6 +34,8 @@ class Whitened:
 
     `y` is a recent dual point, which tells the size of such points.
     """
+
+    ratio_factor = 1.0
 
     def __init__(self, model: Model, column_steps: np.ndarray, y: np.ndarray) -> None:
         design, loss, penalty = model
@@ -45,7 +60,7 @@ class Whitened:
         values, vectors = np.linalg.eigh(A.T @ (weights[:, None] * A))
         roots = np.sqrt(values.clip(_DAMPING * values[-1], None))
         self._to_old, self._to_new = vectors / roots / norms[:, None], (vectors * roots).T * norms
-        self.problem = Regression(
+        self.model = Model(
             DenseDesign(A @ (vectors / roots), weights, False, design.device),
             KinkedLoss(
                 np.append(loss.target, 0 * l1),

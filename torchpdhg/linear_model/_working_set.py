@@ -8,9 +8,8 @@ merge into their mean, as in Portnoy and Koenker's method for quantile regressio
 import numpy as np
 from scipy import sparse
 
-from torchpdhg.problems._regression._certificate import Assessment, Model
-from torchpdhg.problems._regression._losses import KinkedLoss, Penalty
-from torchpdhg.problems._regression._problem import Regression
+from torchpdhg.problems._regression._certificate import Assessment
+from torchpdhg.problems._regression._model import KinkedLoss, Model, Penalty
 from torchpdhg.problems._regression._tables import DenseDesign, SparseDesign, TableDesign
 
 
@@ -18,7 +17,7 @@ class WorkingSet:
     """The model on some features and on some rows, or on all rows if `rows` is None.
 
     Attributes:
-        spreads: What the steps take each of the whole model's columns to have; zero if left out.
+        ratio_factor: What turns the whole model's ω into the set's, whose columns are shorter.
         column_steps: The steps of the set's columns, if they differ from the usual ones.
     """
 
@@ -46,7 +45,7 @@ class WorkingSet:
             X = stack([X, sparse.csr_array(merged) if sparse.issparse(X) else merged])
         kind = SparseDesign if sparse.issparse(X) else DenseDesign
         self._design = kind(X, weights, design.intercept, design.device)
-        self.problem = Regression(
+        self.model = Model(
             self._design, loss, Penalty(penalty.l1[self._columns], penalty.l2[self._columns])
         )
         spreads, self.column_steps = self._design.spreads, None
@@ -55,8 +54,9 @@ class WorkingSet:
             share = weights.sum() / design.weights.sum()
             spreads = np.maximum(spreads, share / 2 * design.spreads[self._columns])
             self.column_steps = 1 / np.where(spreads > 0, spreads, 1.0)
-        self.spreads = np.zeros(len(design.spreads))
-        self.spreads[self._columns] = spreads
+        used = (spreads > 0) & (design.spreads[self._columns] > 0)
+        shortening = design.spreads[self._columns][used] / spreads[used]
+        self.ratio_factor = float(np.median(shortening)) ** 0.5 if used.any() else 1.0
 
     def restrict(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the small model's x and y for the whole model's."""

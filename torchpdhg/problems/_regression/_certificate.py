@@ -16,11 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchpdhg.problems._regression._design import Design
-from torchpdhg.problems._regression._losses import (
+from torchpdhg.problems._regression._model import (
     KinkedLoss,
-    Loss,
-    Penalty,
+    Model,
     SquaredLoss,
     quotient,
     where,
@@ -30,12 +28,6 @@ _STIFF = 0.02  # A column is stiff if its ℓ1 weight is below this share of a c
 _FLAT = 1e-8  # and its ℓ2 weight below this share of the loss's curvature.
 _ROUNDINGS, _HUGE = 100, 1e290
 _MOST_PROJECTION_STEPS = 2000
-
-
-class Model(NamedTuple):
-    design: Design
-    loss: Loss
-    penalty: Penalty
 
 
 class Dual(NamedTuple):
@@ -146,7 +138,7 @@ class Certificate:
             y = y - imbalance / design.total(leeway) * leeway
         length, linear = self._length(y), design.total(y * loss.target)
         if isinstance(loss, KinkedLoss):
-            curve, excess = 0.0, max(design.largest(loss.excess(y)), 1.0)
+            curve, excess = 0.0, design.largest(loss.excess(y))
         else:
             curve, excess = length**2 / (2 * self.curvature), 1.0
         return Dual(y, design.adjoint(y), linear, curve, excess, length)

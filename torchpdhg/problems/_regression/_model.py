@@ -1,7 +1,7 @@
-"""The terms of a linear model, on NumPy arrays or on the tensors of another device alike."""
+"""A linear model and its terms, on NumPy arrays or on the tensors of another device alike."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ import torch
 from torchpdhg.functions import Function, SquaredL2
 from torchpdhg.functions._elastic_net import ElasticNet
 from torchpdhg.functions._pinball import Pinball
+from torchpdhg.problems._regression._design import Design
 
 _NEAR = 1e-6  # of the distance between a loss's slopes
 
@@ -63,10 +64,11 @@ class KinkedLoss:
 
     def terms(self, prediction: Any) -> Any:
         error = prediction - self.target
-        return error * where(error > 0, self.right, self.left)
+        return (error * self.right).clip(error * self.left, None)
 
     def slope(self, prediction: Any) -> Any:
-        return where(prediction > self.target, self.right, self.left)
+        above = prediction > self.target
+        return self.right * above + self.left * ~above  # `where` would mispredict every other row.
 
     def conjugate_prox(self, y: Any, step: Any) -> Any:
         return (y - step * self.target).clip(self.left, self.right)
@@ -78,8 +80,9 @@ class KinkedLoss:
         return abs(y - slope) <= _NEAR * (self.right - self.left)
 
     def excess(self, y: Any) -> Any:
-        """Return by what factor each y lies beyond its slope."""
-        return quotient(abs(y), where(y > 0, abs(self.right), abs(self.left)))
+        """Return by what factor each y lies beyond its slope; one where it does not."""
+        size, allowed = abs(y), abs(y.clip(self.left, self.right))
+        return 1 + quotient(size - allowed, allowed)
 
 
 Loss = SquaredLoss | KinkedLoss
@@ -104,3 +107,11 @@ class Penalty:
 
     def prox(self, x: Any, step: Any) -> Any:
         return (x - x.clip(-step * self.l1, step * self.l1)) / (1 + step * self.l2)
+
+
+class Model(NamedTuple):
+    """min Σ loss(Ax) + Σ penalty(x), where A is the design's operator."""
+
+    design: Design
+    loss: Loss
+    penalty: Penalty

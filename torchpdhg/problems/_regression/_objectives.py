@@ -8,7 +8,7 @@ import numpy as np
 from torchpdhg._tensors import to_host
 from torchpdhg.problems._regression._design import Design
 from torchpdhg.problems._regression._inputs import per_column, per_row
-from torchpdhg.problems._regression._losses import KinkedLoss, Penalty, SquaredLoss, where
+from torchpdhg.problems._regression._model import KinkedLoss, Model, Penalty, SquaredLoss, where
 from torchpdhg.problems._regression._problem import Regression
 
 
@@ -19,7 +19,7 @@ def svm_on(design: Design, y: Any, alpha: Any) -> Regression:
     target, weights = design.vector(labels), design.weights
     loss = KinkedLoss(target, where(target > 0, -weights, 0.0), where(target > 0, 0.0, weights))
     l1 = per_column(alpha, "alpha", design)
-    return Regression(design, loss, Penalty(l1, 0 * l1))
+    return Regression(Model(design, loss, Penalty(l1, 0 * l1)))
 
 
 def elastic_net_on(design: Design, y: Any, alpha: Any, l1_ratio: float) -> Regression:
@@ -46,7 +46,7 @@ def quantile_on(design: Design, y: Any, alpha: Any, quantile: float) -> Regressi
     weights = design.weights / design.total(design.weights)
     loss = KinkedLoss(design.vector(target - offset), -quantile * weights, (1 - quantile) * weights)
     l1 = per_column(alpha, "alpha", design)
-    return Regression(design, loss, Penalty(l1, 0 * l1), offset)
+    return Regression(Model(design, loss, Penalty(l1, 0 * l1)), offset)
 
 
 def _least_squares(design: Design, y: Any, factor: float, penalty: Penalty) -> Regression:
@@ -57,4 +57,4 @@ def _least_squares(design: Design, y: Any, factor: float, penalty: Penalty) -> R
         deviations = design.weights * design.vector(target - offset)
         offset += design.total(deviations) / design.total(design.weights)
     loss = SquaredLoss(design.vector(target - offset), factor * design.weights)
-    return Regression(design, loss, penalty, offset)
+    return Regression(Model(design, loss, penalty), offset)

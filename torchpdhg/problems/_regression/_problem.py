@@ -7,9 +7,7 @@ from torch import Tensor
 
 from torchpdhg._saddle.problem import Problem
 from torchpdhg._tensors import computable, copy
-from torchpdhg.problems._regression._certificate import Model
-from torchpdhg.problems._regression._design import Design
-from torchpdhg.problems._regression._losses import Loss, Penalty
+from torchpdhg.problems._regression._model import Model
 from torchpdhg.problems._regression._structure import RegressionStructure
 
 
@@ -19,7 +17,8 @@ class Regression(Problem):
     Without an intercept x is w. With one, x has a last entry from which `split` works out b.
     """
 
-    def __init__(self, design: Design, loss: Loss, penalty: Penalty, offset: float = 0.0) -> None:
+    def __init__(self, model: Model, offset: float = 0.0) -> None:
+        design, loss, penalty = model
         super().__init__(
             penalty.function(),
             loss.function(),
@@ -27,13 +26,13 @@ class Regression(Problem):
             dtype=design.dtype,
             device=design.device,
         )
-        self._model = Model(design, loss, penalty)
+        self.model = model
         self._offset = offset  # It has been taken from the targets, and belongs to the intercept.
-        self._structure = partial(RegressionStructure, model=self._model)
+        self._structure = partial(RegressionStructure, model=self.model)
 
     def split(self, x: Tensor) -> tuple[Tensor, float]:
         """Return the coefficients w and the intercept b that a solution stands for."""
-        design = self._model.design
+        design = self.model.design
         if not design.intercept:
             return copy(x), 0.0
         w = copy(x[:-1])
@@ -41,7 +40,7 @@ class Regression(Problem):
 
     def join(self, coefficients: Any, intercept: float = 0.0) -> Tensor:
         """Undo `split`, to give `solve` its `x0`."""
-        design = self._model.design
+        design = self.model.design
         w = coefficients if isinstance(coefficients, Tensor) else design.vector(coefficients)
         w = computable(design.tensor(w).to(design.dtype))
         x = design.spreads * 0

@@ -15,8 +15,8 @@ from torchpdhg._saddle.state import Point, Steps
 from torchpdhg._saddle.structure import Structure, Tuning
 from torchpdhg._tensors import computable
 from torchpdhg.operators._norm import bracket_eigenvalue
-from torchpdhg.problems._regression._certificate import Assessment, Certificate, Model
-from torchpdhg.problems._regression._losses import where
+from torchpdhg.problems._regression._certificate import Assessment, Certificate
+from torchpdhg.problems._regression._model import Model, where
 
 # How far ‖A‖² may be overstated. Least squares ends too soon to repay a sharper bound.
 _KINKED_ERROR, _SQUARED_ERROR = 0.04, 0.3
@@ -29,25 +29,23 @@ class RegressionStructure(Structure):
 
     Attributes:
         ratio: The first ω, if the caller knows a better one than the default.
-        proves: Whether the bound must be a proof. If not, it is the certificate's estimate.
     """
 
     def __init__(self, problem: Problem, model: Model) -> None:
         super().__init__(problem)
         self.model, self.certificate = model, Certificate(model)
         self.ratio: float | None = None
-        self.proves = True
         self._bound, self._due = 0.0, _FIRST_PROOF
 
     def tuning(self, precondition: bool) -> Tuning:
         if not precondition:
             return super().tuning(precondition)
         method = "pdhg" if self.certificate.curvature else "halpern"
-        return Tuning(method, ratio=self.ratio or self._first_ratio(), scaling=self._scaling)
+        return Tuning(method, ratio=self.ratio or self.usual_ratio, scaling=self.scaling)
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
         assessed = self.certificate.assess(computable(point.x), computable(point.y))
-        row = [assessed.objective, self._lower_bound(assessed), assessed.slack]
+        row = [assessed.objective, self.lower_bound(assessed), assessed.slack]
         row += self._kkt_sums(assessed, steps)
         return torch.tensor([row], dtype=self.problem.dtype, device=self.problem.device)
 
@@ -70,7 +68,7 @@ class RegressionStructure(Structure):
         return (sizes / (typical or 1.0)).clip(0.1, None) ** 0.5
 
     @cached_property
-    def _scaling(self) -> Scaling:
+    def scaling(self) -> Scaling:
         design, squared = self.model.design, bool(self.certificate.curvature)
         # A row of weight k moves like k copies of itself.
         dual = design.weights.clip(1e-12 * design.largest(design.weights), None)
@@ -84,7 +82,9 @@ class RegressionStructure(Structure):
         )
         return Scaling(design.tensor(self.column_steps), design.tensor(dual), math.sqrt(top))
 
-    def _first_ratio(self) -> float:
+    @cached_property
+    def usual_ratio(self) -> float:
+        """The ω to start from when nothing better is known."""
         (design, _, penalty), certificate = self.model, self.certificate
         if certificate.curvature:
             # With curvatures μ_f and μ_g the optimal steps have ω = √(μ_f/μ_g). The data add to
@@ -97,9 +97,7 @@ class RegressionStructure(Structure):
         loss = certificate.null_objective / design.total(design.weights)
         return certificate.null_slope**2 / loss if loss else 1.0
 
-    def _lower_bound(self, point: Assessment) -> float:
-        if not self.proves:
-            return point.estimate
+    def lower_bound(self, point: Assessment) -> float:
         # Tightening is costly, so it waits until it can prove much more than it last did.
         gap = float(relative_gap(np.array(point.objective), np.array(point.estimate)))
         if point.bound < point.estimate and gap <= self._due:
