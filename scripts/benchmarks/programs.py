@@ -31,7 +31,7 @@ def run() -> None:
     optima = {row["name"]: float(row["netlib_readme_optimum"]) for row in table}
     paths = [folder / f"{name}.mps" for name in optima]
     paths += sorted((DATA / "netlib-infeasible").glob("*.mps"))
-    models = [read_mps(path)._model for path in paths]
+    models = [read_mps(path).model for path in paths]
     # OR-Tools brings a HiGHS of its own, which cannot share a process with highspy's.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as elsewhere:
         pdlp = list(elsewhere.map(_pdlp, map(vars, models)))

@@ -59,7 +59,7 @@ def optimum(program):
 def test_ranges_bounds_constant_and_names(read, capfd):
     program = read(FREE)
     assert (program.g.lower.tolist(), program.g.upper.tolist()) == ([2, -1], [4, 0])
-    assert program._model.lower.tolist() == [0, 0, -math.inf]
+    assert program.model.lower.tolist() == [0, 0, -math.inf]
     assert (program.column_names, program.row_names) == (("x", "y", "z"), ("total", "link"))
     assert optimum(program) == 3
     assert capfd.readouterr() == ("", "")
@@ -120,7 +120,7 @@ def test_integer_columns_are_relaxed_with_a_warning(read):
 def test_a_relaxed_semi_continuous_column_may_be_zero(read):
     with pytest.warns(UserWarning, match="relaxed"):
         program = read(FREE.replace("UP bound y 3", "LO bound y 2\n SC bound y 3"))
-    assert (program._model.lower[1], program._model.upper[1]) == (0, 3)
+    assert (program.model.lower[1], program.model.upper[1]) == (0, 3)
 
 
 @pytest.mark.parametrize(

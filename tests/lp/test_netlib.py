@@ -13,7 +13,7 @@ AFIRO = -464.75314286
 
 
 def changed(program, **changes):
-    return Program(replace(program._model, **changes), program.device)
+    return Program(replace(program.model, **changes), program.device)
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def test_infeasible_programs(shared_data, name):
 @pytest.mark.parametrize("money", [0, 1e-9, 1, 1e9])
 @pytest.mark.parametrize("amount", [1e-6, 1e6])
 def test_units_change_neither_the_answer_nor_the_effort(afiro, money, amount):
-    model, rng = afiro._model, np.random.default_rng(0)
+    model, rng = afiro.model, np.random.default_rng(0)
     rows, columns = (10 ** rng.uniform(-3, 3, size) for size in model.A.shape)
     rescaled = changed(
         afiro,
@@ -60,13 +60,13 @@ def test_units_change_neither_the_answer_nor_the_effort(afiro, money, amount):
 
 @pytest.mark.parametrize("money", [1e-8, 1e8])
 def test_the_general_kkt_error_is_not_fooled_by_first_steps_far_off(afiro, money):
-    parts = changed(afiro, c=afiro._model.c * money)
+    parts = changed(afiro, c=afiro.model.c * money)
     result = solve(Problem(parts.f, parts.g, parts.A), tol=1e-6)
     assert float(result.objective) / money == pytest.approx(AFIRO, rel=1e-4)
 
 
 def test_rounding_noise_in_the_matrix_does_not_set_the_units(afiro):
-    A = afiro._model.A
+    A = afiro.model.A
     noise = 1e-16 * (np.random.default_rng(0).random(A.shape) < 0.05)
     result = solve(changed(afiro, A=sparse.csr_array(A + noise)), tol=1e-6, max_iter=1000)
     assert float(result.objective) == pytest.approx(AFIRO, rel=1e-5)
@@ -75,7 +75,7 @@ def test_rounding_noise_in_the_matrix_does_not_set_the_units(afiro):
 @pytest.mark.parametrize("big", ["bound", "penalty"])
 def test_a_big_m_neither_ends_the_solve_early_nor_keeps_it_going(shared_data, big):
     program = read_mps(shared_data / "netlib" / "blend.mps")
-    model = program._model
+    model = program.model
     changes = dict(upper=np.minimum(model.upper, 1e12))
     if big == "penalty":
         changes = dict(

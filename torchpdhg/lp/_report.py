@@ -45,7 +45,7 @@ def report(
         answer.certificate = convert(to_host(result.certificate))
         return answer
 
-    model, x, y = program._model, to_host(result.x), to_host(result.y)
+    model, x, y = program.model, to_host(result.x), to_host(result.y)
     room, reduced_costs = model.row_upper - model.A @ x, model.c + model.A.T @ y
     equal = model.row_lower == model.row_upper
     # A marginal is the derivative of the optimum by a right-hand side or a bound.

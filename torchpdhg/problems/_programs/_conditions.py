@@ -56,7 +56,7 @@ class Conditions:
     """A program's data as tensors on its device, and the tests that use them."""
 
     def __init__(self, program: "Program", units: Units) -> None:
-        model = program._model
+        model = program.model
 
         def tensor(*parts: np.ndarray) -> Tensor:
             return torch.tensor(np.concatenate(parts), dtype=program.dtype, device=program.device)

@@ -24,6 +24,7 @@ class Program(Problem):
     Attributes:
         column_names: The names of the entries of x, if the program came from a file.
         row_names: Those of the entries of y.
+        model: Its data on the host, for other modules of the package.
     """
 
     def __init__(self, model: Model, device: torch.device) -> None:
@@ -40,11 +41,12 @@ class Program(Problem):
         )
         self.column_names: Sequence[str] = model.column_names
         self.row_names: Sequence[str] = model.row_names
-        self._model = model
+        self.model = model
         self._structure = ProgramStructure
 
-    def _without_objective(self) -> "Program":
-        model = replace(self._model, c=np.zeros_like(self._model.c), Q=None, constant=0.0)
+    def without_objective(self) -> "Program":
+        """Return the program of finding any feasible point."""
+        model = replace(self.model, c=np.zeros_like(self.model.c), Q=None, constant=0.0)
         return Program(model, self.device)
 
 

@@ -32,7 +32,7 @@ class ProgramStructure(Structure):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._program = cast("Program", problem)
-        self._model = self._program._model
+        self._model = self._program.model
         self.maximize = self._model.maximize
         if self._model.Q is None:  # Otherwise each iteration pays for Python too.
             self.check_cost = 2 + _CHECK_WORK / (self._model.A.nnz + _LEAST_ENTRIES)
@@ -88,7 +88,7 @@ class ProgramStructure(Structure):
         return None
 
     def constraints_only(self) -> Problem:
-        return self._program._without_objective()
+        return self._program.without_objective()
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=self.problem.dtype, device=self.problem.device)
