@@ -22,7 +22,7 @@ from torchpdhg.operators import Downsample
 # The norm of the scaled data block over the regulariser's. A smooth fidelity damps its own dual,
 # and does so fastest if, as in a zoom, K loses no part of it.
 _DATA_NORM, _DATA_NORM_L1, _DATA_NORM_ZOOM = 0.6, 1.0, 0.35
-_FIELD = 0.17  # TGV's vector field moves this share of the distance that Du could.
+_FIELD = 0.13  # TGV's vector field moves this share of the distance that Du could.
 _RATIO, _RATIO_L1, _RATIO_ZOOM = 1.5, 4.0, 0.75
 _LONGEST = 0.5  # of the width, times the pull on a pixel: the most that y has to carry
 
