@@ -257,3 +257,20 @@ def test_frequencies_that_were_not_measured_do_not_drift(backend):
         restore(data, scanner, 0.0, tol=0, max_iter=count, backend=backend) for count in (50, 500)
     )
     torch.testing.assert_close(late, early, atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("boundary", ["reflect", "circular"])
+@pytest.mark.parametrize("weight", [1e-7, 1e-9])
+def test_a_weight_below_the_rounding_of_float32_still_holds(weight, boundary, backend):
+    blur = ops.Convolution(ops.gaussian_kernel(1.5), (64, 64), boundary)
+    data = blur(torch.tensor(camera(64))).float()
+    _, single = restore_with_result(data, blur, weight, backend=backend, max_iter=1000)
+    _, double = restore_with_result(data.double(), blur, weight)
+    assert single.objective == pytest.approx(float(double.objective), rel=1e-3)
+
+
+def test_complex_data_may_be_a_list():
+    scanner = ops.Fourier([True, True, False, True])
+    expected = restore(np.array([1j, 2, 0, 4]), scanner, 0.01)
+    np.testing.assert_array_equal(restore([1j, 2, 0, 4], scanner, 0.01), expected)

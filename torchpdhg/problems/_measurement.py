@@ -82,6 +82,7 @@ def read_measurement(
         observed = colour_planes(observed)
         channel_axis = -1 if observed.ndim == 3 else None
     if _is_complex(observed):
+        observed = observed if isinstance(observed, Tensor) else np.asarray(observed)
         prototype, values = observed.real, _as_pairs(observed, operator)
         axes = values.ndim - 1
     else:
@@ -122,7 +123,7 @@ def as_operator(operator: Any) -> LinearOperator:
         if not hasattr(operator, "dims"):
             raise TypeError(
                 f"the operator must be a LinearOperator, not a {type(operator).__name__}; wrap it "
-                "as operators.Custom(operator, image_shape)"
+                "as operators.Custom(operator, image_shape), or a kernel as operators.Convolution"
             )
         operator = Custom(operator)
     if not _is_trusted(operator):
@@ -146,11 +147,11 @@ def _is_trusted(operator: LinearOperator) -> bool:
     return all(_is_trusted(part) for part in members if isinstance(part, LinearOperator))
 
 
-def _as_pairs(observed: Any, operator: LinearOperator) -> Tensor:
+def _as_pairs(observed: Tensor | np.ndarray, operator: LinearOperator) -> Tensor:
     """View complex data as real, with a last axis of two."""
     if operator.out_shape[-1:] != (2,):
         raise TypeError(f"the data is complex, but {operator!r} has real output")
-    numbers = observed if isinstance(observed, Tensor) else from_numpy(np.asarray(observed))
+    numbers = observed if isinstance(observed, Tensor) else from_numpy(observed)
     return torch.view_as_real(numbers.resolve_conj())
 
 

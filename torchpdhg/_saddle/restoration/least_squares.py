@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import Parameter, Shape, like
+from torchpdhg._tensors import Parameter, Shape, like, widest_dtype
 from torchpdhg.functions import Function
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators._imaging import Spectrum
@@ -50,9 +50,11 @@ class LeastSquares(Function):
         """Return the spectrum of Kᵀoffset, which is kept unless a gradient must reach the data."""
 
         def transform() -> Tensor:
-            # At a lost frequency there is only rounding, which each step would add up.
-            eigenvalues, analyse, _ = self.spectrum
-            return analyse(self.operator.adjoint(self.offset)) * (eigenvalues > 0)
+            # Each step would add up the rounding at the frequencies that K loses, wholly or nearly.
+            (eigenvalues, analyse, _), data = self.spectrum, self.offset
+            source = analyse(self.operator.adjoint(data.to(widest_dtype(data.device))))
+            narrow = data.dtype.to_complex() if source.is_complex() else data.dtype
+            return source.to(narrow) * (eigenvalues > 0)
 
         if self.offset.requires_grad and torch.is_grad_enabled():
             return transform()

@@ -1,10 +1,11 @@
 """Plans the Fourier kernel, and lays responses out for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from torchpdhg._tensors import Shape, aligned_zeros
 from torchpdhg.backends._cpu.restoration.fft import CELL, Axis, Plan, Target, apply_filter
@@ -20,6 +21,11 @@ class FourierFilter:
         self.scale = 1 / (2 * grid[0] * grid[1])  # A response must include it.
         self._axes = [_axis(length, dtype) for length in grid]
         self._bands = grid[0] // 2 // LANES + 1
+
+    def transform(self, kernel: np.ndarray, origin: Sequence[int]) -> np.ndarray:
+        """Return the `rfft2` of a kernel whose entry `origin` lies at the grid's corner."""
+        padded = np.pad(kernel, [(0, n) for n in np.subtract(self.grid, kernel.shape)])
+        return fft.rfft2(np.roll(padded, np.negative(origin), (0, 1)))
 
     def arrange(self, half: np.ndarray) -> np.ndarray:
         """Turn a response in the layout of `rfft2` into that of the kernel."""

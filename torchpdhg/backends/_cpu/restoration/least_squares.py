@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpdhg._saddle.restoration import LeastSquares
@@ -41,6 +40,7 @@ class _Grid(NamedTuple):
 
     filter: FourierFilter
     eigenvalues: np.ndarray  # of KᵀK, in the kernel's layout
+    adjoint: np.ndarray  # likewise, the response that turns what is `_unfiltered` into Kᵀdata
     extend: PlaneMap | None  # None if the grid is the image
     longest_step: float
 
@@ -92,7 +92,12 @@ class FusedLeastSquares(LeastSquares):
     def __init__(self, original: LeastSquares) -> None:
         self._original, self._dtype = original, NUMPY_DTYPES[original.offset.dtype]
         self.operator, self.offset = fuse_operator(original.operator, self._dtype), original.offset
-        self._back_projection = self.operator.adjoint(self.offset)
+        # Kᵀdata is taken within the filter where that can be done. Beforehand, its rounding would
+        # push on the frequencies that K nearly loses, and harder than a small weight holds them.
+        is_mri = isinstance(self.operator, Fourier)
+        self._unfiltered = (
+            self.operator.adjoint(self.offset) if is_mri else self.offset
+        ).contiguous()
         self._last: AffineProx | None = None
 
     def filter(self, step: Parameter) -> Callable[[Tensor], Tensor]:
@@ -109,32 +114,36 @@ class FusedLeastSquares(LeastSquares):
         if grid is None:
             return None
         gain = grid.filter.scale / (1 + steps * grid.eigenvalues)
-        # At a lost frequency the data is only rounding, unless an extension has added a seam.
-        measured = gain if grid.extend else gain * (grid.eigenvalues > 0)
         # The data is filtered apart from x, since step·Kᵀdata is large enough to drown x's digits.
-        constant = planes_of((step * self._back_projection).contiguous(), len(steps))
-        grid.bind(measured, constant, constant)(1.0)
+        response = np.tile(steps * gain, grid.adjoint.shape[-1] // gain.shape[-1]) * grid.adjoint
+        source = planes_of(self._unfiltered, len(steps))
+        constant = scratch_planes(source, source.height, source.width)
+        grid.bind(response, source, constant)(1.0)
         self._last = AffineProx(steps, grid, gain, constant)
         return self._last
 
     def _grid_for(self, step: float) -> _Grid | None:
         K: Any = self._original.operator
         size = K.in_shape[-2:]
-        if isinstance(K, Fourier) or (K.boundary == "circular" and all(map(is_smooth, size))):
+        if isinstance(K, Fourier):
             fourier, power = FourierFilter(size, self._dtype), self._original.spectrum.eigenvalues
-            return _Grid(fourier, fourier.arrange(power.numpy()), None, math.inf)
+            eigenvalues = fourier.arrange(power.numpy())
+            return _Grid(fourier, eigenvalues, np.sign(eigenvalues), None, math.inf)
         rows, columns = (_extended_length(K, axis, step, self._dtype) for axis in (0, 1))
         if rows is None or columns is None:
             return None
-        grid = rows, columns
-        fourier = FourierFilter(grid, self._dtype)
-        power = torch.fft.rfft2(K.kernel, grid).abs().square()
+        fourier = FourierFilter((rows, columns), self._dtype)
+        response = fourier.transform(K.kernel.numpy(), [n // 2 for n in K.kernel.shape])
+        adjoint = fourier.arrange(response.conj())
+        real, imaginary = np.split(adjoint, 2, axis=-1)
+        eigenvalues = real**2 + imaginary**2
+        if K.boundary == "circular" and fourier.grid == size:
+            return _Grid(fourier, eigenvalues, adjoint, None, math.inf)
         # The image is in the corner, so the margins before it wrap round to the far end.
-        margins = [((m - n) // 2, (m - n + 1) // 2) for m, n in zip(grid, size, strict=True)]
+        margins = [(n // 2, n - n // 2) for n in np.subtract(fourier.grid, size)]
         down, across = extended(size, margins, K.boundary)
         layout = np.roll(down, -margins[0][0]), np.roll(across, -margins[1][0])
-        extend = padding_maps(layout, self._dtype)[0]
-        return _Grid(fourier, fourier.arrange(power.numpy()), extend, step)
+        return _Grid(fourier, eigenvalues, adjoint, padding_maps(layout, self._dtype)[0], step)
 
 
 def _extended_length(K: Convolution, axis: int, step: float, dtype: Any) -> int | None:
@@ -147,5 +156,5 @@ def _extended_length(K: Convolution, axis: int, step: float, dtype: Any) -> int 
     power = np.abs(np.fft.fft(lines, next_smooth(2 * length))) ** 2
     response = np.abs(np.fft.ifft(1 / (1 + step * power))).max(axis=0)[:length]
     telling = np.flatnonzero(response > max(np.finfo(dtype).eps / 4, _NOISE_FLOOR))
-    reach = int(telling.max(initial=0))
+    reach = int(telling.max(initial=0)) + kernel.shape[1] // 2
     return next_smooth(length + 2 * reach) if 2 * reach <= length else None

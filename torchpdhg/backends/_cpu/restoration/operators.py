@@ -100,9 +100,8 @@ class _FourierConvolution:
         grid = size if self._wraps else tuple(map(next_smooth, self._padded))
         self._filter = FourierFilter(grid, dtype)
         # The kernel is shifted so that the result starts at the grid's corner.
-        shifts = [-(n // 2 if self._wraps else n - 1) for n in K.kernel.shape]
-        kernel = np.pad(K.kernel.numpy(), [(0, n) for n in np.subtract(grid, K.kernel.shape)])
-        response = self._filter.scale * np.fft.rfft2(np.roll(kernel, shifts, (0, 1)))
+        origin = [n // 2 if self._wraps else n - 1 for n in K.kernel.shape]
+        response = self._filter.scale * self._filter.transform(K.kernel.numpy(), origin)
         self._responses = self._filter.arrange(response), self._filter.arrange(response.conj())
 
     def forward(self, source: Planes, target: Planes) -> Callable[[], None]:
