@@ -7,9 +7,6 @@ import pytest
 from scripts import api_reference
 
 DOCS = api_reference.ROOT / "docs"
-STILL_WITHOUT_EXAMPLE = {
-    "RegularizationPath",
-}
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +25,7 @@ def test_every_public_name_has_a_docstring_with_an_example():
     lacking = [
         f"{module}.{name}"
         for module, name, value in api_reference.public_names()
-        if ">>> " not in api_reference.docstring_of(value) and name not in STILL_WITHOUT_EXAMPLE
+        if ">>> " not in api_reference.docstring_of(value)
     ]
     assert not lacking
 

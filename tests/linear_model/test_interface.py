@@ -6,6 +6,7 @@ import pytest
 import torch
 from scipy import sparse
 from sklearn import exceptions
+from sklearn.base import clone
 from sklearn.datasets import load_iris
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -156,6 +157,24 @@ def test_stopping_short_warns(category):
     assert model.tol < model.dual_gap_ <= 1
 
 
+@pytest.mark.parametrize("kind", [SparseSVC, Lasso])
+def test_a_tolerance_of_zero_runs_on_without_a_warning(kind):
+    X, y = sample(100, 300, labels=True)
+    assert kind(alpha=0.01, tol=0, max_iter=7).fit(X, y).n_iter_ == 7
+
+
+def test_a_warm_start_may_drop_the_intercept():
+    X, y = sample()
+    model = Lasso(0.1, warm_start=True).fit(X, y + 7).set_params(fit_intercept=False)
+    assert model.fit(X, y).objective_ == pytest.approx(clone(model).fit(X, y).objective_)
+
+
+def test_sparse_targets_are_dense_ones():
+    X, y = sample()
+    expected = Ridge().fit(X, y[:, None]).coef_
+    np.testing.assert_array_equal(Ridge().fit(X, sparse.csr_array(y[:, None])).coef_, expected)
+
+
 def test_verbose_shows_a_bar(capsys):
     SparseSVC(verbose=True).fit(*sample(labels=True))
     assert "%|" in capsys.readouterr().err
@@ -168,6 +187,7 @@ def test_verbose_shows_a_bar(capsys):
         (Lasso(), [[1], [2]], [0, np.nan], "NaN"),
         (Lasso(), [[1], [2]], [0, 1, 2], "inconsistent numbers of samples"),
         (SparseSVC(), [[1], [2]], [1, 1], "one class"),
+        (SparseSVC(class_weight={0: -1}), [[1], [2]], [0, 1], "class_weight"),
         (Lasso(-1), [[1], [2]], [0, 1], "alpha"),
         (Lasso(tol=-1), [[1], [2]], [0, 1], "tol"),
         (Lasso(max_iter=0), [[1], [2]], [0, 1], "max_iter"),

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -120,3 +122,28 @@ def test_threads_transpose_as_scipy_does():
         torch.set_num_threads(before)
     for part in "indptr", "indices", "data":
         np.testing.assert_array_equal(getattr(ours, part), getattr(theirs, part))
+
+
+@pytest.mark.parametrize("form", ["tocsr", "tocsc", "toarray"])
+def test_a_pickled_problem_solves_alike(form):
+    X, y = sample(30, 4)
+    problem = problems.lasso(getattr(X, form)(), y, 0.1, fit_intercept=True)
+    expected = solve(problem).x
+    torch.testing.assert_close(solve(pickle.loads(pickle.dumps(problem))).x, expected)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda X, y: problems.lasso(X, y.reshape(15, 2)), r"30 rows, but y has shape \(15, 2\)"),
+        (lambda X, y: problems.lasso(X, y, np.ones((2, 2))), "4 columns, but alpha"),
+        (lambda X, y: problems.lasso(X, y, sample_weight=np.ones((5, 6))), "but sample_weight"),
+        (lambda X, y: problems.lasso(X, y, fit_intercept="no"), "True or False"),
+        (lambda X, y: problems.lasso(X, y).join([1.0]), "4 columns, but coefficients"),
+        (lambda X, y: problems.lasso(X, y).join(np.ones(4), 3.0), "no intercept"),
+        (lambda X, y: problems.lasso(X, y, fit_intercept=True).split(np.ones(4)), "x has shape"),
+    ],
+)
+def test_values_of_another_shape_are_never_reshaped_or_repeated(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(*sample(30, 4))

@@ -53,6 +53,12 @@ def fit(
         checkpoint: A file to save the state to as the solve goes on, and to resume from on as many
             ranks. Several classes or targets each get a file, whose name ends in their number.
 
+    Returns:
+        The estimator.
+
+    Warns:
+        ConvergenceWarning: The fit stopped before it had proven the estimator's `tol`.
+
     Example:
         >>> from torchpdhg.linear_model import Lasso
         >>> fit(Lasso(alpha=0.5), [[0, 1], [1, 0], [2, 1], [3, 0]], [0, 2, 4, 6]).coef_.round(2)
@@ -62,13 +68,10 @@ def fit(
     with ranks.together():
         if not isinstance(estimator, LinearModel):
             raise TypeError(f"{type(estimator).__name__} is not from torchpdhg.linear_model")
-        estimator._check_parameters()
+        estimator.check_parameters()
         device = estimator.device or getattr(X, "device", None)
         X, y, weights = _own_rows(estimator, on_host(X), on_host(y), on_host(sample_weight))
-    parameters = {k: v for k, v in estimator.get_params().items() if k not in _FREE_PARAMETERS}
-    identity = json.loads(
-        json.dumps({**parameters, "model": type(estimator).__name__}, default=str)
-    )
+    identity = _identity(estimator)
     agree(
         ranks,
         {**identity, "columns": X.shape[1], "targets": y.shape[1:], "max_iter": estimator.max_iter},
@@ -76,10 +79,10 @@ def fit(
     if not ranks.sum([weights.sum()])[0]:
         raise ValueError("no rank has a row with a positive weight; there is nothing to fit")
     if isinstance(estimator, SparseSVC):
-        y, weights = estimator._encode(y, weights, _all_labels(y, ranks), ranks.sum)
+        y, weights = estimator.encode_labels(y, weights, _all_labels(y, ranks), ranks.sum)
     if checkpoint is not None:
         identity["input"] = ranks.concatenate(np.array([_checksum(X, y, weights)])).tolist()
-    if not len(weights):  # One row of no weight spares all else the case of none.
+    if not len(weights):  # One row of no weight stands in, so that no array is empty.
         X, y, weights = np.zeros((1, X.shape[1])), np.ones((1, *y.shape[1:])), np.zeros(1)
     with ranks.together():
         local = make_design(X, weights if weights.any() else None, estimator.fit_intercept, device)
@@ -98,12 +101,14 @@ def fit(
         measures = float(result.objective), float(result.gap), int(result.iterations)
         return Fit(result.x, computable(result.y), *measures, result.status)
 
-    estimator._fit(Data(design, y, slice(None)), solve_one)
+    estimator.fit_prepared(Data(design, y, slice(None)), solve_one)
     return estimator
 
 
 @dataclass(frozen=True)
 class _RowShare:
+    """This rank's part of a checkpoint: its rows of y and, on one rank, x."""
+
     design: Design
     first_row: int
     rows: int
@@ -122,6 +127,12 @@ class _RowShare:
 
     def _own(self, y: np.ndarray) -> np.ndarray:
         return y[self.first_row : self.first_row + len(self.design.weights)]
+
+
+def _identity(estimator: LinearModel) -> dict[str, Any]:
+    """Return, in JSON's types, what the ranks and a checkpoint must agree on."""
+    parameters = {k: v for k, v in estimator.get_params().items() if k not in _FREE_PARAMETERS}
+    return json.loads(json.dumps({**parameters, "model": type(estimator).__name__}, default=str))
 
 
 def _own_rows(estimator: LinearModel, X: Any, y: Any, weight: Any) -> tuple[Any, Any, np.ndarray]:

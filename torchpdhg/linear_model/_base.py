@@ -19,7 +19,7 @@ from torchpdhg._tensors import computable, to_host
 from torchpdhg.linear_model._fit import Fit, fit_model
 from torchpdhg.problems._regression._certificate import Certificate
 from torchpdhg.problems._regression._design import Design
-from torchpdhg.problems._regression._inputs import host_matrix, make_design
+from torchpdhg.problems._regression._inputs import check_flag, host_matrix, make_design
 from torchpdhg.problems._regression._problem import Regression
 from torchpdhg.solver import Status
 from torchpdhg.solver._options import Options
@@ -29,7 +29,7 @@ from torchpdhg.solver._progress import progress_bar
 Solver = Callable[[Regression, int, Any, Any], Fit]
 
 FORMATS: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
-_FEW_ENTRIES = 4  # per column
+_FEW_ENTRIES = 4  # per column; with more, few columns are likely to be empty
 _PATH_RANGE = 1e-2  # the last alpha of a path, over the first
 _PATH_MARGIN = 1.001  # At the threshold itself, a kinked loss has other optima beside zero.
 
@@ -39,7 +39,21 @@ class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
 
 
 class RegularizationPath(NamedTuple):
-    """An estimator's fitted attributes at each alpha, stacked along a new first axis."""
+    """What an estimator's `path` returns: its fitted attributes, stacked along a new first axis.
+
+    Attributes:
+        alphas: The values of alpha, in the order in which they were fitted.
+        coefs: `coef_` at each.
+        intercepts: `intercept_` at each.
+        dual_gaps: `dual_gap_` at each.
+        n_iters: `n_iter_` at each.
+
+    Example:
+        >>> from torchpdhg.linear_model import Lasso
+        >>> path = Lasso().path([[0], [1], [2], [3]], [0, 2, 4, 6], alphas=[2.5, 1.25])
+        >>> path.coefs.round(3).tolist(), path.intercepts.round(3).tolist()
+        ([[0.0], [1.0]], [3.0, 1.5])
+    """
 
     alphas: np.ndarray
     coefs: np.ndarray
@@ -49,6 +63,8 @@ class RegularizationPath(NamedTuple):
 
 
 class Data(NamedTuple):
+    """Checked input, which the fits of all targets and all alphas share."""
+
     design: Design
     targets: np.ndarray
     columns: np.ndarray | slice  # of X, that the design holds
@@ -71,67 +87,83 @@ class LinearModel(BaseEstimator, ABC):
         """Return X, the targets as (samples,) or (samples, problems), and the sample weights."""
 
     @abstractmethod
-    def _problem(self, design: Design, target: np.ndarray) -> Regression: ...
+    def _problem(self, design: Design, target: np.ndarray) -> Regression:
+        """State the estimator's objective for one target."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model, and warn if its gap does not reach `tol`.
+        """Fit the model, and prove how close it is to the optimum.
 
         Args:
             X: (samples, features): an array, a SciPy sparse matrix, a data frame or a tensor.
             y: One target or label for each sample. Regressors also take (samples, targets).
             sample_weight: One weight for each sample; a weight of k acts like k copies.
+
+        Returns:
+            The estimator.
+
+        Warns:
+            ConvergenceWarning: The fit stopped before it had proven `tol`. A filter for this
+                package's class or for scikit-learn's catches it.
         """
-        self._fit(self._prepare(X, y, sample_weight))
+        self.fit_prepared(self._prepare(X, y, sample_weight))
         return self
 
     def path(
-        self, X: Any, y: Any, alphas: Any = 20, sample_weight: Any = None
+        self, X: Any, y: Any, alphas: Any = 20, *, sample_weight: Any = None
     ) -> RegularizationPath:
         """Fit a copy at each alpha, each from the last solution. The estimator is not changed.
 
         Args:
-            X: As for `fit`, like `y` and `sample_weight`.
+            X: As in `fit`.
+            y: As in `fit`.
             alphas: The values, best in falling order. An integer asks for that many, on a log
                 scale from where all coefficients are zero down to a hundredth of that.
+            sample_weight: As in `fit`.
+
+        Returns:
+            A `RegularizationPath`.
         """
         model = clone(self).set_params(warm_start=True, alpha=1.0)
         data = model._prepare(X, y, sample_weight)
         if isinstance(alphas, Integral):
-            problems = model._problems(data)
-            top = max(Certificate(problem.model).largest_useful_factor() for problem in problems)
-            if top == np.inf:
-                raise ValueError(
-                    "no alpha zeroes a model without an ℓ1 term; pass a list of alphas"
-                )
-            alphas = _PATH_MARGIN * top * np.geomspace(1, _PATH_RANGE, max(int(alphas), 0))
+            alphas = model._largest_alpha(data) * np.geomspace(1, _PATH_RANGE, max(int(alphas), 0))
         alphas = np.asarray(on_host(alphas), float)
         if alphas.ndim != 1 or not len(alphas):
             raise ValueError("alphas must be a positive count, or a list of one or more values")
         fits = []
-        for model.alpha in alphas.tolist():
-            model._fit(data)
+        for alpha in alphas.tolist():
+            model.set_params(alpha=alpha).fit_prepared(data)
             fits.append((model.coef_, model.intercept_, model.dual_gap_, model.n_iter_))
         return RegularizationPath(alphas, *map(np.array, zip(*fits, strict=True)))
 
+    def _largest_alpha(self, data: Data) -> float:
+        """Return an alpha at which all coefficients are only just zero."""
+        problems = self._problems(data)
+        factor = max(Certificate(problem.model).largest_useful_factor() for problem in problems)
+        if factor == np.inf:
+            raise ValueError("no alpha zeroes a model without an ℓ1 term; pass a list of alphas")
+        return _PATH_MARGIN * factor * self.alpha
+
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        self._check_parameters()
+        self.check_parameters()
         device = X.device if self.device is None and isinstance(X, Tensor) else self.device
         X, targets, weights = self._validated(on_host(X), on_host(y), on_host(sample_weight))
         X, columns = _without_empty_columns(X)
-        return Data(make_design(X, weights, bool(self.fit_intercept), device), targets, columns)
+        return Data(make_design(X, weights, self.fit_intercept, device), targets, columns)
 
-    def _check_parameters(self) -> None:
+    def check_parameters(self) -> None:
+        """Internal: raise an error that names any shared parameter with a bad value."""
         check_non_negative("alpha", self.alpha)
-        check_count("max_iter", self.max_iter, least=1)
-        for name in "fit_intercept", "warm_start":
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, not {value!r}")
         check_non_negative("tol", self.tol)
+        check_count("max_iter", self.max_iter, least=1)
+        check_flag("fit_intercept", self.fit_intercept)
+        check_flag("warm_start", self.warm_start)
 
     def _problems(self, data: Data) -> Iterator[Regression]:
         return (self._problem(data.design, target) for target in np.atleast_2d(data.targets.T))
 
-    def _fit(self, data: Data, solver: Solver | None = None) -> None:
+    def fit_prepared(self, data: Data, solver: Solver | None = None) -> None:
+        """Internal: solve each target's problem, by default here, and set the fitted attributes."""
         design, targets, columns = data
         shape = (*targets.shape[1:], self.n_features_in_)
         warm = self.warm_start and getattr(self, "coef_", np.empty(0)).shape == shape
@@ -140,8 +172,8 @@ class LinearModel(BaseEstimator, ABC):
         for k, problem in enumerate(self._problems(data)):
             x = y = None
             if warm:
-                last = np.atleast_2d(self.coef_)[k, columns], np.atleast_1d(self.intercept_)[k]
-                x = problem.join(*last)
+                intercept = np.atleast_1d(self.intercept_)[k] if design.intercept else 0.0
+                x = problem.join(np.atleast_2d(self.coef_)[k, columns], intercept)
             if duals is not None and duals.shape[1] == len(targets):
                 y = design.vector(duals[k])
             fits.append((solver or self._solve)(problem, k, x, y))
@@ -162,11 +194,17 @@ class LinearModel(BaseEstimator, ABC):
             return fit_model(problem.model, options, show, x, y)
 
     def _warn(self, fits: list[Fit]) -> None:
-        if short := {fit.status for fit in fits} - {Status.CONVERGED}:
-            advice = "raise max_iter or tol" if Status.MAX_ITER in short else "raise tol"
-            cause = "the iterations ran out" if Status.MAX_ITER in short else "rounding stopped it"
-            message = f"the fit ended at a gap of {self.dual_gap_:.1e} because {cause}; {advice}"
-            warnings.warn(message, FitWarning, stacklevel=4)
+        short = {fit.status for fit in fits} - {Status.CONVERGED}
+        if short and self.tol > 0:
+            advice = "Rounding stops all progress short of the tolerance; raise tol."
+            if Status.MAX_ITER in short:
+                advice = "max_iter was reached before the tolerance; raise max_iter or tol."
+            warnings.warn(
+                f"stopped after {self.n_iter_} iterations with an error of {self.dual_gap_:.1e}, "
+                f"above tol={self.tol:g}. {advice}",
+                FitWarning,
+                stacklevel=4,
+            )
 
     def _linear_function(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")

@@ -1,5 +1,6 @@
 """The best point and the best bound that a fit has found, and whether they prove `tol`."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,25 +19,27 @@ class Record:
     """Every point of a fit is measured here, on the whole model.
 
     Attributes:
-        best: The point with the lowest objective, which is `start` at first.
+        best: The point with the lowest objective. There is none until one has been measured.
         iterations: How many have been run, on whichever restatement of the model.
         stalled: Whether rounding has stopped all progress.
     """
 
+    best: Assessment
+
     def __init__(self, certificate: Certificate, options: Options, report: Report) -> None:
         self._certificate, self._max_iter = certificate, options.max_iter
         self.tol, self.report = options.tol, report
-        self.best: Assessment = None  # type: ignore[assignment]
-        self.iterations, self.stalled, self._bound = 0, False, 0.0
+        self.iterations, self.stalled = 0, False
+        self._lowest, self._bound = math.inf, 0.0
 
     @property
     def gap(self) -> float:
         """The proven relative gap of `best`."""
-        return self.relative(self.best.objective - self._bound, self.best.objective)
+        return self.relative(self._lowest - self._bound, self._lowest)
 
     @property
     def converged(self) -> bool:
-        exact = self.best.objective <= ROUNDING * self._certificate.null_objective
+        exact = self._lowest <= ROUNDING * self._certificate.null_objective
         return exact or self.gap <= self.tol
 
     @property
@@ -50,10 +53,10 @@ class Record:
     def measure(self, x: Any, y: Any) -> Assessment:
         """Assess a point, and keep its objective and its bound if they are the best so far."""
         point = self._certificate.assess(x, y)
-        if self.best is None or point.objective <= self.best.objective:
-            self.best = point
+        if point.objective <= self._lowest or self._lowest == math.inf:
+            self.best, self._lowest = point, point.objective
         self._bound = max(self._bound, point.bound)
-        if self.relative(self.best.objective - point.estimate, self.best.objective) <= self.tol:
+        if self.relative(self._lowest - point.estimate, self._lowest) <= self.tol:
             self.tighten(point)
         self.report(self.iterations, self.gap)
         return point

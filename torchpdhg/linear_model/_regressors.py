@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import validate_data
 
@@ -10,6 +11,7 @@ from torchpdhg.linear_model._base import FORMATS, LinearModel, on_host
 from torchpdhg.problems._regression._design import Design
 from torchpdhg.problems._regression._objectives import elastic_net_on, quantile_on, ridge_on
 from torchpdhg.problems._regression._problem import Regression
+from torchpdhg.solver._options import DEFAULT_MAX_ITER
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
@@ -23,7 +25,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
 
     def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, Any]:
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **FORMATS)
-        return X, y, sample_weight
+        return X, y.toarray() if sparse.issparse(y) else y, sample_weight
 
 
 class Lasso(_Regressor):
@@ -32,18 +34,21 @@ class Lasso(_Regressor):
     Args:
         alpha: The weight of the penalty. The larger it is, the more coefficients are zero.
         fit_intercept: Whether there is a b. It is not penalised.
-        tol: The relative duality gap to reach.
-        max_iter: The most iterations, counting those on working sets.
+        tol: The relative duality gap to prove. Zero goes on for `max_iter` iterations or until only
+            rounding is left, and never warns.
+        max_iter: The most iterations, counting those on working sets, most of which are cheap.
         warm_start: Start `fit` from the last solution.
         device: Where to solve. By default on the CPU, or where X is if it is a tensor.
-        verbose: Show a progress bar.
+        verbose: Show a progress bar on standard error, like `progress` in `solve`.
 
     Attributes:
         coef_: w, of shape (features,) or (targets, features). Its zeros are exact.
-        intercept_: b.
+        intercept_: b, a float or of shape (targets,).
         objective_: The objective at w and b, summed over the targets.
         dual_gap_: A proven bound on (objective − optimum)/objective, for the worst target.
         n_iter_: The iterations that the slowest target took.
+        n_features_in_: The columns of X.
+        feature_names_in_: Their names, if X was a data frame.
 
     Example:
         >>> model = Lasso(alpha=0.5).fit([[0, 1], [1, 0], [2, 1], [3, 0]], [0, 2, 4, 6])
@@ -57,7 +62,7 @@ class Lasso(_Regressor):
         *,
         fit_intercept: bool = True,
         tol: float = 1e-6,
-        max_iter: int = 100_000,
+        max_iter: int = DEFAULT_MAX_ITER,
         warm_start: bool = False,
         device: Any = None,
         verbose: bool = False,
@@ -77,7 +82,10 @@ class Lasso(_Regressor):
 class ElasticNet(_Regressor):
     """Minimises ‖y − Xw − b‖²/(2·samples) + alpha·(l1_ratio·‖w‖₁ + ½(1 − l1_ratio)·‖w‖²).
 
-    Its other parameters and its attributes are those of `Lasso`.
+    The other arguments and the attributes are those of `Lasso`.
+
+    Args:
+        l1_ratio: The share of the ℓ1 term in the penalty, from 0 to 1.
 
     Example:
         >>> ElasticNet().fit([[0, 1], [1, 0], [2, 1], [3, 0]], [0, 2, 4, 6]).coef_.round(3)
@@ -91,7 +99,7 @@ class ElasticNet(_Regressor):
         l1_ratio: float = 0.5,
         fit_intercept: bool = True,
         tol: float = 1e-6,
-        max_iter: int = 100_000,
+        max_iter: int = DEFAULT_MAX_ITER,
         warm_start: bool = False,
         device: Any = None,
         verbose: bool = False,
@@ -112,7 +120,7 @@ class ElasticNet(_Regressor):
 class Ridge(_Regressor):
     """Minimises ‖y − Xw − b‖² + alpha·‖w‖².
 
-    Its parameters and its attributes are those of `Lasso`.
+    The arguments and the attributes are those of `Lasso`.
 
     Example:
         >>> Ridge(alpha=5).fit([[0], [1], [2], [3]], [0, 2, 4, 6]).coef_.round(3)
@@ -125,7 +133,7 @@ class Ridge(_Regressor):
         *,
         fit_intercept: bool = True,
         tol: float = 1e-6,
-        max_iter: int = 100_000,
+        max_iter: int = DEFAULT_MAX_ITER,
         warm_start: bool = False,
         device: Any = None,
         verbose: bool = False,
@@ -145,7 +153,13 @@ class Ridge(_Regressor):
 class QuantileRegressor(_Regressor):
     """Minimises mean(max(q·r, (q − 1)·r)) + alpha·‖w‖₁, with r = y − Xw − b and q = `quantile`.
 
-    Its other parameters and its attributes are those of `Lasso`.
+    The other arguments and the attributes are those of `Lasso`. As in scikit-learn, all arguments
+    are given by name.
+
+    Args:
+        quantile: The share of the targets that should lie below their prediction, between 0 and 1.
+        tol: The relative duality gap to prove. It is looser by default than for least squares,
+            where further digits cost less.
 
     Example:
         >>> X, y = [[0], [1], [2], [3], [4]], [0, 2, 400, 6, 8]
@@ -160,7 +174,7 @@ class QuantileRegressor(_Regressor):
         alpha: float = 1.0,
         fit_intercept: bool = True,
         tol: float = 1e-4,
-        max_iter: int = 100_000,
+        max_iter: int = DEFAULT_MAX_ITER,
         warm_start: bool = False,
         device: Any = None,
         verbose: bool = False,

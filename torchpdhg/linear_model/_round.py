@@ -18,9 +18,9 @@ from torchpdhg.solver import Status
 from torchpdhg.solver._loop import Loop
 from torchpdhg.solver._options import Options
 
-# Work is counted in entries of a sparse product.
-_ROW_WORK, _LEAST_WORK, _PYTHON_WORK = 6, 2e4, 1e5
-_GAIN, _RATIO_CHANGE = 0.7, 10
+# In entries of a sparse product: the cost of a row, and the least of a product and of a set-up.
+_ROW_WORK, _LEAST_WORK, _LEAST_SETUP = 6, 2e4, 1e5
+_GAIN, _RATIO_CHANGE = 0.7, 10  # how far ω follows an imbalance in log scale, and its limit
 
 
 class Outcome(NamedTuple):
@@ -56,7 +56,7 @@ class Round:
     @property
     def cheapness(self) -> float:
         """How many of this round's products cost as much as one with the whole model."""
-        return max(_work(self._whole.model.design), _PYTHON_WORK) / self.work
+        return max(_work(self._whole.model.design), _LEAST_SETUP) / self.work
 
     def restate(self, stage: WorkingSet | Whitened) -> None:
         self._stages.append(stage)
@@ -81,7 +81,7 @@ class Round:
 
         x, y = computable(result.x), computable(result.y)
         reached = math.sqrt(float(result.sigma) / float(result.tau))
-        if not options.balance and isinstance(structure, Mismatch):
+        if isinstance(structure, Mismatch):  # Its runs keep their steps, so ω is balanced here.
             reached *= self._imbalance(x, y, reached) ** _GAIN
         reached /= self._ratio_factor
         if ratio:  # One round is too short to trust a large change.

@@ -9,25 +9,30 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, column_or_1d, validate_data
 
+from torchpdhg._tensors import as_parameter
 from torchpdhg.linear_model._base import FORMATS, LinearModel, on_host
 from torchpdhg.problems._regression._design import Design
 from torchpdhg.problems._regression._inputs import sample_weights
 from torchpdhg.problems._regression._objectives import svm_on
 from torchpdhg.problems._regression._problem import Regression
+from torchpdhg.solver._options import DEFAULT_MAX_ITER
 
 
 class SparseSVC(ClassifierMixin, LinearModel):
     """Minimises Σ max(0, 1 − yᵢ(xᵢᵀw + b)) + alpha·‖w‖₁, where yᵢ = 1 for the second class.
 
-    More than two classes are each fitted against the rest. Besides the parameters and the
-    attributes of `Lasso`, it has these.
+    More than two classes are each fitted against the rest. The arguments and attributes that are
+    not listed here are those of `Lasso`.
 
     Args:
         class_weight: A factor of the sample weights: a dict from label to factor, or "balanced".
+        tol: The relative duality gap to prove. It is looser by default than for least squares,
+            where further digits cost less.
 
     Attributes:
         classes_: The labels, sorted.
         coef_: (1, features) for two classes, and else (classes, features).
+        intercept_: (1,) or (classes,).
 
     Example:
         >>> model = SparseSVC().fit([[2, 1], [3, 0], [-2, 1], [-3, 0]], ["b", "b", "a", "a"])
@@ -42,7 +47,7 @@ class SparseSVC(ClassifierMixin, LinearModel):
         class_weight: Any = None,
         fit_intercept: bool = True,
         tol: float = 1e-4,
-        max_iter: int = 100_000,
+        max_iter: int = DEFAULT_MAX_ITER,
         warm_start: bool = False,
         device: Any = None,
         verbose: bool = False,
@@ -76,12 +81,15 @@ class SparseSVC(ClassifierMixin, LinearModel):
 
     def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, Any]:
         X, y = validate_data(self, X, y, **FORMATS)
-        return X, *self._encode(y, sample_weights(sample_weight, len(y)), y, np.asarray)
+        return X, *self.encode_labels(y, sample_weights(sample_weight, len(y)), y, np.asarray)
 
-    def _encode(
+    def encode_labels(
         self, y: np.ndarray, weights: np.ndarray, labels: np.ndarray, pooled: Callable[[Any], Any]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return targets of ±1 and weights. `labels` and `pooled` also cover others' rows."""
+        """Internal: set `classes_`, and return y as targets of ±1 with their weights.
+
+        Where other processes hold rows too, `labels` covers theirs, and `pooled` adds their sums.
+        """
         # Any two values will do as classes; more must not be continuous.
         if labels.dtype.kind != "f" or len(np.unique(labels)) > 2:
             check_classification_targets(labels)
@@ -94,6 +102,7 @@ class SparseSVC(ClassifierMixin, LinearModel):
             weights = weights * totals.mean() / np.where(totals > 0, totals, 1.0)[codes]
         elif self.class_weight is not None:
             factors = compute_class_weight(self.class_weight, classes=classes, y=labels)
+            as_parameter(factors, "class_weight", nonnegative=True)
             weights = weights * factors[codes]
         self.classes_ = classes
         positives = [1] if len(classes) == 2 else np.arange(len(classes))

@@ -30,9 +30,12 @@ def worth_whitening(model: Model, whole: Model, iterations: int) -> bool:
 
 
 class Whitened:
-    """`column_steps` are the inverse squared norms that the columns are taken to have.
+    """The restated model, with the attributes and the methods of a `WorkingSet`.
 
-    `y` is a recent dual point, which tells the size of such points.
+    Args:
+        model: The model to restate.
+        column_steps: The inverse squared norms that its columns are taken to have.
+        y: A recent dual point, which tells the size of such points.
     """
 
     ratio_factor = 1.0

@@ -17,6 +17,7 @@ class WorkingSet:
     """The model on some features and on some rows, or on all rows if `rows` is None.
 
     Attributes:
+        model: The smaller model.
         ratio_factor: What turns the whole model's ω into the set's, whose columns are shorter.
         column_steps: The steps of the set's columns, if they differ from the usual ones.
     """
@@ -79,9 +80,10 @@ class WorkingSet:
             y += total * share
         return x, y
 
-    def _merge(self, loss: KinkedLoss, rows: np.ndarray, outside: np.ndarray) -> KinkedLoss:
-        outside[rows] = 0
-        sides = [side for side in (outside.clip(None, 0), outside.clip(0, None)) if side.any()]
+    def _merge(self, loss: KinkedLoss, rows: np.ndarray, slopes: np.ndarray) -> KinkedLoss:
+        """Return the loss of `rows`, and of one more row for the others on each side."""
+        slopes[rows] = 0
+        sides = [side for side in (slopes.clip(None, 0), slopes.clip(0, None)) if side.any()]
         self._totals = np.array([side.sum() for side in sides])
         self._shares = [side / side.sum() for side in sides]
         return KinkedLoss(
@@ -91,5 +93,6 @@ class WorkingSet:
         )
 
     def _recentring(self, small_x: np.ndarray) -> float:
+        """Return what the intercept gains because the set is centred on its own means."""
         moved = self._design.means - self._whole.means[self._features]
         return float((moved * small_x[:-1]).sum())

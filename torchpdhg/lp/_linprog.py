@@ -1,4 +1,4 @@
-"""`linprog`."""
+"""SciPy's `linprog`, over `linear_program` and `solve`."""
 
 import math
 import time
@@ -43,8 +43,7 @@ def linprog(
     """Minimise cᵀx subject to A_ub·x ≤ b_ub, A_eq·x = b_eq and the bounds, as SciPy's does.
 
     Each argument may be a list, a NumPy array or a tensor, and the matrices may be sparse. If any
-    is a tensor, so are the vectors of the result. A solve that stops short of `tol` raises a
-    `ConvergenceWarning`.
+    is a tensor, so are the vectors of the result.
 
     Args:
         c: The costs, of shape (n,).
@@ -61,9 +60,11 @@ def linprog(
         x0: The first x.
         integrality: Must be None or zero: all variables are continuous.
         tol: The relative error to reach in the constraints, the multipliers and the objective.
+            It is tighter by default than that of `solve`, since it also bounds how far the
+            constraints are violated. Zero runs exactly `max_iter` iterations.
         max_iter: The most iterations to run; by default 2,000,000.
         device: Where to solve; by default where the tensors are.
-        backend: As for `solve`.
+        backend: As in `solve`.
         progress: Show a progress bar on standard error.
 
     Returns:
@@ -71,6 +72,9 @@ def linprog(
         `eqlin`, `lower` and `upper`, each with `residual` and `marginals`. `status` is 0 if solved,
         1 at a limit, 2 if infeasible, 3 if unbounded, and 4 if rounding stopped the solve. For 2
         and 3, `x` and `fun` are None and `certificate` holds the proof. `residual` is the error.
+
+    Warns:
+        ConvergenceWarning: The solve stopped before it had reached `tol`.
 
     Example:
         >>> result = linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], bounds=(0, 3))

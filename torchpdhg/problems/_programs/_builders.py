@@ -42,6 +42,9 @@ def linear_program(
             None in a pair is no bound. By default x ≥ 0.
         device: Where to solve; by default where the tensors are.
 
+    Returns:
+        A `Problem`. `solve` stops it on the KKT error, and recognises if it has no solution.
+
     Example:
         >>> from torchpdhg import solve
         >>> result = solve(linear_program([-1, -2], [[1, 1]], [4], bounds=(0, 3)), tol=1e-8)
@@ -65,7 +68,8 @@ def quadratic_program(
 ) -> Program:
     """Build min ½xᵀQx + cᵀx under the constraints of `linear_program`, x ≥ 0 by default.
 
-    Q is an (n, n) symmetric positive semidefinite matrix, dense or sparse. It becomes f2.
+    Q is an (n, n) symmetric positive semidefinite matrix, dense or sparse. It becomes f2. The
+    other arguments and the result are those of `linear_program`.
 
     Example:
         >>> from torchpdhg import solve

@@ -16,7 +16,7 @@ def lasso(
     fit_intercept: bool = False,
     device: Any = None,
 ) -> Regression:
-    """min Σ sᵢ(xᵢᵀw + b − yᵢ)² / (2Σsᵢ) + alpha·‖w‖₁.
+    """Build min Σ sᵢ(xᵢᵀw + b − yᵢ)² / (2Σsᵢ) + alpha·‖w‖₁.
 
     Args:
         X: (samples, features): a NumPy array, a tensor of any layout, a SciPy sparse matrix, a
@@ -24,11 +24,13 @@ def lasso(
         y: One target for each sample.
         alpha: The weight of the penalty: one number, or one for each feature.
         sample_weight: sᵢ ≥ 0, one for each sample. By default all are one.
-        fit_intercept: Whether there is a b. It is not penalised.
+        fit_intercept: Whether there is a b, which is not penalised. Unlike in the estimators it is
+            off by default, so that the solution x is w itself.
         device: Where to solve. By default, where X is.
 
     Returns:
-        A `Problem` in float64. Its `split(x)` turns a solution into w and b.
+        A `Problem` in float64, with two more methods. `split(x)` turns a solution into w, a flat
+        tensor, and b, a float. `join(w, b)` turns them back, to give `solve` its `x0`.
 
     Example:
         >>> from torchpdhg import solve
@@ -49,9 +51,9 @@ def elastic_net(
     fit_intercept: bool = False,
     device: Any = None,
 ) -> Regression:
-    """min Σ sᵢ(xᵢᵀw + b − yᵢ)² / (2Σsᵢ) + alpha·(r·‖w‖₁ + ½(1 − r)·‖w‖²), with r = `l1_ratio`.
+    """Build min Σ sᵢ(xᵢᵀw + b − yᵢ)² / (2Σsᵢ) + alpha·(r·‖w‖₁ + ½(1 − r)·‖w‖²).
 
-    The arguments and the result are those of `lasso`.
+    r is `l1_ratio`, from 0 to 1. The other arguments and the result are those of `lasso`.
 
     Example:
         >>> from torchpdhg import solve
@@ -71,7 +73,7 @@ def ridge(
     fit_intercept: bool = False,
     device: Any = None,
 ) -> Regression:
-    """min Σ sᵢ(xᵢᵀw + b − yᵢ)² + alpha·‖w‖².
+    """Build min Σ sᵢ(xᵢᵀw + b − yᵢ)² + alpha·‖w‖².
 
     The arguments and the result are those of `lasso`.
 
@@ -93,7 +95,7 @@ def sparse_svm(
     fit_intercept: bool = False,
     device: Any = None,
 ) -> Regression:
-    """min Σ sᵢ·max(0, 1 − yᵢ(xᵢᵀw + b)) + alpha·‖w‖₁.
+    """Build min Σ sᵢ·max(0, 1 − yᵢ(xᵢᵀw + b)) + alpha·‖w‖₁.
 
     The arguments and the result are those of `lasso`, but y holds −1 and 1.
 
@@ -116,9 +118,9 @@ def quantile_regression(
     fit_intercept: bool = False,
     device: Any = None,
 ) -> Regression:
-    """min Σ sᵢ·max(q·rᵢ, (q − 1)·rᵢ) / Σsᵢ + alpha·‖w‖₁, with rᵢ = yᵢ − xᵢᵀw − b.
+    """Build min Σ sᵢ·max(q·rᵢ, (q − 1)·rᵢ) / Σsᵢ + alpha·‖w‖₁, with rᵢ = yᵢ − xᵢᵀw − b.
 
-    q is `quantile`. The other arguments and the result are those of `lasso`.
+    q is `quantile`, between 0 and 1. The other arguments and the result are those of `lasso`.
 
     Example:
         >>> from torchpdhg import solve

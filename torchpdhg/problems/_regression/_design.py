@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import NUMPY_DTYPES, computable, from_numpy, widest_dtype
+from torchpdhg._tensors import NUMPY_DTYPES, Shape, computable, from_numpy, widest_dtype
 from torchpdhg.operators import LinearOperator
 
 _PROBES = 16
@@ -28,11 +28,15 @@ class Design(ABC):
         weights: The sample weights.
         means: The weighted mean of each column of X if there is an intercept, and else zero.
         spreads: The weighted squared norm of each column of A.
+        sample_shape: The axes that the rows had before they were flattened, if they had several.
+        feature_shape: Likewise for the columns.
     """
 
     operator: LinearOperator
     means: Any
     spreads: Any
+    sample_shape: Shape = ()
+    feature_shape: Shape = ()
 
     def __init__(self, weights: np.ndarray, intercept: bool, device: torch.device) -> None:
         self.intercept, self.device, self.dtype = intercept, device, widest_dtype(device)
@@ -86,12 +90,13 @@ class _Flattened(LinearOperator):
 
 
 class OperatorDesign(Design):
-    """Estimates the norms of the columns from a few seeded products."""
+    """A matrix-free X, the norms of whose columns are estimated from a few seeded products."""
 
     def __init__(
         self, X: LinearOperator, weights: np.ndarray, intercept: bool, device: torch.device
     ) -> None:
         super().__init__(weights, intercept, device)
+        self.feature_shape, self.sample_shape = X.in_shape, X.out_shape
         self.operator = _Flattened(X, None)
         self.means = intercept * self.adjoint(self.weights) / self.total(self.weights)
         if intercept:

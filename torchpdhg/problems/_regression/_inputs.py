@@ -9,7 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchpdhg._checks import resolve_device
-from torchpdhg._tensors import as_parameter, as_real_tensor, computable, to_host
+from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, computable, to_host
 from torchpdhg.operators import LinearOperator, Matrix
 from torchpdhg.operators._base import placement
 from torchpdhg.operators._matrix import to_scipy
@@ -19,11 +19,13 @@ from torchpdhg.problems._regression._tables import DenseDesign, SparseDesign
 
 def make_design(X: Any, sample_weight: Any, intercept: bool, device: Any) -> Design:
     """Wrap a matrix of any kind, or a `LinearOperator`, on `device` or else where it is."""
+    check_flag("fit_intercept", intercept)
+    intercept = bool(intercept)
     if type(X) is Matrix:
         X = X.matrix
     if isinstance(X, LinearOperator):
         place = resolve_device(device, placement(X.tensors())[1] or torch.device("cpu"))
-        weights = sample_weights(sample_weight, math.prod(X.out_shape))
+        weights = sample_weights(sample_weight, math.prod(X.out_shape), X.out_shape)
         return OperatorDesign(X, weights, intercept, place)
 
     place = resolve_device(device, X.device if isinstance(X, Tensor) else torch.device("cpu"))
@@ -54,34 +56,49 @@ def host_matrix(X: Any) -> Any:
     return to_host(computable(values.float() if values.dtype == torch.bfloat16 else values))
 
 
-def per_row(values: Any, name: str, rows: int) -> np.ndarray:
-    """Check one finite number for each row of X, and return them on the host in float64."""
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+
+
+def as_vector(values: Any, name: str, size: int, of: str, shape: Shape = ()) -> np.ndarray:
+    """Check one finite number for each of X's `size` rows or columns, and return them in float64.
+
+    They may come with several axes only if those are the `shape` that an operator gives them.
+    """
     tensor = as_real_tensor(values, name)
-    if tensor.numel() != rows:
-        raise ValueError(f"X has {rows} rows, but {name} has shape {tuple(tensor.shape)}")
+    axes = [length for length in tensor.shape if length != 1]
+    if tensor.numel() != size or (len(axes) > 1 and axes != [n for n in shape if n != 1]):
+        raise ValueError(
+            f"X has {size} {of}, but {name} has shape {tuple(tensor.shape)}; give one for each"
+        )
     as_parameter(tensor, name)
-    array = computable(tensor.float() if tensor.dtype == torch.bfloat16 else tensor)
-    return to_host(array).astype(float).reshape(rows)
+    return host_matrix(tensor).astype(float).reshape(size)
 
 
-def per_column(values: Any, name: str, design: Design) -> Any:
+def per_row(y: Any, design: Design) -> np.ndarray:
+    """Check the targets, and return them on the host."""
+    return as_vector(y, "y", len(design.weights), "rows", design.sample_shape)
+
+
+def per_column(alpha: Any, design: Design) -> Any:
     """Check a penalty's weight, one or one for each feature. The intercept gets zero."""
-    weight, features = as_parameter(values, name, nonnegative=True), len(design.means)
-    if isinstance(weight, Tensor) and weight.numel() not in (1, features):
-        raise ValueError(f"X has {features} columns, but {name} has {weight.numel()} values")
+    weight, features = as_parameter(alpha, "alpha", nonnegative=True), len(design.means)
     weights = np.zeros(len(design.spreads))
-    weights[:features] = (
-        to_host(computable(weight)).ravel() if isinstance(weight, Tensor) else weight
-    )
+    if isinstance(weight, Tensor) and weight.numel() != 1:
+        weights[:features] = as_vector(weight, "alpha", features, "columns", design.feature_shape)
+    else:
+        weights[:features] = float(weight.detach() if isinstance(weight, Tensor) else weight)
     return design.vector(weights)
 
 
-def sample_weights(sample_weight: Any, rows: int) -> np.ndarray:
+def sample_weights(sample_weight: Any, rows: int, shape: Shape = ()) -> np.ndarray:
+    """Check one weight for all rows or one for each. None stands for one."""
     weight = as_parameter(
         1.0 if sample_weight is None else sample_weight, "sample_weight", nonnegative=True
     )
     if isinstance(weight, Tensor) and weight.ndim:
-        weights = per_row(weight, "sample_weight", rows)
+        weights = as_vector(weight, "sample_weight", rows, "rows", shape)
     else:
         weights = np.full(rows, float(weight))
     if not weights.any():

@@ -3,10 +3,12 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from torchpdhg._saddle.problem import Problem
-from torchpdhg._tensors import computable, copy
+from torchpdhg._saddle.problem import Problem, as_variable
+from torchpdhg._tensors import computable, to_host
+from torchpdhg.problems._regression._inputs import as_vector
 from torchpdhg.problems._regression._model import Model
 from torchpdhg.problems._regression._structure import RegressionStructure
 
@@ -15,6 +17,9 @@ class Regression(Problem):
     """min Σ loss(Xw + b) + penalty(w).
 
     Without an intercept x is w. With one, x has a last entry from which `split` works out b.
+
+    Attributes:
+        model: Its design, loss and penalty, for other modules of the package.
     """
 
     def __init__(self, model: Model, offset: float = 0.0) -> None:
@@ -30,21 +35,20 @@ class Regression(Problem):
         self._offset = offset  # It has been taken from the targets, and belongs to the intercept.
         self._structure = partial(RegressionStructure, model=self.model)
 
-    def split(self, x: Tensor) -> tuple[Tensor, float]:
+    def split(self, x: Any) -> tuple[Tensor, float]:
         """Return the coefficients w and the intercept b that a solution stands for."""
         design = self.model.design
+        x = as_variable(self, x, "x", self.primal_shape)
         if not design.intercept:
-            return copy(x), 0.0
-        w = copy(x[:-1])
+            return x, 0.0
+        w = x[:-1]
         return w, self._offset + float(x[-1]) - float((design.means * computable(w)).sum())
 
     def join(self, coefficients: Any, intercept: float = 0.0) -> Tensor:
         """Undo `split`, to give `solve` its `x0`."""
-        design = self.model.design
-        w = coefficients if isinstance(coefficients, Tensor) else design.vector(coefficients)
-        w = computable(design.tensor(w).to(design.dtype))
-        x = design.spreads * 0
-        x[: len(design.means)] = w
-        if design.intercept:
-            x[-1] = intercept - self._offset + float((design.means * w).sum())
-        return design.tensor(x)
+        design, features = self.model.design, len(self.model.design.means)
+        if intercept and not design.intercept:
+            raise ValueError("the problem has no intercept; build it with fit_intercept=True")
+        w = as_vector(coefficients, "coefficients", features, "columns", design.feature_shape)
+        last = intercept - self._offset + (to_host(design.means) * w).sum()
+        return design.tensor(design.vector(np.append(w, last) if design.intercept else w))

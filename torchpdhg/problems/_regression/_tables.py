@@ -28,8 +28,13 @@ class _Table(Matrix):
         self.shift = shift
         if matrix is not None:
             self.matrix = matrix
-        if transpose.is_cpu:
+
+    @property
+    def kernels(self) -> FusedMatrix:
+        """The products on NumPy vectors. Unlike a user's dense matrix, a table never changes."""
+        if torch.float64 not in self.fused:
             self.fused[torch.float64] = FusedMatrix(self, torch.float64)
+        return self.fused[torch.float64]
 
     @cached_property
     def matrix(self) -> Tensor:  # type: ignore[override]
@@ -37,20 +42,21 @@ class _Table(Matrix):
 
     def _apply(self, x: Tensor) -> Tensor:
         if self._is_fused(x):
-            return torch.from_numpy(self.fused[x.dtype].apply(computable(x)))
+            return torch.from_numpy(self.kernels.apply(computable(x)))
         return super()._apply(x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         if self._is_fused(y):
-            return torch.from_numpy(self.fused[y.dtype].adjoint(computable(y)))
+            return torch.from_numpy(self.kernels.adjoint(computable(y)))
         return super()._adjoint(y)
 
     def _is_fused(self, vector: Tensor) -> bool:
-        return vector.dtype in self.fused and vector.ndim == 1 and not vector.requires_grad
+        plain = vector.ndim == 1 and not vector.requires_grad
+        return plain and vector.is_cpu and vector.dtype == torch.float64
 
 
 class TableDesign(Design):
-    """On the CPU, a part of it can be cut out.
+    """A design of which, on the CPU, a working set can be cut out.
 
     Attributes:
         entries: How many entries each column of X stores.
@@ -60,10 +66,10 @@ class TableDesign(Design):
     entries: np.ndarray
 
     def apply(self, x: Any) -> Any:
-        return self.operator.fused[self.dtype].apply(x) if self.on_host else super().apply(x)
+        return self.operator.kernels.apply(x) if self.on_host else super().apply(x)
 
     def adjoint(self, y: Any) -> Any:
-        return self.operator.fused[self.dtype].adjoint(y) if self.on_host else super().adjoint(y)
+        return self.operator.kernels.adjoint(y) if self.on_host else super().adjoint(y)
 
     @abstractmethod
     def features(self, rows: np.ndarray | None, columns: np.ndarray) -> Any:
@@ -87,6 +93,7 @@ class SparseDesign(TableDesign):
         self.operator = _Table(matrix, self._placed(columns, starts, shape[::-1]), shift)
 
     def apply(self, x: Any) -> Any:
+        # While the rows are not made yet, a small support is cheaper to take from the columns.
         if self.on_host and "matrix" not in vars(self.operator):
             support = np.flatnonzero(x[: len(self.means)])
             if 2 * self.entries[support].sum() < self.entries.sum():

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpdhg._saddle.state import Point
 from torchpdhg._saddle.structure import Structure
-from torchpdhg.backends._cpu.sparse.kernels import Rows, Side, iterate, probe
+from torchpdhg.backends._cpu.sparse.kernels import Rows, Side, fill_partial, iterate
 from torchpdhg.backends._cpu.sparse.matrix import fused_matrix
 from torchpdhg.backends._cpu.sparse.prox import Kinked
 from torchpdhg.backends._torch import Backend, Block
@@ -18,7 +18,7 @@ _WORK_PER_CALL = 2**27  # entries; Python sees Ctrl-C only between calls.
 
 
 class FusedSparse(Backend):
-    """Gives the same bits on any number of threads."""
+    """Runs a block in a few calls of the kernel, with the same bits on any number of threads."""
 
     name = "numba"
 
@@ -50,7 +50,7 @@ class FusedSparse(Backend):
             mean=mean[1],
         )
         if len(dual.rows.probe):
-            probe(primal)
+            fill_partial(primal)
         longest = max(_WORK_PER_CALL // self.matrix.work, 1)
         for done in range(0, len(block.relaxation), longest):
             relaxation = np.array(block.relaxation[done : done + longest], np.float64)

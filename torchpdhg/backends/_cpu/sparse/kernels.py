@@ -27,8 +27,8 @@ from torchpdhg.backends._cpu.sparse.prox import Kinked
 # Two counters, of the chunks claimed and of those finished, a cache line apart.
 COUNTERS, _FINISHED = 16, 8
 _SPINS = 2000
-CACHED_ENTRIES = 2**20  # A larger matrix streams from memory, and is fetched this far ahead:
-_AHEAD = 512
+CACHED_ENTRIES = 2**20  # A larger matrix streams from memory.
+_AHEAD = 512  # entries of it that are being fetched
 
 
 class Rows(NamedTuple):
@@ -94,7 +94,7 @@ def multiply(rows: Rows, vector: Any, product: Any, counters: Any) -> None:
 
 
 @kernel
-def probe(side: Side) -> None:
+def fill_partial(side: Side) -> None:
     """Fill in `partial` as an earlier pass would have."""
     cuts = side.rows.cuts
     for chunk in range(len(cuts) - 1):

@@ -1,4 +1,4 @@
-"""The passes over a SciPy CSR matrix that come before its first iteration."""
+"""The passes over a CSR matrix that come before its first iteration."""
 
 from functools import partial
 from itertools import pairwise
