@@ -11,6 +11,7 @@ An inequality counts as met if it is up to the rounding of the product that chec
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from torchpdhg.problems._regression._model import (
 _STIFF = 0.02  # A column is stiff if its ℓ1 weight is below this share of a chance correlation,
 _FLAT = 1e-8  # and its ℓ2 weight below this share of the loss's curvature.
 _ROUNDINGS, _HUGE = 100, 1e290
-_MOST_PROJECTION_STEPS = 2000
+_MOST_PROJECTION_STEPS, _CORRECTIONS = 2000, 3
 
 
 class Dual(NamedTuple):
@@ -110,9 +111,11 @@ class Certificate:
         if (penalty.l1 * stiff).any():
             attempts.append((dual.pull, stiff))
         for residual, held in attempts:
-            if point.estimate - bound > max(point.objective - point.estimate, 0) / 100:
-                y = self._projected(dual, where(stiff, residual, 0.0), held)
-                bound = max(bound, self._bound(self._dual(y), point.x))
+            candidates = self._corrections(dual, dual.pull - where(stiff, residual, 0.0), held)
+            while point.estimate - bound > max(point.objective - point.estimate, 0) / 100:
+                if (corrected := next(candidates, None)) is None:
+                    break
+                bound = max(bound, self._bound(corrected, point.x))
         return bound
 
     def largest_useful_factor(self) -> float:
@@ -172,10 +175,22 @@ class Certificate:
         chance = dual.length / math.sqrt(self._weight) * self._norms
         return self._flat & (self._model.penalty.l1 <= _STIFF * chance)
 
-    def _projected(self, dual: Dual, residual: Any, held: Any) -> Any:
+    def _corrections(self, dual: Dual, goal: Any, held: Any) -> Iterator[Dual]:
+        """Yield points whose Aᵀy is `goal` in the held columns, ever nearer the domain of loss*."""
+        loss = self._model.loss
+        leeway = loss.leeway(dual.y)
+        for _ in range(_CORRECTIONS):
+            y = self._projected(dual, where(held, dual.pull - goal, 0.0), held, leeway)
+            yield (corrected := self._dual(y))
+            if not isinstance(loss, KinkedLoss) or y is dual.y or corrected.excess == 1:
+                return
+            # A row that went past its slope stays there, and the others make up for it.
+            inside = y.clip(loss.left, loss.right)
+            dual, leeway = self._dual(inside), leeway * (inside == y)
+
+    def _projected(self, dual: Dual, residual: Any, held: Any, leeway: Any) -> Any:
         """Move y by leeway·Av, so that Aᵀy falls by `residual` in the columns that are held."""
-        design, loss, _ = self._model
-        y, leeway = dual.y, loss.leeway(dual.y)
+        design, y = self._model.design, dual.y
         inverse = where(held, 1 / where(held, design.spreads, 1.0), 0.0)
         tolerance, direction, previous = self._rounding * dual.length / 4, 0.0, math.inf
         for _ in range(min(10 * int(held.sum()) + 20, _MOST_PROJECTION_STEPS)):
