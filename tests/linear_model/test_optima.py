@@ -102,6 +102,14 @@ def test_a_repaired_dual_point_is_a_proof(seed, monkeypatch):
     assert_certified(model, *data_for(model, 300, rng.integers(10, 200), density=0.1, seed=seed))
 
 
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_large_means_without_an_intercept(form):
+    rng = np.random.default_rng(0)
+    X = rng.random((200, 1500)) * (rng.random((200, 1500)) < 0.05)
+    model = SparseSVC(0.1, fit_intercept=False, max_iter=1400)
+    assert_certified(model, form(X), rng.choice([-1.0, 1.0], 200))
+
+
 def test_one_hot_columns_beside_an_intercept_with_a_tiny_penalty():
     rng = np.random.default_rng(0)
     assert_certified(

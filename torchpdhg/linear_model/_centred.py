@@ -51,11 +51,10 @@ class Centred:
         weight = _ROW_SIZE * total / (1 + _dominance(design, column_steps))
         # The new row's y is −Σy. If that outgrows the slope, the next round has a steeper one.
         slope = 2 * abs(y.sum()) + _SPARE_SLOPE * (loss.right - loss.left).sum()
+        left, right = np.append(loss.left, -slope), np.append(loss.right, slope)
         self.model = Model(
             table_design(X, np.append(design.weights, weight), True, design.device),
-            KinkedLoss(
-                np.append(loss.target, 0), np.append(loss.left, -slope), np.append(loss.right, slope)
-            ),
+            KinkedLoss(np.append(loss.target, 0), left, right),
             Penalty(np.append(penalty.l1, 0), np.append(penalty.l2, 0)),
         )
         self.column_steps = np.append(column_steps, 1 / total)

@@ -5,6 +5,7 @@ the support. Later rounds solve on those alone, until x and y are nearly complem
 run makes y feasible, which turns that into a proof.
 """
 
+from torchpdhg.linear_model._centred import Centred, worth_centring
 from torchpdhg.linear_model._polish import Polisher
 from torchpdhg.linear_model._record import ROUNDING, Record
 from torchpdhg.linear_model._round import Round
@@ -12,6 +13,7 @@ from torchpdhg.linear_model._selection import choose_features, choose_rows, work
 from torchpdhg.linear_model._structures import EstimatedGap, Mismatch
 from torchpdhg.linear_model._whitened import Whitened, worth_whitening
 from torchpdhg.problems._regression._certificate import Assessment
+from torchpdhg.problems._regression._model import Model
 from torchpdhg.solver._options import Options
 
 _FIRST_ROUND, _ROUND = 20, 15  # iterations, at the cost of those on the whole model
@@ -28,10 +30,8 @@ def fit_kinked(whole: EstimatedGap, point: Assessment, record: Record) -> Assess
         this, rows, length = Round(whole, point, record), None, _FIRST_ROUND
         if rounds:
             rows = choose_rows(whole, point, mismatch, caution)
-            if subset := working_set(whole.model, rows, choose_features(whole, point)[0], point):
-                this.restate(subset)
-            if worth_whitening(this.structure.model, whole.model, record.iterations):
-                this.restate(Whitened(this.structure.model, this.structure.column_steps, this.y))
+            this.restate(working_set(whole.model, rows, choose_features(whole, point)[0], point))
+            this.restate(_better_conditioned(this, whole.model, record.iterations))
             length = max(int(_ROUND * this.cheapness * (1 + rounds / 4)), record.iterations // 2)
         assert isinstance(this.structure, Mismatch)
         objective, error = this.structure.measure(this.x, this.y)
@@ -59,6 +59,15 @@ def fit_kinked(whole: EstimatedGap, point: Assessment, record: Record) -> Assess
             mismatch = outcome.error + record.relative(outcome.left_out, point.objective)
         polisher.polish(point, this.iterations * this.work)
     return point
+
+
+def _better_conditioned(this: Round, whole: Model, iterations: int) -> Whitened | Centred | None:
+    model, steps = this.structure.model, this.structure.column_steps
+    if worth_whitening(model, whole, iterations):
+        return Whitened(model, steps, this.y)
+    if worth_centring(model, steps, whole, iterations):
+        return Centred(model, steps, this.y)
+    return None
 
 
 def _repair(this: Round, ratio: float, length: int) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchpdhg._tensors import computable
+from torchpdhg.linear_model._centred import Centred
 from torchpdhg.linear_model._record import Record
 from torchpdhg.linear_model._structures import EstimatedGap, Mismatch
 from torchpdhg.linear_model._whitened import Whitened
@@ -17,6 +18,8 @@ from torchpdhg.problems._regression._tables import TableDesign
 from torchpdhg.solver import Status
 from torchpdhg.solver._loop import Loop
 from torchpdhg.solver._options import Options
+
+Stage = WorkingSet | Whitened | Centred
 
 # In entries of a sparse product: the cost of a row, and the least of a product and of a set-up.
 _ROW_WORK, _LEAST_WORK, _LEAST_SETUP = 6, 2e4, 1e5
@@ -45,7 +48,7 @@ class Round:
     def __init__(self, whole: EstimatedGap, point: Assessment, record: Record) -> None:
         self.structure, self.x, self.y = whole, point.x, point.y
         self._whole, self._record = whole, record
-        self._stages: list[WorkingSet | Whitened] = []
+        self._stages: list[Stage] = []
         self._ratio_factor, self.iterations = 1.0, 0
 
     @property
@@ -58,7 +61,9 @@ class Round:
         """How many of this round's products cost as much as one with the whole model."""
         return max(_work(self._whole.model.design), _LEAST_SETUP) / self.work
 
-    def restate(self, stage: WorkingSet | Whitened) -> None:
+    def restate(self, stage: Stage | None) -> None:
+        if stage is None:
+            return
         self._stages.append(stage)
         self._ratio_factor *= stage.ratio_factor
         self.structure = type(self.structure)(stage.model, stage.column_steps)

@@ -24,8 +24,7 @@ def fit_squared(whole: EstimatedGap, point: Assessment, record: Record) -> Asses
     while record.running:
         this = Round(whole, point, record)
         features, complete = choose_features(whole, point)
-        if subset := working_set(whole.model, None, features, point):
-            this.restate(subset)
+        this.restate(working_set(whole.model, None, features, point))
         # Least squares converges fast, so it goes all the way once it has the right columns.
         gap = record.relative(point.objective - point.estimate, point.objective)
         goal = min(max(0 if complete else _REDUCTION * gap, 0.7 * record.tol), met / 2)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from torchpdhg.problems._regression._certificate import Assessment
 from torchpdhg.problems._regression._model import KinkedLoss, Model, Penalty
-from torchpdhg.problems._regression._tables import DenseDesign, SparseDesign, TableDesign
+from torchpdhg.problems._regression._tables import TableDesign, table_design
 
 
 class WorkingSet:
@@ -44,8 +44,7 @@ class WorkingSet:
             merged += design.means[features]
             stack = sparse.vstack if sparse.issparse(X) else np.vstack
             X = stack([X, sparse.csr_array(merged) if sparse.issparse(X) else merged])
-        kind = SparseDesign if sparse.issparse(X) else DenseDesign
-        self._design = kind(X, weights, design.intercept, design.device)
+        self._design = table_design(X, weights, design.intercept, design.device)
         self.model = Model(
             self._design, loss, Penalty(penalty.l1[self._columns], penalty.l2[self._columns])
         )

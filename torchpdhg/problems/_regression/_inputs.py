@@ -14,7 +14,7 @@ from torchpdhg.operators import LinearOperator, Matrix
 from torchpdhg.operators._base import placement
 from torchpdhg.operators._matrix import to_scipy
 from torchpdhg.problems._regression._design import Design, OperatorDesign
-from torchpdhg.problems._regression._tables import DenseDesign, SparseDesign
+from torchpdhg.problems._regression._tables import table_design
 
 
 def make_design(X: Any, sample_weight: Any, intercept: bool, device: Any) -> Design:
@@ -32,10 +32,9 @@ def make_design(X: Any, sample_weight: Any, intercept: bool, device: Any) -> Des
     X = host_matrix(X) if place.type == "cpu" or not _is_dense_tensor(X) else X.detach()
     if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(f"X needs a row per sample and a column per feature, not shape {X.shape}")
-    kind = SparseDesign if sparse.issparse(X) else DenseDesign
     weights = sample_weights(sample_weight, X.shape[0])
     with np.errstate(invalid="ignore", over="ignore"):
-        design = kind(_canonical(X) if kind is SparseDesign else X, weights, intercept, place)
+        design = table_design(_canonical(X) if sparse.issparse(X) else X, weights, intercept, place)
     # A NaN or an infinite entry reaches its column's sum, so the entries need no pass of their own.
     if not np.isfinite(to_host(design.spreads)).all():
         raise ValueError("X holds NaN, infinite or huge (over 1e150) values; impute or drop them")

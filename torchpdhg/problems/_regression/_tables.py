@@ -152,5 +152,10 @@ class DenseDesign(TableDesign):
         return part
 
 
+def table_design(X: Any, weights: np.ndarray, intercept: bool, device: torch.device) -> TableDesign:
+    """Wrap a canonical CSR or CSC matrix, an array or a dense tensor."""
+    return (SparseDesign if sparse.issparse(X) else DenseDesign)(X, weights, intercept, device)
+
+
 def _einsum(formula: str, *operands: Any) -> Any:
     return (torch if isinstance(operands[0], Tensor) else np).einsum(formula, *operands)
