@@ -1,6 +1,6 @@
 """A first image from the data alone, which also tells the scale of the solution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -35,13 +35,23 @@ def first_guess(parts: Parts, batch: Batch) -> Guess:
     is_flat = batch.sum(rest.square()) <= _rounding_floor(1.0, data, batch)
     if isinstance(K, Identity):
         return Guess(data, to_host(is_flat))
-    if gain:  # Holes in the data are filled already, which no few steps from a constant would do.
+    if isinstance(fidelity, LeastSquares) and getattr(K, "boundary", None) == "circular":
+        image = flat + _deconvolved(fidelity, rest)
+    elif gain:  # Holes in the data are filled already, which a few steps from a constant are not.
         image = data / gain
     elif isinstance(fidelity, LeastSquares):
         image = fidelity.prox(flat, _FILTER_STEP / K.norm() ** 2)
     else:
         image = flat + _conjugate_gradients(K, rest, tensor_like(fidelity.weight, data), batch)
     return Guess(batch.select(is_flat, flat, image), to_host(is_flat))
+
+
+def _deconvolved(fidelity: LeastSquares, data: Tensor) -> Tensor:
+    """Apply Wiener's filter for a circular convolution: the prox at zero, in two transforms."""
+    K: Any = fidelity.operator
+    eigenvalues, analyse, synthesise = fidelity.spectrum
+    gain = K.constant("response", data).conj() / (K.norm() ** 2 / _FILTER_STEP + eigenvalues)
+    return synthesise(gain * analyse(data))
 
 
 def _gain_of_blur(K: LinearOperator) -> float | None:

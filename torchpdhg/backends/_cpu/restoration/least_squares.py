@@ -95,9 +95,8 @@ class FusedLeastSquares(LeastSquares):
         # Kᵀdata is taken within the filter where that can be done. Beforehand, its rounding would
         # push on the frequencies that K nearly loses, and harder than a small weight holds them.
         is_mri = isinstance(self.operator, Fourier)
-        self._unfiltered = (
-            self.operator.adjoint(self.offset) if is_mri else self.offset
-        ).contiguous()
+        unfiltered = self.operator.adjoint(self.offset) if is_mri else self.offset
+        self._unfiltered = unfiltered.contiguous()
         self._last: AffineProx | None = None
 
     def filter(self, step: Parameter) -> Callable[[Tensor], Tensor]:
@@ -133,11 +132,13 @@ class FusedLeastSquares(LeastSquares):
         if rows is None or columns is None:
             return None
         fourier = FourierFilter((rows, columns), self._dtype)
-        response = fourier.transform(K.kernel.numpy(), [n // 2 for n in K.kernel.shape])
+        wraps = K.boundary == "circular" and fourier.grid == size
+        centre = [n // 2 for n in K.kernel.shape]
+        response = K.response.numpy() if wraps else fourier.transform(K.kernel.numpy(), centre)
         adjoint = fourier.arrange(response.conj())
         real, imaginary = np.split(adjoint, 2, axis=-1)
         eigenvalues = real**2 + imaginary**2
-        if K.boundary == "circular" and fourier.grid == size:
+        if wraps:
             return _Grid(fourier, eigenvalues, adjoint, None, math.inf)
         # The image is in the corner, so the margins before it wrap round to the far end.
         margins = [(n // 2, n - n // 2) for n in np.subtract(fourier.grid, size)]

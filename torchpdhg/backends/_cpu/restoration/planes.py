@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchpdhg._tensors import aligned_zeros
+
 
 class Planes(NamedTuple):
     """Contiguous images of one size, anywhere in one array."""
@@ -45,5 +47,5 @@ def active_planes(x: Tensor, active: np.ndarray, dims: int = 2) -> Planes:
 def scratch_planes(like: Planes, height: int, width: int) -> Planes:
     """Allocate as many images, of another size."""
     starts = height * width * np.arange(len(like.starts))
-    values = np.empty(height * width * len(starts), like.values.dtype)
+    values = aligned_zeros((height * width * len(starts),), like.values.dtype)
     return Planes(values, starts, like.samples, height, width)
