@@ -7,9 +7,10 @@ class ImageFileError(OSError, ValueError):
     """An image file is damaged, too large or of an unsupported kind; the message says which.
 
     Example:
+        >>> import sys
         >>> from torchpdhg.io import read_image
         >>> try:
-        ...     read_image(__file__)
+        ...     read_image(sys.executable)
         ... except ImageFileError as error:
         ...     print(error)  # doctest: +ELLIPSIS
         cannot read ...: it is not a PNG, JPEG, TIFF, WebP, BMP, PGM/PPM or .npy file

@@ -40,6 +40,7 @@ def save_model(path: PathLike, model: Any, *, index_base: int | None = None) -> 
 
     Example:
         >>> import pathlib, tempfile
+        >>> from torchpdhg import linear_model
         >>> model = linear_model.Ridge(alpha=5).fit([[0], [1], [2], [3]], [0, 2, 4, 6])
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     save_model(pathlib.Path(folder, "ridge.model"), model)
@@ -83,6 +84,7 @@ def load_model(path: PathLike) -> Any:
 
     Example:
         >>> import tempfile
+        >>> from torchpdhg import linear_model
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     save_model(f"{folder}/model", linear_model.Lasso(0.5).fit([[0], [2]], [0, 4]))
         ...     model = load_model(f"{folder}/model")

@@ -57,9 +57,9 @@ class Downsample(ImageOperator):
                 "give the shape of the large image, and crop it if need be"
             )
         super().__init__(shape, (*shape[:-dims], *sizes), dims, spare=len(shape) - dims)
-        self._profiles = [_profile(filter, step) for step in self.factor]
+        self.profiles = [_profile(filter, step) for step in self.factor]
         self._passes = []
-        for axis, (step, profile) in enumerate(zip(self.factor, self._profiles, strict=True)):
+        for axis, (step, profile) in enumerate(zip(self.factor, self.profiles, strict=True)):
             margins = [((len(profile) - step) // 2 * (axis == k),) * 2 for k in range(dims)]
             stencil = Stencil(profile.reshape(along(axis, dims, -1)), along(axis, dims, step))
             self._passes.append((Padding(margins, "reflect"), stencil))
@@ -77,7 +77,7 @@ class Downsample(ImageOperator):
     def _norm(self) -> float:
         # Along an axis, AAᵀ is the filter's autocorrelation at the coarse lags, with reflection.
         squared = 1.0
-        for step, profile in zip(self.factor, self._profiles, strict=True):
+        for step, profile in zip(self.factor, self.profiles, strict=True):
             lags = np.correlate(profile, profile, "full")[len(profile) - 1 :: step]
             waves = np.cos(np.outer(np.linspace(0, np.pi, 1025), np.arange(len(lags))))
             squared *= (2 * waves @ lags - lags[0]).max()

@@ -70,7 +70,7 @@ def _stencil_pair(weights: np.ndarray, inlet: Indices, outlet: Indices) -> tuple
 
 
 def _downsampling(K: Downsample, dtype: Any) -> tuple[PlaneMap, PlaneMap]:
-    size, weights = K.in_shape[-2:], np.outer(*K._profiles).astype(dtype)
+    size, weights = K.in_shape[-2:], np.outer(*K.profiles).astype(dtype)
     margins = [(n, n) for n in np.subtract(weights.shape, K.factor) // 2]
     rows, columns = (
         np.where(np.arange(length - step + 1) % step, -1, np.arange(length - step + 1) // step)
