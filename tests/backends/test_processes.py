@@ -69,3 +69,13 @@ def test_kernels_compile_when_no_cache_can_be_written(monkeypatch):
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(double, cache=True)
     assert kernel(double)(21) == 42
+
+
+def test_a_change_to_a_helper_in_another_file_is_compiled(tmp_path):
+    jit = "from torchpdhg.backends._cpu.jit import inlined, kernel\n"
+    entry = "from helper import number\n@kernel\ndef run():\n    return number()\nprint(run())"
+    (tmp_path / "entry.py").write_text(jit + entry)
+    for number in 1, 22:
+        (tmp_path / "helper.py").write_text(f"{jit}@inlined\ndef number():\n    return {number}")
+        assert int(subprocess.check_output([sys.executable, tmp_path / "entry.py"])) == number
+    assert list(tmp_path.glob("__pycache__/*.nbi")) or "NUMBA_CACHE_DIR" in os.environ

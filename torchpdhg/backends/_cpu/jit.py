@@ -1,7 +1,9 @@
 """How the kernels are compiled."""
 
+import zlib
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -14,8 +16,10 @@ def kernel(function: Callable[..., Any], variant: tuple[int, ...] = ()) -> Calla
     Reference counting is off, so it works on its arguments and cannot allocate. `variant`
     holds the constants that it closes over.
     """
-    # Variants that shared a cache file could be mixed up by two processes compiling at once.
-    function.__qualname__ += "".join(f"_{constant:d}" for constant in variant)
+    # This names the cache files. Numba itself sees no change to a helper in another file, and two
+    # processes that compile at once could mix up variants that shared a file.
+    suffixes = *variant, _checksum(Path(function.__code__.co_filename).parent)
+    function.__qualname__ += "".join(f"_{number:d}" for number in suffixes)
     compiler = partial(numba.njit, function, nogil=True, error_model="numpy", _nrt=False)
     try:
         return compiler(cache=True)
@@ -26,3 +30,10 @@ def kernel(function: Callable[..., Any], variant: tuple[int, ...] = ()) -> Calla
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into its callers, so that their constants remove its branches."""
     return register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
+
+
+@cache
+def _checksum(folder: Path) -> int:
+    """Sum up the sources that a kernel can draw on: those beside it, and the shared ones here."""
+    sources = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return zlib.crc32(b"".join(source.read_bytes() for source in sources))
