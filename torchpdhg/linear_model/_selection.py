@@ -15,6 +15,7 @@ _FIRST_COLUMNS, _COLUMN_GROWTH = 1000, 4  # of least squares, which starts from 
 _MOST_ENTRIES = 0.5  # A larger share saves too little to be worth a copy.
 _ROW_MARGIN, _SPARE_ROWS = 2, 50
 _BAND = 3.5  # the rows that may yet cross their kink, per row with a loss and over √mismatch
+_EARLY_MISMATCH = 0.04  # More than this is mostly y's infeasibility, which says little about x.
 
 
 def choose_features(whole: RegressionStructure, point: Assessment) -> tuple[np.ndarray, bool]:
@@ -43,7 +44,7 @@ def choose_rows(
     loss = whole.model.loss
     assert isinstance(loss, KinkedLoss)
     unsettled = ~loss.is_near(point.y, loss.slope(point.prediction))
-    band = _BAND * math.sqrt(min(mismatch, 1.0)) * np.count_nonzero(point.y)
+    band = _BAND * math.sqrt(min(mismatch, _EARLY_MISMATCH)) * np.count_nonzero(point.y)
     size = caution * int(max(_ROW_MARGIN * unsettled.sum() + _SPARE_ROWS, band))
     if size > _MOST_ENTRIES * len(unsettled):
         return None
