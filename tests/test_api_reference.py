@@ -32,7 +32,7 @@ def test_every_public_name_has_a_docstring_with_an_example():
 
 def test_a_class_is_shown_with_its_signature_arguments_and_methods(pages):
     page = pages["api/functions.md"]
-    assert "torchpdhg.functions.L21(weight=1.0, offset=0.0, *, dim=0)" in page
+    assert "torchpdhg.functions.L21(weight=1.0, offset=0.0, *, dim=None)" in page
     assert "\n- `counts`: The observations, zero or more." in page
     assert "### `Function.prox`\n\n```text\nprox(x, step)\n```" in page
     assert r"Return h\*(y) = sup_x ⟨x, y⟩ − h(x)." in page

@@ -7,7 +7,8 @@ from sklearn.datasets import dump_svmlight_file
 
 from tests.regression_reference import optimum, sample
 from torchpdhg.cli import main
-from torchpdhg.io import load_model
+from torchpdhg.io import load_model, read_libsvm, save_model
+from torchpdhg.linear_model import Ridge
 
 
 @pytest.fixture
@@ -46,6 +47,17 @@ def test_the_training_files_index_base_holds_for_the_test_file(command):
     assert out == "7\n7\n"
     assert "ignored 1 entries" in err
     assert "accuracy 100.00%" in err
+
+
+@pytest.mark.parametrize("zero_based", [False, True])
+def test_a_model_from_python_leaves_the_base_to_the_file(command, zero_based):
+    X, y = sample(60, 5, labels=False)
+    dump_svmlight_file(X.toarray(), y, "data", zero_based=zero_based)
+    model = Ridge().fit(*read_libsvm("data"))
+    save_model("m", model)
+    _, out, err = command("predict m data")
+    np.testing.assert_allclose(np.array(out.split(), float), model.predict(X), atol=1e-12)
+    assert f"start at index {1 - zero_based}" in err
 
 
 def test_a_test_file_with_more_columns(command, shared_data):

@@ -16,6 +16,7 @@ from torchpdhg import functions as F
         (lambda: F.L1(offset=np.array([1j])), TypeError, "complex"),
         (lambda: F.Linear("one"), TypeError, "must hold numbers"),
         (lambda: F.Hinge(labels=[0, 1]), ValueError, "-1 or 1"),
+        (lambda: (2 * F.L21()).check_shape((3, 2, 8, 8)), ValueError, "dim=-3 with images"),
         (lambda: F.Box(1, 0), ValueError, "box is empty"),
         (lambda: F.Box(lower=math.inf), ValueError, "box is empty"),
         (lambda: -1 * F.L1(), ValueError, "must be positive"),

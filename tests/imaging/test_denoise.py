@@ -163,6 +163,8 @@ def test_stopping_short_warns_and_a_fixed_count_does_not():
         ([["a"]], {}, TypeError, "must hold numbers"),
         (NOISY, dict(spatial_dims=2.0), ValueError, "spatial_dims must be"),
         (BYTES, dict(channel_axis=2.0), ValueError, "is not an axis"),
+        (BYTES[..., 0], dict(bounds=(16, 235)), ValueError, "divide them by 255"),
+        (np.eye(8, dtype=np.uint16), dict(bounds=(0, 4095)), ValueError, "divide them by 65535"),
         (NOISY, dict(weight=-1), ValueError, "weight must not be negative"),
         (NOISY, dict(weight=np.nan), ValueError, "weight holds NaN"),
         (NOISY, dict(weight=np.ones(24)), ValueError, "weight has shape"),

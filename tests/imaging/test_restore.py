@@ -274,3 +274,17 @@ def test_complex_data_may_be_a_list():
     scanner = ops.Fourier([True, True, False, True])
     expected = restore(np.array([1j, 2, 0, 4]), scanner, 0.01)
     np.testing.assert_array_equal(restore([1j, 2, 0, 4], scanner, 0.01), expected)
+
+
+@pytest.mark.parametrize(
+    "operator", [2 * ops.Radon(SHAPE, circle=False), ops.Custom(lambda x: 9 * x.flatten(), SHAPE)]
+)
+def test_counts_that_are_no_picture_give_floats(operator):
+    counts = operator(TRUTH).round().long()
+    assert torch.equal(restore(counts, operator, 1.0), restore(counts.double(), operator, 1.0))
+    assert restore(counts.numpy().astype(np.int16), operator, 1.0).dtype == np.float32
+
+
+def test_bounds_in_grey_levels_are_refused():
+    with pytest.raises(ValueError, match="divide them by 255"):
+        restore((255 * TRUTH).byte(), BLUR, 0.01, bounds=(16, 235))

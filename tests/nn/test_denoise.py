@@ -141,6 +141,8 @@ def test_the_op_passes_opcheck(images, monkeypatch):
         (dict(fidelity="l3"), ValueError, "fidelity"),
         (dict(unroll=0), ValueError, "unroll"),
         (dict(tolerance=1e-3), TypeError, "tolerance"),
+        (dict(weight="auto"), TypeError, "transforms.TVDenoise takes"),
+        (dict(weight=(0.1, 0.2)), TypeError, "transforms.TVDenoise takes"),
     ],
 )
 def test_bad_arguments_are_refused_at_once(arguments, error, words):

@@ -43,6 +43,12 @@ def run(args: argparse.Namespace) -> int:
         index_base=model.index_base_,
         progress=shows_progress(args),
     )
+    if model.index_base_ is None:
+        note(
+            f"the model was saved without an index_base, so {args.data} is taken to start at "
+            f"index {data.index_base}",
+            args,
+        )
     if data.ignored:
         first, last = data.index_base, data.index_base + X.shape[1] - 1
         note(f"ignored {data.ignored} entries outside the model's indices, {first} to {last}", args)

@@ -24,8 +24,9 @@ class L21(Termwise):
     Args:
         weight: The weight of each norm, zero or more. An array has size 1 along `dim`.
         offset: The point from which the distance is taken.
-        dim: The axis or axes of one norm. The default suits the gradient of one image, whose first
-            axis is the direction. In a batch, count from the end: -3 for images.
+        dim: The axis or axes of one norm. The directions of a gradient are at -3 for images, and
+            at -4 for volumes. By default it is the first axis, as suits one grey image; an x of
+            four axes or more has no default.
 
     Example:
         >>> import torch
@@ -34,11 +35,11 @@ class L21(Termwise):
     """
 
     def __init__(
-        self, weight: Any = 1.0, offset: Any = 0.0, *, dim: int | Sequence[int] = 0
+        self, weight: Any = 1.0, offset: Any = 0.0, *, dim: int | Sequence[int] | None = None
     ) -> None:
         self.weight = as_parameter(weight, "weight", nonnegative=True)
         self.offset = as_parameter(offset, "offset")
-        self.dim = as_axes(dim)
+        self.dim, self._dim_is_given = as_axes(0 if dim is None else dim), dim is not None
         if not self.dim:
             raise ValueError("L21 needs an axis in dim; for single entries, use L1")
 
@@ -63,4 +64,9 @@ class L21(Termwise):
 
     def check_shape(self, shape: Shape) -> None:
         super().check_shape(shape)
+        if len(shape) > 3 and not self._dim_is_given:
+            raise ValueError(
+                f"L21 needs dim for an argument of shape {shape}: for total variation, pass "
+                "dim=-3 with images and dim=-4 with volumes"
+            )
         check_groups("L21", self.weight, self.dim, shape)

@@ -52,14 +52,16 @@ def denoise(
     Args:
         image: A tensor, NumPy array or PIL image, of shape (H, W) or (..., C, H, W). uint8 and
             uint16 stand for [0, 1]. The samples of a batch are independent.
-        weight: Larger is smoother. One number, one per sample, a map over the pixels, or "auto"
-            to choose it from the noise in each sample.
+        weight: Larger is smoother. One number, a list with one per sample, an array that
+            broadcasts against the image, such as (C, 1, 1) or a map over the pixels, or "auto" to
+            choose it from the noise in each sample.
         lam: The other form, lam·fidelity(x) + TV(x). With neither, "l1" and "huber" take lam=1.9,
             "l2" takes weight=0.1 and "poisson" weight=0.2.
         fidelity: "l1" is ‖x − image‖₁, for impulse noise; it keeps contrast. "l2" is
             ½‖x − image‖², for Gaussian noise. "huber" is for both, and "poisson" for photon counts.
         regularizer: "tv", "anisotropic_tv", "huber_tv" or "tgv", as in `restore`.
-        bounds: (lower, upper) for every pixel; either may be None.
+        bounds: (lower, upper) for every pixel, in units where uint8 and uint16 end at 1. Either
+            may be None.
         mask: True where a pixel is trusted, or a fidelity weight per pixel. The others are filled
             in, and may be NaN.
         impulse: Find salt and pepper and hot or dead pixels, and fill them in. The other pixels
@@ -142,9 +144,9 @@ def denoise_with_result(
     progress: bool = False,
     **model: Any,
 ) -> tuple[Any, ImageResult]:
-    """Like `denoise`, with the same arguments, but return an `ImageResult` too and never warn.
+    """Like `denoise`, but return an `ImageResult` too and never warn.
 
-    The image that it returns carries no gradient.
+    It takes the same arguments except `unroll`, and the image carries no gradient.
 
     Example:
         >>> denoised, result = denoise_with_result(torch.eye(8), 0.1, fidelity="l2")

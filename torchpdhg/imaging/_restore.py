@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchpdhg._saddle.restoration import image_of
+from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
 from torchpdhg.imaging import _differentiable
 from torchpdhg.imaging._denoise import denoise_with_result
 from torchpdhg.imaging._precision import warn_if_short
@@ -14,7 +15,6 @@ from torchpdhg.imaging._result import ImageResult, solve_weighted
 from torchpdhg.problems._measurement import as_operator, is_pointwise, read_measurement
 from torchpdhg.problems._model import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
 from torchpdhg.problems._restoration import pointwise_arguments, restoration
-from torchpdhg.solver._options import DEFAULT_MAX_ITER
 
 
 def restore(
@@ -55,7 +55,8 @@ def restore(
         regularizer: "tv" is Σ‖Dx‖₂, "anisotropic_tv" is Σ‖Dx‖₁, "huber_tv" is "tv" made quadratic
             below `regularizer_delta`, and "tgv" is min_v Σ‖Dx − v‖₂ + `tgv_ratio`·Σ‖Ev‖₂, with E
             the symmetrised gradient.
-        bounds: (lower, upper) for every pixel; either may be None.
+        bounds: (lower, upper) for every pixel, in units where uint8 and uint16 end at 1. Either
+            may be None.
         mask: True where the data is trusted, or a fidelity weight per entry. The rest may be NaN.
         channel_axis: Where the data's channels are, if not before the operator's axes.
         joint_channels: Take each norm over all channels, so that they share their edges.
@@ -74,7 +75,8 @@ def restore(
         unroll: As in `denoise`.
 
     Returns:
-        An image of shape (..., *operator.in_shape), of the data's kind, dtype and device.
+        An image of shape (..., *operator.in_shape), of the data's kind, dtype and device. Integers
+        that are no picture, as from `Radon` or with another number of axes, give floats.
 
     Raises:
         ValueError: The input is bad, or the iterates diverged.
@@ -132,9 +134,9 @@ def restore_with_result(
     progress: bool = False,
     **model: Any,
 ) -> tuple[Any, ImageResult]:
-    """Like `restore`, with the same arguments, but return an `ImageResult` too and never warn.
+    """Like `restore`, but return an `ImageResult` too and never warn.
 
-    The image that it returns carries no gradient.
+    It takes the same arguments except `unroll`, and the image carries no gradient.
 
     Example:
         >>> from torchpdhg.operators import Mask

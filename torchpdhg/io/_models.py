@@ -36,7 +36,8 @@ def save_model(path: PathLike, model: Any, *, index_base: int | None = None) -> 
     Args:
         path: The file, with any suffix.
         model: The estimator.
-        index_base: The LIBSVM index of its first feature. By default that of a loaded model, or 1.
+        index_base: The LIBSVM index of its first feature. Pass that of its training file, if it had
+            one. Without it a loaded model keeps its own, and another leaves the base to each file.
 
     Example:
         >>> import pathlib, tempfile
@@ -51,8 +52,8 @@ def save_model(path: PathLike, model: Any, *, index_base: int | None = None) -> 
     if name not in _MODELS or type(model) is not getattr(linear_model, name):
         raise TypeError(f"save_model takes an estimator of torchpdhg.linear_model, not a {name}")
     check_is_fitted(model, "coef_")
-    base = getattr(model, "index_base_", 1) if index_base is None else index_base
-    if base not in (0, 1):
+    base = getattr(model, "index_base_", None) if index_base is None else index_base
+    if base not in (None, 0, 1):
         raise ValueError(f"index_base must be 0 or 1, not {base!r}")
     parameters = model.get_params()
     if isinstance(parameters.get("class_weight"), dict):  # JSON would turn its keys into text.
@@ -89,7 +90,7 @@ def load_model(path: PathLike) -> Any:
         ...     save_model(f"{folder}/model", linear_model.Lasso(0.5).fit([[0], [2]], [0, 4]))
         ...     model = load_model(f"{folder}/model")
         >>> model, model.n_features_in_, model.index_base_
-        (Lasso(alpha=0.5), 1, 1)
+        (Lasso(alpha=0.5), 1, None)
     """
     with Path(path).open("rb") as file:
         try:

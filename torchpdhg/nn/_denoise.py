@@ -43,6 +43,11 @@ class TVDenoise(torch.nn.Module):
         self, weight: Any = None, fidelity: str = "l1", learnable: bool = False, **options: Any
     ) -> None:
         super().__init__()
+        if isinstance(weight, str | tuple):
+            raise TypeError(
+                f"the layer stores a number, a list or a tensor as its weight, not {weight!r}; "
+                "transforms.TVDenoise takes 'auto' and a range (low, high)"
+            )
         check_preset(None if weight is None else 1.0, dict(options, fidelity=fidelity))
         self.fidelity, self.learnable, self.options = fidelity, learnable, options
         if weight is not None:

@@ -79,6 +79,7 @@ def denoising(
         lam = DEFAULT_LAM if weight is None else None
 
     pixels, layout = read_layout(image, channel_axis, spatial_dims)
+    model.check_units(pixels)
     device = resolve_device(device, pixels.device)
     faintest = FAINTEST if model.is_plain else FAINTEST_UNCENTRED
     data, weights = observe(pixels, layout, mask, dtype, device, faintest)

@@ -9,9 +9,18 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Shape, as_real_tensor, from_numpy
-from torchpdhg.operators import Custom, Fourier, Identity, LinearOperator, Mask, Stack, dot_test
+from torchpdhg.operators import (
+    Custom,
+    Fourier,
+    Identity,
+    LinearOperator,
+    Mask,
+    Radon,
+    Stack,
+    dot_test,
+)
 from torchpdhg.operators._imaging import ImageOperator, Repeated
-from torchpdhg.problems._layout import Layout, from_working, refuse_masked_array
+from torchpdhg.problems._layout import Layout, from_working, refuse_masked_array, working_dtype
 from torchpdhg.problems._pil import colour_planes, is_pil
 
 _DOT_TOLERANCE = 1e-3  # Loose enough for an operator that works in float32 inside.
@@ -88,6 +97,9 @@ def read_measurement(
     else:
         values = as_real_tensor(observed, "the data")
         axes = values.ndim
+        if not (values.is_floating_point() or is_pil(prototype) or gives_a_picture(operator)):
+            floats = values.new_empty(0, dtype=working_dtype(values, None, values.device))
+            prototype = floats if isinstance(observed, Tensor) else floats.numpy()
     given = tuple(values.shape[:axes])
     if isinstance(operator, ImageOperator):
         operator = operator.repeated(())
@@ -137,14 +149,27 @@ def is_pointwise(operator: LinearOperator) -> bool:
     return type(operator) in (Identity, Mask)
 
 
+def gives_a_picture(operator: LinearOperator) -> bool:
+    """Whether its output is pixels, whose integer type would suit the image too."""
+    return len(operator.out_shape) == len(operator.in_shape) and not _projects(operator)
+
+
+def _projects(operator: LinearOperator) -> bool:
+    return isinstance(operator, Radon) or any(map(_projects, _parts(operator)))
+
+
+def _parts(operator: LinearOperator) -> list[LinearOperator]:
+    members = operator.operators if isinstance(operator, Stack) else vars(operator).values()
+    return [part for part in members if isinstance(part, LinearOperator)]
+
+
 def _is_trusted(operator: LinearOperator) -> bool:
     """Whether it has passed the dot test, or consists of built-in operators."""
     if id(operator) in _passed_dot_test:
         return True
     if isinstance(operator, Custom) or not type(operator).__module__.startswith("torchpdhg."):
         return False
-    members = operator.operators if isinstance(operator, Stack) else vars(operator).values()
-    return all(_is_trusted(part) for part in members if isinstance(part, LinearOperator))
+    return all(map(_is_trusted, _parts(operator)))
 
 
 def _as_pairs(observed: Tensor | np.ndarray, operator: LinearOperator) -> Tensor:

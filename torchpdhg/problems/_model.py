@@ -20,7 +20,7 @@ from torchpdhg.functions._bounded import Bounded, Fidelity
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators._imaging import ImageOperator
 from torchpdhg.operators._second_order import OfImage, SecondOrder
-from torchpdhg.problems._layout import Layout
+from torchpdhg.problems._layout import FULL_SCALE, Layout
 
 FIDELITIES = ("l1", "l2", "huber", "poisson")
 REGULARIZERS = ("tv", "anisotropic_tv", "huber_tv", "tgv")
@@ -59,6 +59,15 @@ class Model:
             box = read_bounds(self.bounds)
             if box is not None and box.upper <= 0:
                 raise ValueError(f"'poisson' needs positive values; raise bounds={self.bounds}")
+
+    def check_units(self, pixels: Tensor) -> None:
+        """Refuse bounds in grey levels for an image whose white is one."""
+        box, white = read_bounds(self.bounds), FULL_SCALE.get(pixels.dtype)
+        if box and white and (box.lower > 1 or 1 < box.upper < white):
+            raise ValueError(
+                f"8-bit and 16-bit pixels stand for [0, 1], so bounds={self.bounds} lie beyond "
+                f"white; divide them by {white}"
+            )
 
     @property
     def is_plain(self) -> bool:

@@ -12,7 +12,13 @@ from torchpdhg.operators import Fourier, Mask
 from torchpdhg.operators._base import placement
 from torchpdhg.problems._denoising import denoising
 from torchpdhg.problems._layout import to_working
-from torchpdhg.problems._measurement import Measurement, as_operator, is_pointwise, read_measurement
+from torchpdhg.problems._measurement import (
+    Measurement,
+    as_operator,
+    gives_a_picture,
+    is_pointwise,
+    read_measurement,
+)
 from torchpdhg.problems._model import (
     FIDELITY_DELTA,
     REGULARIZER_DELTA,
@@ -80,6 +86,8 @@ def restoration(
     if measured.is_complex_image:
         choices["joint_channels"] = True  # The real and the imaginary part share their edges.
     model = Model(**choices)
+    if gives_a_picture(operator):
+        model.check_units(measured.values)
     data, trust = _read_data(measured, mask, dtype, device)
     # The axes that neither the operator nor the regulariser couples are separate problems.
     uncoupled = layout.sample_shape if model.joint_channels else layout.leading_shape

@@ -14,7 +14,7 @@ def refuse_lost_gradients(arguments: dict[str, Any]) -> None:
     for name, value in arguments.items():
         is_weight = name in ("weight", "lam")
         for entry in value if isinstance(value, (tuple, list)) else () if is_weight else (value,):
-            if getattr(entry, "requires_grad", False):
+            if isinstance(entry, Tensor) and entry.requires_grad:
                 remedy = "stack its entries into one tensor" if is_weight else "detach it"
                 raise ValueError(f"there is no gradient in {name}; {remedy}")
 
