@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -124,3 +125,20 @@ def test_the_command_lines_up_the_columns_and_names_a_bad_line(tmp_path):
         )
     assert all("line 56" in log.read_text() for log in tmp_path.glob("bad ?.log"))
     assert not (tmp_path / "bad.model").exists()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_checkpoint_costs_one_process_no_iterations_and_resumes(name, tmp_path):
+    estimator, X, y = CASES[name]
+    plain = clone(estimator).fit(X, y)
+    saved = distributed.fit(clone(estimator), X, y, checkpoint=tmp_path / "whole")
+    assert saved.n_iter_ == plain.n_iter_
+    np.testing.assert_allclose(saved.coef_, plain.coef_, atol=1e-9)
+
+    cut = clone(estimator).set_params(tol=1e-8, max_iter=3)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        objective = distributed.fit(cut, X, y, checkpoint=tmp_path / "cut").objective_
+        distributed.fit(cut, X, y, checkpoint=tmp_path / "cut")
+    assert (cut.n_iter_, cut.objective_) == (3, pytest.approx(objective))
+    distributed.fit(cut.set_params(max_iter=10**5), X, y, checkpoint=tmp_path / "cut")
+    assert cut.objective_ == pytest.approx(plain.objective_, rel=plain.tol)

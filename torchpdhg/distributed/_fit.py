@@ -3,11 +3,12 @@
 import json
 import os
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
@@ -15,15 +16,19 @@ from torchpdhg._ranks import Ranks
 from torchpdhg._saddle.recognise import structure_of
 from torchpdhg._saddle.state import Point
 from torchpdhg._tensors import Shape, computable, to_host
-from torchpdhg.distributed._resumable import Checkpoint, agree, run
+from torchpdhg.distributed._resumable import Checkpoint, Saver, agree, load, run
 from torchpdhg.distributed._row_design import RowBatch, RowDesign
 from torchpdhg.linear_model import SparseSVC
 from torchpdhg.linear_model._base import FORMATS, Data, LinearModel, on_host
-from torchpdhg.linear_model._fit import Fit
+from torchpdhg.linear_model._fit import Fit, fit_model, works_in_rounds
+from torchpdhg.linear_model._record import Report
 from torchpdhg.problems._regression._design import Design
 from torchpdhg.problems._regression._inputs import make_design, sample_weights
 from torchpdhg.problems._regression._problem import Regression
+from torchpdhg.solver._loop import Bookmark
 from torchpdhg.solver._options import Options
+from torchpdhg.solver._plan import Plan
+from torchpdhg.solver._progress import progress_bar
 
 Estimator = TypeVar("Estimator", bound=LinearModel)
 _FREE_PARAMETERS = ("device", "verbose", "max_iter", "warm_start")  # A rerun may change these.
@@ -41,7 +46,7 @@ def fit(
     """Fit an estimator of `torchpdhg.linear_model` to the rows of all ranks together.
 
     An iteration takes one all-reduce, of Aᵀy. Every rank ends with the same fitted estimator, and
-    its gap is that of the whole problem.
+    its gap is that of the whole problem. One rank on the CPU fits as the estimator itself does.
 
     Args:
         estimator: With the same parameters on every rank.
@@ -86,23 +91,55 @@ def fit(
         X, y, weights = np.zeros((1, X.shape[1])), np.ones((1, *y.shape[1:])), np.zeros(1)
     with ranks.together():
         local = make_design(X, weights if weights.any() else None, estimator.fit_intercept, device)
-    design = RowDesign(local, weights, ranks)
+    alone = ranks.count == 1 and works_in_rounds(local)
+    design = local if alone else RowDesign(local, weights, ranks)
     counts = ranks.concatenate(np.array([len(weights)]))
     share = _RowShare(design, int(counts[: ranks.index].sum()), int(counts.sum()), ranks.index == 0)
 
     def solve_one(problem: Regression, index: int, x0: Any, y0: Any) -> Fit:
-        problem._batch = RowBatch((), ranks)
         saved = None
         if checkpoint is not None:
             path = Path(checkpoint if y[0].size == 1 else f"{os.fspath(checkpoint)}.{index}")
             saved = Checkpoint(path, identity, share)
         options = Options(tol=estimator.tol, max_iter=estimator.max_iter)
+        if alone:
+            with progress_bar(options, bool(estimator.verbose)) as show:
+                return _fit_alone(problem, options, show, saved, ranks, (x0, y0))
+        problem._batch = RowBatch((), ranks)
         result = run(structure_of(problem), options, ranks, saved, bool(estimator.verbose), x0)
         measures = float(result.objective), float(result.gap), int(result.iterations)
         return Fit(result.x, computable(result.y), *measures, result.status)
 
     estimator.fit_prepared(Data(design, y, slice(None)), solve_one)
     return estimator
+
+
+def _fit_alone(
+    problem: Regression,
+    options: Options,
+    show: Report,
+    checkpoint: Checkpoint | None,
+    ranks: Ranks,
+    start: tuple[Any, Any],
+) -> Fit:
+    """Fit as the estimator itself does, and save the best point after its rounds."""
+    if checkpoint is None:
+        return fit_model(problem.model, options, show, *start)
+    done = 0
+    if (bookmark := load(checkpoint, ranks)) is not None:
+        done, start = int(bookmark.iterations[0]), (bookmark.point.x, bookmark.point.y.numpy())
+    # Each round has steps of its own. The file gets the first ones, for a device that resumes it.
+    steps, saver = Plan(structure_of(problem), options).steps, Saver(checkpoint, ranks)
+
+    def keep(iterations: int, best: Any, final: bool = False) -> None:
+        point = Point(torch.as_tensor(best.x), torch.as_tensor(best.y))
+        counts = np.array([done + iterations])
+        saver.offer(Bookmark(point, counts, steps.tau, steps.sigma, np.zeros(())), final)
+
+    rest = replace(options, max_iter=max(options.max_iter - done, 0))
+    fitted = fit_model(problem.model, rest, show, *start, keep)
+    keep(fitted.iterations, fitted, final=True)
+    return fitted._replace(iterations=done + fitted.iterations)
 
 
 @dataclass(frozen=True)

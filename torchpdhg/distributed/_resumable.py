@@ -64,20 +64,32 @@ def run(
     x0: Any = None,
 ) -> Result:
     """Solve, from the checkpoint if its file exists, and else from `x0` or the usual start."""
-    bookmark = None if checkpoint is None else _load(checkpoint, ranks)
+    bookmark, saver = load(checkpoint, ranks), Saver(checkpoint, ranks)
     with torch.no_grad(), progress_bar(options, progress and ranks.index == 0) as show:
-        loop, due = Loop(structure, options, None if bookmark else x0, bookmark=bookmark), 0.0
+        loop = Loop(structure, options, None if bookmark else x0, bookmark=bookmark)
         for iterations in loop:
             show(iterations, loop.monitor.error.max())
-            finished = not loop.monitor.running
-            if checkpoint and (finished or ranks.max([float(time.monotonic() >= due)])[0]):
-                started = time.monotonic()
-                _save(checkpoint, loop.bookmark(), ranks)
-                due = started + (1 + _SOLVING_PER_SAVING) * (time.monotonic() - started)
+            saver.offer(loop.bookmark(), final=not loop.monitor.running)
         return loop.result()
 
 
-def _load(checkpoint: Checkpoint, ranks: Ranks) -> Bookmark | None:
+class Saver:
+    """Writes the final state, and earlier ones as often as that takes little of the time."""
+
+    def __init__(self, checkpoint: Checkpoint | None, ranks: Ranks) -> None:
+        self._checkpoint, self._ranks, self._due = checkpoint, ranks, 0.0
+
+    def offer(self, bookmark: Bookmark, final: bool) -> None:
+        started = time.monotonic()
+        if self._checkpoint and (final or self._ranks.max([float(started >= self._due)])[0]):
+            _save(self._checkpoint, bookmark, self._ranks)
+            self._due = started + (1 + _SOLVING_PER_SAVING) * (time.monotonic() - started)
+
+
+def load(checkpoint: Checkpoint | None, ranks: Ranks) -> Bookmark | None:
+    """Return the saved state, or None if there is none yet."""
+    if checkpoint is None:
+        return None
     path = checkpoint.path
     with ranks.together():
         check_writable(path)

@@ -6,11 +6,12 @@ from torch import Tensor
 
 from torchpdhg._tensors import computable
 from torchpdhg.linear_model._kinked import fit_kinked
-from torchpdhg.linear_model._record import ROUNDING, Record, Report
+from torchpdhg.linear_model._record import ROUNDING, Keep, Record, Report
 from torchpdhg.linear_model._round import Round
 from torchpdhg.linear_model._squared import fit_squared
 from torchpdhg.linear_model._structures import EstimatedGap, Mismatch
 from torchpdhg.problems._regression._certificate import Assessment
+from torchpdhg.problems._regression._design import Design
 from torchpdhg.problems._regression._model import KinkedLoss, Model
 from torchpdhg.problems._regression._tables import TableDesign
 from torchpdhg.solver import Status
@@ -26,7 +27,14 @@ class Fit(NamedTuple):
     status: Status
 
 
-def fit_model(model: Model, options: Options, report: Report, x: Any, y: Any) -> Fit:
+def works_in_rounds(design: Design) -> bool:
+    """Whether rows and columns can be left out, so that a fit is a series of short rounds."""
+    return isinstance(design, TableDesign) and design.on_host
+
+
+def fit_model(
+    model: Model, options: Options, report: Report, x: Any, y: Any, keep: Keep | None = None
+) -> Fit:
     """Fit from a primal point and a dual one, either of which may be None."""
     design, loss, _ = model
     x = 0 * design.spreads if x is None else computable(x) * (design.spreads > 0)
@@ -35,10 +43,10 @@ def fit_model(model: Model, options: Options, report: Report, x: Any, y: Any) ->
     else:
         y = None  # The loss's slope at x is better than any earlier y.
 
-    can_be_cut = isinstance(design, TableDesign) and design.on_host
+    can_be_cut = works_in_rounds(design)
     kinked = can_be_cut and isinstance(loss, KinkedLoss)
     whole = Mismatch(model) if kinked else EstimatedGap(model)
-    record = Record(whole.certificate, options, report)
+    record = Record(whole.certificate, options, report, keep)
     start = record.measure(x, y)
     rounds = fit_kinked if kinked else fit_squared if can_be_cut else _fit_whole
     record.tighten(rounds(whole, start, record))

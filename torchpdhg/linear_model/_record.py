@@ -8,6 +8,7 @@ from torchpdhg.problems._regression._certificate import Assessment, Certificate
 from torchpdhg.solver._options import Options
 
 Report = Callable[[int, float], None]  # is given the iterations so far and the gap
+Keep = Callable[[int, Assessment], None]  # is given the iterations so far and the best point
 
 ROUNDING = 1e-13  # A relative error below this counts as zero.
 # A gap is relative to at least this share of the objective of a constant prediction, which matters
@@ -26,8 +27,10 @@ class Record:
 
     best: Assessment
 
-    def __init__(self, certificate: Certificate, options: Options, report: Report) -> None:
-        self._certificate, self._max_iter = certificate, options.max_iter
+    def __init__(
+        self, certificate: Certificate, options: Options, report: Report, keep: Keep | None
+    ) -> None:
+        self._certificate, self._max_iter, self._keep = certificate, options.max_iter, keep
         self.tol, self.report = options.tol, report
         self.iterations, self.stalled = 0, False
         self._lowest, self._bound = math.inf, 0.0
@@ -59,6 +62,8 @@ class Record:
         if self.relative(self._lowest - point.estimate, self._lowest) <= self.tol:
             self.tighten(point)
         self.report(self.iterations, self.gap)
+        if self._keep is not None:
+            self._keep(self.iterations, self.best)
         return point
 
     def tighten(self, point: Assessment) -> None:
