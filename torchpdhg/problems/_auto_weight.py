@@ -2,6 +2,7 @@
 
 With noise of variance vᵢ, E‖Kx − truth‖² = E‖Kx − data‖² + 2Σ vᵢ·∂(Kx)ᵢ/∂dataᵢ − Σ vᵢ. The sum of
 derivatives comes from a second solve on slightly perturbed data (Ramani, Blu and Unser, 2008).
+Noise that is not white is treated as white noise of its level at the frequencies that matter.
 """
 
 import math
@@ -18,10 +19,16 @@ from torchpdhg._saddle.restoration import Parts
 from torchpdhg._saddle.state import Batch
 from torchpdhg._tensors import tensor_like, to_host
 from torchpdhg.functions import L1, Huber, Poisson
-from torchpdhg.operators import Fourier, Identity
+from torchpdhg.operators import Convolution, Fourier, Identity
 from torchpdhg.problems._fill import interpolate
 from torchpdhg.problems._impulses import find_impulses
-from torchpdhg.problems._noise import noise_in_images, noise_in_spectrum, rounding_noise
+from torchpdhg.problems._noise import (
+    noise_in_images,
+    noise_in_spectrum,
+    noise_under_blur,
+    rounding_noise,
+    white_noise,
+)
 from torchpdhg.solver import solve
 
 _PERTURBATION = 0.1  # of the noise
@@ -68,6 +75,8 @@ class _Risk:
             # Such a fidelity is meant to ignore outliers, so the result is not compared with them.
             clean = clean & ~find_impulses(data, dims)
             self._target = interpolate(data, clean, dims)
+        elif isinstance(K, Convolution) and not clean.all():
+            self._target = interpolate(data, clean, dims)  # for the sake of its spectrum
 
         deviation = _deviation(self._target, clean, self._parts, self.samples)
         shape = data.shape[len(self.samples.shape) :]
@@ -129,22 +138,31 @@ def _data_dims(parts: Parts) -> int:
 
 def _deviation(data: Tensor, trusted: Tensor, parts: Parts, samples: Batch) -> Tensor:
     """Return the noise's standard deviation at each entry."""
-    K, counts = parts.data.operator, isinstance(parts.data.function, Poisson)
+    counts = isinstance(parts.data.function, Poisson)
     # The root of Poisson counts has noise of one level, whatever their unit.
     values = to_host(samples.flatten(2 * data.sqrt() if counts else data))
-    levels = []
-    for sample, usable in zip(values, to_host(samples.flatten(trusted)), strict=True):
-        if isinstance(K, Fourier):
-            spectrum = sample.reshape(-1, *K.mask.shape, 2)
-            level = noise_in_spectrum(spectrum, K.mask.numpy(), K.centered)
-        else:
-            shape = (-1, *data.shape[-_data_dims(parts) :])
-            level = noise_in_images(sample.reshape(shape), usable.reshape(shape))
-        levels.append(
-            max(level, rounding_noise(sample[usable]), _LEAST_NOISE * float(sample.std()))
-        )
+    shape = (-1, *data.shape[-_data_dims(parts) :])
+    levels = [
+        _level(sample.reshape(shape), usable.reshape(shape), parts)
+        for sample, usable in zip(values, to_host(samples.flatten(trusted)), strict=True)
+    ]
     profile = data.sqrt() if counts else torch.ones_like(data)
     return samples.spread(np.array(levels), data) * profile
+
+
+def _level(planes: np.ndarray, trusted: np.ndarray, parts: Parts) -> float:
+    """Return the noise level of one sample, in the way that suits the operator."""
+    fidelity, K = parts.data
+    least = max(rounding_noise(planes[trusted]), _LEAST_NOISE * float(planes.std()))
+    if isinstance(K, Fourier):
+        spectrum = planes.reshape(-1, *K.mask.shape, 2)
+        return max(noise_in_spectrum(spectrum, K.mask.numpy(), K.centered), least)
+    if not isinstance(K, Convolution):
+        return max(noise_in_images(planes, trusted), least)
+    # The root of blurred counts has detail past the blur, which would be taken for noise.
+    if isinstance(fidelity, Poisson) or K.kernel.ndim >= planes.ndim:
+        return max(white_noise(planes, trusted), least)
+    return noise_under_blur(planes, trusted, K.kernel.numpy(), least)
 
 
 def _descend(risk: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:

@@ -1,5 +1,10 @@
-"""Estimates the standard deviation of white noise from the noisy data alone."""
+"""Estimates the standard deviation of noise from the noisy data alone.
 
+White noise is measured best at high frequencies, where a scene is faintest. But compression,
+demosaicking and resampling remove it there, and leave it at the lower ones that decide the weight.
+"""
+
+import itertools
 import math
 
 import numpy as np
@@ -7,29 +12,65 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 _SIDES = {1: (32, 8, 2), 2: (8, 4, 2), 3: (4, 2)}  # of the blocks to try, by dimension
 _MOST_BLOCKS, _FEWEST_BLOCKS, _QUIET_SHARE = 16_000, 32, 0.05
-_HIGH_BAND, _FEWEST_COEFFICIENTS = 0.7, 4096  # where that band begins, and how much of it to use
+_MIDDLE, _UPPER, _HIGH = (0.25, 0.5), (0.55, 0.7), (0.7, 1.0)  # bands of a block's frequencies
+_FEWEST_COEFFICIENTS = 4096  # of a band, over all the quiet blocks
+_SURELY_WHITE, _LIKELY_WHITE = 1.06, 1.25  # the upper band's level over the high one's
+_DOUBT = 10  # how much more evenness is asked of grain that is as strong as the whole picture
+
+_FADED = 0.5  # The bands under a blur begin where its power is below this.
+_OCTAVES, _FEWEST_FREQUENCIES = 40, 30  # how many of them there are, and their least size
+_SLOWEST_FALL = 0.85  # of a scene's power, in octaves a band
+_STEEP_FALL, _SHELF_BANDS = 3, 6  # over two bands, and how far in to look for it
+_MOST_MARGIN = 1.5
+_LEAST_TRUSTED = 0.9  # With more of a blurred picture filled in, the filling would be measured.
+
 _FEWEST_LEVELS = 32  # Fewer are more likely the scene's own.
 _OUTER_SHARE = 0.1  # of the measured frequencies
 _MEDIAN_SIZE = 0.6745  # the median of |z| for a standard normal z
 
 
-def noise_in_images(planes: np.ndarray, trusted: np.ndarray) -> float:
+def white_noise(planes: np.ndarray, trusted: np.ndarray) -> float:
     """Measure the high frequencies of the blocks whose low frequencies are the quietest.
 
     The two bands of white noise are independent, so the choice does not bias the estimate. This
     is the idea of Ponomarenko and others (2007). The arrays have shape (planes, *spatial).
     """
-    axes = tuple(range(1, planes.ndim))
-    # Clipping hides noise, so saturated pixels are used only if nothing else is left.
-    inside = (planes > planes.min(axes, keepdims=True)) & (planes < planes.max(axes, keepdims=True))
-    blocks = np.empty(0)
-    for usable in trusted & inside, trusted:
-        for side in _SIDES[len(axes)]:
-            window = tuple(min(side, size) for size in planes.shape[1:])
-            blocks = _blocks(planes, window)[_blocks(usable, window).all(axes)]
-            if len(blocks) >= _FEWEST_BLOCKS:
-                return _quiet_level(blocks)
-    return _quiet_level(blocks) if len(blocks) else 0.0
+    return _Blocks(planes, trusted).high_level()
+
+
+def noise_in_images(planes: np.ndarray, trusted: np.ndarray) -> float:
+    """Measure as `white_noise` does, or at middle frequencies if the noise is not white."""
+    blocks = _Blocks(planes, trusted)
+    high, (quiet, busier) = blocks.high_level(), blocks.quietest(_MIDDLE)
+    if blocks.upper_level() <= _LIKELY_WHITE * high or not busier.size:
+        return high
+    # Noise is the same in every block, so what the next quietest blocks add measures texture.
+    power = quiet.mean()
+    texture = max(busier.mean() - power, 0) * (1 + _DOUBT * power / planes.var(dtype=float))
+    return math.sqrt(max(power - texture, high**2))
+
+
+def noise_under_blur(
+    planes: np.ndarray, trusted: np.ndarray, kernel: np.ndarray, least: float
+) -> float:
+    """Measure as `white_noise` does or, if it is not white, where undoing the blur amplifies it.
+
+    Untrusted pixels must have been filled in. The level is `least` or more.
+    """
+    from scipy import ndimage
+
+    blocks = _Blocks(planes, trusted)
+    high = blocks.high_level()
+    white = max(high, least)
+    if white == 0 or not trusted.any() or blocks.upper_level() < _SURELY_WHITE * high:
+        return white
+    (inside,) = ndimage.find_objects(trusted.view(np.uint8))
+    if trusted[inside].mean() < _LEAST_TRUSTED:
+        return white
+    level = _level_past_blur(planes[inside], np.array(kernel, ndmin=planes.ndim - 1))
+    # Noise that falls with frequency is stronger yet where the scene hides it, and too small a
+    # weight costs far more than too large a one.
+    return max(white, level * min(level / white, _MOST_MARGIN))
 
 
 def noise_in_spectrum(values: np.ndarray, measured: np.ndarray, centered: bool) -> float:
@@ -47,23 +88,84 @@ def rounding_noise(values: np.ndarray) -> float:
     return float(np.diff(levels).min()) / math.sqrt(12) if len(levels) >= _FEWEST_LEVELS else 0.0
 
 
-def _blocks(planes: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
+class _Blocks:
+    """The squared cosine coefficients of small blocks of trusted pixels."""
+
+    def __init__(self, planes: np.ndarray, trusted: np.ndarray) -> None:
+        from scipy import fft
+
+        axes = tuple(range(1, planes.ndim))
+        # Clipping hides noise, so saturated pixels are used only if nothing else is left.
+        low, high = planes.min(axes, keepdims=True), planes.max(axes, keepdims=True)
+        inside = trusted & (planes > low) & (planes < high)
+        for usable, side in itertools.product((inside, trusted), _SIDES[len(axes)]):
+            window = tuple(min(side, size) for size in planes.shape[1:])
+            blocks = _cut(planes, window)[_cut(usable, window).all(axes)]
+            if len(blocks) >= _FEWEST_BLOCKS:
+                break
+        self._power = fft.dctn(blocks.astype(float), axes=axes, norm="ortho") ** 2
+        self._order = np.indices(window).sum(0)
+
+    def quietest(self, band: tuple[float, float]) -> list[np.ndarray]:
+        """Return the band in the blocks that are quietest outside it, and in the next quietest."""
+        power, order = self._power, self._order
+        within = (order > band[0] * order.max()) & (order <= band[1] * order.max())
+        texture = power[:, ~within & (order > 0)].sum(1)
+        count = max(int(_QUIET_SHARE * len(power)), _FEWEST_COEFFICIENTS // max(within.sum(), 1))
+        return np.split(power[np.argsort(texture, kind="stable")[: 3 * count]][:, within], [count])
+
+    def high_level(self) -> float:
+        quiet, _ = self.quietest(_HIGH)
+        return math.sqrt(np.median(quiet)) / _MEDIAN_SIZE if quiet.size else 0.0
+
+    def upper_level(self) -> float:
+        """This one is from a mean, since compression rounds most coefficients to zero."""
+        quiet, _ = self.quietest(_UPPER)
+        return math.sqrt(quiet.mean()) if quiet.size else 0.0
+
+
+def _cut(planes: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
     dims = len(window)
     stride = max(math.ceil((planes.size / _MOST_BLOCKS) ** (1 / dims)), 1)
     views = sliding_window_view(planes, (1, *window))
     return views[(slice(None), *(slice(None, None, stride),) * dims)].reshape(-1, *window)
 
 
-def _quiet_level(blocks: np.ndarray) -> float:
-    from scipy import fft
+def _level_past_blur(planes: np.ndarray, kernel: np.ndarray) -> float:
+    """Measure the noise in the band that the blur has emptied nearest to those that it passes.
 
-    window = blocks.shape[1:]
-    power = fft.dctn(blocks.astype(float), axes=range(1, blocks.ndim), norm="ortho") ** 2
-    order = np.indices(window).sum(0)
-    high = order > _HIGH_BAND * order.max()
-    if not high.any():
+    A scene's power falls about as 1/frequency². The bands are octaves of that times the blur's
+    power, so a blurred scene halves from each to the next, until the noise takes over.
+    """
+    from scipy import fft, signal
+
+    shape, axes = planes.shape[1:], tuple(range(1, planes.ndim))
+    taper = math.prod(np.ix_(*(signal.windows.tukey(size, sym=False) for size in shape)))
+    spectrum = fft.rfftn((planes - planes.mean(axes, keepdims=True)) * taper, axes=axes)
+    response = np.abs(fft.rfftn(kernel, shape)) ** 2
+    frequencies = np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]))
+    faded = response < _FADED * response.flat[0]
+    scene = response[faded] / np.asarray(sum(map(np.square, frequencies)))[faded]
+    if not scene.any():
         return 0.0
-    texture = power[:, ~high & (order > 0)].sum(1)
-    count = max(int(_QUIET_SHARE * len(blocks)), _FEWEST_COEFFICIENTS // high.sum())
-    quiet = power[np.argsort(texture, kind="stable")[:count]][:, high]
-    return math.sqrt(np.median(quiet)) / _MEDIAN_SIZE
+    scene = (scene / scene.max()).clip(min=2.0**-_OCTAVES)
+    band = (-np.log2(scene)).astype(int)
+    sizes = np.bincount(band)
+    full = sizes >= _FEWEST_FREQUENCIES
+    if not full.any():
+        return 0.0
+    # A mean of roots, scaled to suit Gaussian noise, overlooks the peaks of a regular pattern.
+    roots = np.sqrt(np.abs(spectrum[:, faded]), dtype=float).mean(0) / math.gamma(1.25)
+    roots, scene = (np.bincount(band, values)[full] / sizes[full] for values in (roots, scene))
+    return math.sqrt(_first_excess(roots**4 / np.square(taper).sum(), scene))
+
+
+def _first_excess(power: np.ndarray, scene: np.ndarray) -> float:
+    """Return the noise's power in the first band past the knee where it exceeds the scene's."""
+    # Print and patterns make a shelf in the first bands, and then the power falls steeply again.
+    steep = np.flatnonzero((power[:-2] > _STEEP_FALL * power[2:])[:_SHELF_BANDS])
+    start = steep.max(initial=0)
+    knee = start + np.argmin((power / scene**_SLOWEST_FALL)[start:])
+    left = power[knee] * scene[knee:] / scene[knee]
+    noise = power[knee:] - left
+    return float(next(iter(noise[noise > left]), 0.0))
