@@ -27,10 +27,12 @@ from torchpdhg.backends._cpu.threads import run_together
 from torchpdhg.backends._torch import Backend, Block
 
 # Work is counted in updates of one pixel.
-_WORK_PER_THREAD = 2**18  # Less is done sooner than a thread wakes up.
+_WORK_PER_THREAD = 2**20  # Less is done as soon without another thread.
+_WORK_PER_MEETING = 2**18  # the time in which threads stop, copy their ghosts and start again
 _WORK_PER_CALL = 2**28  # Python sees Ctrl-C only between calls.
+_SUMS_WORK = 8  # per pixel
 _MIN_BAND = 8  # slices
-_GHOST_SHARE = 8  # A band is at least this many times as thick as the ghost slices beside it.
+_GHOST_SHARE = 8  # A wide band is this many times as thick as the ghost slices beside it.
 _CACHE_BYTES = 600_000  # What the iterations in flight may occupy: most of a level-2 cache.
 _MIN_DEPTH, _MAX_DEPTH = 5, 10
 _NARROW = 128  # pixels. So short a row would wait for the one before, unless it lies two back.
@@ -75,7 +77,7 @@ class FusedDenoising(Backend):
         # One entry per slice, added in a fixed order, keeps the sums independent of the threads.
         table = np.zeros((self.batch.size, len(Sums._fields), self._volume_shape[0]))
         if active.any():
-            shares = self._share_out(active, iterations=4)
+            shares = self._share_out(active, _SUMS_WORK)
             certify = sums_kernel(self._variant(self._model))
             run_together([partial(certify, self._model, query, bands, table) for bands in shares])
         columns = table.sum(axis=2)
@@ -92,12 +94,7 @@ class FusedDenoising(Backend):
         shares = self._share_out(block.active, total)
         sweep = sweep_kernel(self._variant(model, block.anchor is not None, block.mean is not None))
 
-        slices = self._volume_shape[0]
-        band = max(int(block.active.sum()) * slices // len(shares), 1)
-        longest = max(_WORK_PER_CALL // (band * iterates.x[0, :, 0].size), 1)
-        if any(bands[0, 1] for bands in shares):
-            longest = min(longest, max(band // _GHOST_SHARE, 1))
-        count = math.ceil(total / math.ceil(total / longest))
+        count = math.ceil(total / math.ceil(total / self._longest_call(shares, block.active)))
         for done in range(0, total, count):
             relaxation = block.relaxation[done : done + count]
             schedule = Schedule(block.steps.tau, block.steps.sigma, block.age + done, relaxation)
@@ -109,6 +106,20 @@ class FusedDenoising(Backend):
                     for bands, space in zip(shares, spaces, strict=True)
                 ]
             )
+
+    def _longest_call(self, shares: list[np.ndarray], active: np.ndarray) -> int:
+        """Return how many iterations the threads may run before they meet again."""
+        slices, rows, width = self._volume_shape
+        band, area = (
+            max(int(active.sum()) * slices // len(shares), 1),
+            self._channels * rows * width,
+        )
+        longest = _WORK_PER_CALL // (band * area)
+        if any(bands[0, 1] for bands in shares):
+            # k iterations recompute k²/2 ghost slices, which may cost as much as a meeting does.
+            affordable = math.isqrt(2 * _WORK_PER_MEETING // area)
+            longest = min(longest, max(band // _GHOST_SHARE, min(affordable, band)))
+        return max(longest, 1)
 
     def _variant(self, model: Model, anchor: bool = False, mean: bool = False) -> Variant:
         maps = model.weight_map.size > 0, model.radius_map.size > 0
