@@ -69,15 +69,16 @@ SWITCHES = ("joint", "masked", "mapped", "anchored", "averaged")
 # Each is a kernel of its own. Together they hold every pair of features.
 VARIANTS = [
     "",
+    "quadratic",
     "double",
     "volume",
     "masked",
     "joint anchored",
-    "mapped averaged",
+    "quadratic mapped averaged",
     "double volume joint averaged",
-    "double masked mapped anchored",
+    "double quadratic masked mapped anchored",
     "joint masked mapped anchored averaged",
-    "volume joint masked mapped anchored averaged",
+    "volume quadratic joint masked mapped anchored averaged",
 ]
 # Around one chunk of lanes, around the chunks that a row looks ahead, and past the narrow rows.
 widths = st.sampled_from([1, 2, 3, 15, 16, 17, 32, 35, 48, 49, 64, 65, 81, 131])
@@ -85,11 +86,12 @@ widths = st.sampled_from([1, 2, 3, 15, 16, 17, 32, 35, 48, 49, 64, 65, 81, 131])
 
 @pytest.mark.parametrize("variant", VARIANTS)
 @settings(max_examples=40)
-@given(st.integers(1, 24), widths, st.sampled_from(["l1", "l2"]), st.integers(0, 2**31))
-def test_kernels_match_plain_torch(variant, slices, width, fidelity, seed):
+@given(st.integers(1, 24), widths, st.integers(0, 2**31))
+def test_kernels_match_plain_torch(variant, slices, width, seed):
     rng = np.random.default_rng(seed)
     shape = (slices % 6 + 1, rng.integers(1, 5), width) if "volume" in variant else (slices, width)
     dtype = torch.float64 if "double" in variant else torch.float32
+    fidelity = "l2" if "quadratic" in variant else "l1"
     switches, iterations = [name in variant for name in SWITCHES], rng.integers(1, 15)
     structure, steps, points = random_case(rng, shape, dtype, fidelity, *switches[:3])
     active = rng.random(structure.batch.size) < 0.8
@@ -105,7 +107,7 @@ def test_kernels_match_plain_torch(variant, slices, width, fidelity, seed):
     torch.testing.assert_close(actual, expected, rtol=1e-10, atol=1e-10)
 
 
-@pytest.mark.parametrize("shape", [(37, 19), (11, 3, 18), (2, 40)])
+@pytest.mark.parametrize("shape", [(37, 19), (21, 131), (11, 3, 18), (2, 40)])
 @pytest.mark.parametrize("general", [False, True])
 def test_any_number_of_threads_gives_the_same_bits(threads, shape, general):
     rng = np.random.default_rng(0)
@@ -132,6 +134,17 @@ def test_strips_of_rows_give_the_bits_of_whole_slices(threads, monkeypatch, gene
     for count in 1, 4:
         threads(count)
         assert all(map(torch.equal, run(*arguments), whole))
+
+
+def test_the_iterations_in_flight_do_not_change_the_bits(monkeypatch):
+    rng = np.random.default_rng(2)
+    structure, steps, points = random_case(rng, (29, 40), torch.float32, "l1", *[False] * 3)
+    backend, active = select_backend(structure, "numba"), np.ones(structure.batch.size, bool)
+    arguments = backend, points, steps, active, np.full(23, 1.8), False, False
+    as_if_small = run(*arguments)
+    monkeypatch.setattr(tv, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(tv, "_NARROW", 0)
+    assert all(map(torch.equal, run(*arguments), as_if_small))
 
 
 @pytest.mark.parametrize(

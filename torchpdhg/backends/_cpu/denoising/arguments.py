@@ -15,6 +15,7 @@ class Variant(NamedTuple):
 
     channels: int
     volume: bool
+    quadratic: bool  # φ is ½t², not |t|
     weight_map: bool
     radius_map: bool
     anchor: bool = False
@@ -33,7 +34,6 @@ class Model(NamedTuple):
     radius: np.ndarray  # (samples,)
     radius_map: np.ndarray  # like data, with one channel
     inverse_spacing: np.ndarray  # across slices, rows and columns
-    quadratic: bool  # φ is ½t², not |t|
 
 
 class Iterates(NamedTuple):

@@ -35,6 +35,8 @@ _MIN_BAND = 8  # slices
 _GHOST_SHARE = 8  # A wide band is this many times as thick as the ghost slices beside it.
 _CACHE_BYTES = 600_000  # What the iterations in flight may occupy: most of a level-2 cache.
 _MIN_DEPTH, _MAX_DEPTH = 5, 10
+# A picture that stays in the last cache needs few, whose rows then fit in the first.
+_SMALL_BYTES, _SMALL_DEPTH = 6_000_000, 3
 _NARROW = 128  # pixels. So short a row would wait for the one before, unless it lies two back.
 
 
@@ -58,7 +60,6 @@ class FusedDenoising(Backend):
             structure.radius.scale,
             self._primal(structure.radius.map),
             1 / np.array([spacing[0], spacing[1], spacing[-1]]),
-            structure.quadratic,
         )
 
     def enter(self, z: Point, steps: Steps, chosen: np.ndarray) -> None:
@@ -123,7 +124,8 @@ class FusedDenoising(Backend):
 
     def _variant(self, model: Model, anchor: bool = False, mean: bool = False) -> Variant:
         maps = model.weight_map.size > 0, model.radius_map.size > 0
-        return Variant(self._channels, self._directions == 3, *maps, anchor, mean)
+        kind = self._channels, self._directions == 3, self._denoising.quadratic
+        return Variant(*kind, *maps, anchor, mean)
 
     def _share_out(self, active: np.ndarray, iterations: int) -> list[np.ndarray]:
         samples, slices = np.flatnonzero(active), self._volume_shape[0]
@@ -150,7 +152,10 @@ class FusedDenoising(Backend):
                 ]
             ghosts.append(ghost)
         row_bytes = (self._directions + 3) * z.x[0, :, 0, 0].nbytes
-        depth = min(max(_CACHE_BYTES // (rows * row_bytes), _MIN_DEPTH), _MAX_DEPTH, iterations)
+        depth = min(max(_CACHE_BYTES // (rows * row_bytes), _MIN_DEPTH), _MAX_DEPTH)
+        if rows == 1 and slices * row_bytes <= _SMALL_BYTES:
+            depth = _SMALL_DEPTH
+        depth = min(depth, iterations)
         strip = max(_CACHE_BYTES // (depth * row_bytes), depth)
         in_flight = (depth, slices) if self._directions == 3 else (1, 1)
         padded = -(-width // LANES) * LANES

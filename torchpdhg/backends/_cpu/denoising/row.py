@@ -38,10 +38,10 @@ class Row(NamedTuple):
     slice_flux_plane: int
     row_flux: Any
     padded_width: int
+    own: bool  # not a ghost, whose mean is left to the thread that owns it
 
 
 class Scalars(NamedTuple):
-    quadratic: bool
     threshold: Any  # τ · weight
     radius: Any
     tiny: Any
@@ -100,7 +100,7 @@ def _commit_dual(
     move = shrink * u - old
     new = old + s.relaxation * move
     store(y, n, _towards(new, load(row.anchor_y + offset, n), s.pull) if has.anchor else new)
-    if has.mean:
+    if has.mean and row.own:
         store(row.mean_y + offset, n, _towards(load(row.mean_y + offset, n), old + move, s.share))
     return old + 2 * move
 
@@ -114,14 +114,14 @@ def _commit_primal(
     moved, threshold = old + divergence, spread(s.threshold, LANES)
     if has.weight_map:
         threshold = threshold * load(row.weight_map + offset, n)
-    if s.quadratic:
+    if has.quadratic:
         new = _towards(moved, data, threshold / (threshold + 1))
     else:
         new = minimum(maximum(data, moved - threshold), moved + threshold)
     # In this form a plain iteration leaves a pixel that the prox keeps at exactly its datum.
     new = _towards(new, old, s.undershoot)
     store(x, n, _towards(new, load(row.anchor_x + offset, n), s.pull) if has.anchor else new)
-    if has.mean:
+    if has.mean and row.own:
         store(row.mean_x + offset, n, _towards(load(row.mean_x + offset, n), old, s.share))
 
 

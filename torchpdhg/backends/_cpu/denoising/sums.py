@@ -53,7 +53,6 @@ class _Row(NamedTuple):
 
 class _Sample(NamedTuple):
     has: Variant
-    quadratic: bool
     weight: float
     radius: float
     tau: float
@@ -129,7 +128,7 @@ def _add_chunk(sums: Any, row: _Row, s: _Sample, j: int, n: int, inner: int) -> 
         error, threshold = x - data, s.tau * weight
         entering, leaving = maximum(zero - v - weight, zero), maximum(v - weight, zero)
         slope, inflow, outflow = slope + v * v, inflow + entering, outflow + leaving
-        if s.quadratic:
+        if s.has.quadratic:
             best = data - v * (1.0 / maximum(weight, _TINY))
             # Lanes past the row's end hold zeros, which must stay in their range.
             best = minimum(maximum(best, spread(s.lowest, n)), spread(s.highest, n))
@@ -166,7 +165,6 @@ def _certify(
         tau, sigma = query.tau[index], query.sigma[index]
         sample = _Sample(
             has,
-            model.quadratic,
             model.weight[index],
             model.radius[index],
             tau,

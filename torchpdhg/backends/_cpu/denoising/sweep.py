@@ -66,9 +66,6 @@ def _update_slice(
     elif i + 1 == v.stop and not last:
         next_x, next_plane = address(work.ghost_x) + iterations * area, ghost_plane
 
-    has = Variant(
-        channels, has.volume, has.weight_map, has.radius_map, has.anchor, has.mean and own
-    )
     row_flux, row_flux_size = address(work.row_flux), channels * (padded_width + LANES)
     if has.volume:
         row_flux = row_flux + (v.level * slices + i) * row_flux_size
@@ -103,9 +100,9 @@ def _update_slice(
             flux_plane,
             row_flux,
             padded_width,
+            own,
         )
         scalars = Scalars(
-            model.quadratic,
             real(tau * model.weight[sample]),
             real(model.radius[sample]),
             np.finfo(z.x.dtype).tiny,
