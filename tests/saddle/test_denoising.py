@@ -149,3 +149,10 @@ def test_small_images_that_are_nearly_flattened_converge(method):
     assert result.iterations.max() > 1500 or method != "auto"
     alone = solve(problems.denoising(batch[0], 1.5), method=method, tol=1e-5)
     torch.testing.assert_close(alone.x, result.x[0], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("weight", [0.2, 0.3])
+def test_a_gap_that_rounding_holds_up_ends_as_stalled(weight):
+    kept = np.random.default_rng(0).random((16, 16)) < 0.5
+    problem = problems.denoising(np.float32(camera(16) + 3), weight, fidelity="l2", mask=kept)
+    assert solve(problem, tol=1e-6, max_iter=50_000).status == "stalled"

@@ -29,7 +29,7 @@ class Tuning:
         ratio: The first ω = √(σ/τ), for all samples or for each.
         slack_ratio: Balance ω so that f's share of the duality gap is this many times g's.
             None balances the distances that x and y travel.
-        slack_decay: After k iterations that proportion is slack_ratio·k^−slack_decay.
+        slack_decay: Early on, that proportion is slack_ratio/k^slack_decay at iteration k.
         scaling: A diagonal preconditioner.
     """
 

@@ -45,13 +45,16 @@ class SlackBalance(Balance):
     """
 
     _GAIN, _LIMIT, _PATIENCE, _ROUNDINGS = 0.3, math.log(2), 30, 30
+    # The iterations after which the target stays. If it went on falling, a gap that rounding holds
+    # up would creep down with it, and never be seen to have stalled.
+    _DECAY_ENDS = 1000
 
     def __init__(self, target: float | np.ndarray, decay: float) -> None:
         self._target, self._decay = target, decay
 
     def factor(self, check: Check) -> np.ndarray:
         objective, bound, _, dual_slack = check.measures
-        target = self._target * max(check.iterations, 1) ** -self._decay
+        target = self._target * min(max(check.iterations, 1), self._DECAY_ENDS) ** -self._decay
         with np.errstate(all="ignore"):
             floor = 1e-6 * (objective - bound)
             primal_slack = np.maximum(objective - bound - dual_slack, floor)
