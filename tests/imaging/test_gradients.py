@@ -193,7 +193,10 @@ def test_the_result_is_the_same_with_and_without_a_gradient():
         followed.clamp_(0, 1)  # as an in-place activation would
 
 
-def test_backward_memory_does_not_grow_with_the_iterations():
+def test_backward_memory_does_not_grow_with_the_iterations(monkeypatch):
+    # Only the longer blocks would be worth a second thread, with its own copy of some rows.
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+
     def peak(iterations):
         saved = []
         image = picture(128, 128).float().requires_grad_()

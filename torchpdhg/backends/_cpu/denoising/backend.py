@@ -119,7 +119,7 @@ class FusedDenoising(Backend):
         if any(bands[0, 1] for bands in shares):
             # k iterations recompute k²/2 ghost slices, which may cost as much as a meeting does.
             affordable = math.isqrt(2 * _WORK_PER_MEETING // area)
-            longest = min(longest, max(band // _GHOST_SHARE, min(affordable, band)))
+            longest = min(longest, max(band // _GHOST_SHARE, min(affordable, band // 2)))
         return max(longest, 1)
 
     def _variant(self, model: Model, anchor: bool = False, mean: bool = False) -> Variant:
