@@ -101,7 +101,7 @@ def _fit_alone(args: argparse.Namespace) -> int:
     X, y = data = read_libsvm(args.data, index_base=args.index_base, progress=shows_progress(args))
     _check_labels(args, y)
     model = _estimator(args)
-    watched = _watch(partial(model.fit, X, y), model.tol)
+    watched = _watch(partial(model.fit, X, y))
     return _conclude(args, _Fitted(model, data.index_base, model.predict(X), y, *watched))
 
 
@@ -115,7 +115,7 @@ def _fit_on_ranks(args: argparse.Namespace) -> int:
         labels = ranks.concatenate(y)
         _check_labels(args, labels)
         model = _estimator(args)
-        watched = _watch(partial(fit, model, X, y, checkpoint=args.checkpoint), model.tol)
+        watched = _watch(partial(fit, model, X, y, checkpoint=args.checkpoint))
         predicted = ranks.concatenate(model.predict(X) if len(y) else y)
         fitted = _Fitted(model, data.index_base, predicted, labels, *watched)
         with ranks.together():
@@ -123,13 +123,11 @@ def _fit_on_ranks(args: argparse.Namespace) -> int:
         return worst_status(status, ranks)
 
 
-def _watch(fit: Callable[[], object], tol: float) -> tuple[float, list[warnings.WarningMessage]]:
+def _watch(fit: Callable[[], object]) -> tuple[float, list[warnings.WarningMessage]]:
     """Call `fit`, and return its seconds and its warnings."""
     started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        if tol == 0:  # Then it was asked for every iteration, and has not stopped short.
-            warnings.simplefilter("ignore", ConvergenceWarning)
         fit()
     return time.perf_counter() - started, caught
 
