@@ -42,6 +42,11 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(lane, LANES))
 
 
+def padded(length: int) -> int:
+    """Round a length up to whole vectors. This is for the Python that allocates a kernel's rows."""
+    return -(-length // LANES) * LANES
+
+
 def _repeat(builder: Any, scalar: Any) -> Any:
     empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT32(0))

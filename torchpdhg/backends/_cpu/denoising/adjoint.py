@@ -22,6 +22,7 @@ from torchpdhg.backends._cpu.simd import (
     address,
     exchange,
     load,
+    padded,
     shift,
     spread,
     store,
@@ -122,7 +123,7 @@ class FusedAdjoint(Backend):
         work = len(samples) * u[0].size * len(relaxation)
         threads = max(min(torch.get_num_threads(), work // _WORK_PER_THREAD, len(samples)), 1)
         _, rows, width = self._volume_shape
-        flux_shape = (u.shape[1], rows + 2, -(-width // LANES) * LANES)
+        flux_shape = (u.shape[1], rows + 2, padded(width))
         moves = np.zeros((self.batch.size, 2))
         run = partial(_sweep, self._model, u, v, steps.tau, steps.sigma, relaxation, moves)
         run_together(
@@ -234,7 +235,7 @@ def _sweep(
     end of its axis, which leaves the buffer ready for the next pass.
     """
     _, channels, slices, rows, width = u.shape
-    directions, padded, plane = v.shape[2], flux.shape[2], slices * rows * width
+    directions, pitch, plane = v.shape[2], flux.shape[2], slices * rows * width
     real, inverse = u.dtype.type, model.inverse_spacing
     for index in range(len(samples) * len(relaxation)):
         sample, k = samples[index // len(relaxation)], index % len(relaxation)
@@ -251,10 +252,10 @@ def _sweep(
                 address(model.stiffness) + at_u,
                 address(model.normal) + at_v,
                 address(model.compliance) + (sample * plane + line * width),
-                address(flux) + line % rows * padded,
-                address(flux) + rows * padded,
-                address(flux) + (rows + 1) * padded,
-                (rows + 2) * padded,
+                address(flux) + line % rows * pitch,
+                address(flux) + rows * pitch,
+                address(flux) + (rows + 1) * pitch,
+                (rows + 2) * pitch,
                 plane,
                 0 if last_slice else rows * width,
                 0 if last_row else width,

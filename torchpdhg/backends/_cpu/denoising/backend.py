@@ -22,7 +22,7 @@ from torchpdhg.backends._cpu.denoising.arguments import (
 )
 from torchpdhg.backends._cpu.denoising.sums import Query, sums_kernel
 from torchpdhg.backends._cpu.denoising.sweep import sweep_kernel
-from torchpdhg.backends._cpu.simd import LANES
+from torchpdhg.backends._cpu.simd import LANES, padded
 from torchpdhg.backends._cpu.threads import run_together
 from torchpdhg.backends._torch import Backend, Block
 
@@ -111,10 +111,8 @@ class FusedDenoising(Backend):
     def _longest_call(self, shares: list[np.ndarray], active: np.ndarray) -> int:
         """Return how many iterations the threads may run before they meet again."""
         slices, rows, width = self._volume_shape
-        band, area = (
-            max(int(active.sum()) * slices // len(shares), 1),
-            self._channels * rows * width,
-        )
+        band = max(int(active.sum()) * slices // len(shares), 1)
+        area = self._channels * rows * width
         longest = _WORK_PER_CALL // (band * area)
         if any(bands[0, 1] for bands in shares):
             # k iterations recompute k²/2 ghost slices, which may cost as much as a meeting does.
@@ -158,12 +156,11 @@ class FusedDenoising(Backend):
         depth = min(depth, iterations)
         strip = max(_CACHE_BYTES // (depth * row_bytes), depth)
         in_flight = (depth, slices) if self._directions == 3 else (1, 1)
-        padded = -(-width // LANES) * LANES
         return Workspace(
             ghosts[0],
             ghosts[1],
-            aligned_zeros((depth, channels, rows, padded), self._dtype),
-            aligned_zeros((*in_flight, channels, padded + LANES), self._dtype),
+            aligned_zeros((depth, channels, rows, padded(width)), self._dtype),
+            aligned_zeros((*in_flight, channels, padded(width) + LANES), self._dtype),
             strip,
             lag=2 if rows == 1 and width <= _NARROW else 1,
         )

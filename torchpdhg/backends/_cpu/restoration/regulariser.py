@@ -20,7 +20,7 @@ from torchpdhg.backends._cpu.restoration.sweep import (
     ascend,
     measure,
 )
-from torchpdhg.backends._cpu.simd import LANES
+from torchpdhg.backends._cpu.simd import padded
 from torchpdhg.functions._base import rounding
 
 _Term = tuple[int, int, int, float, float]  # source, target, axis, here, ahead
@@ -59,7 +59,7 @@ class RegulariserBlock:
             gain=np.ones(x.shape[:2]),
             out=self._moved.numpy().reshape(x.shape),
             carry=self._carry,
-            rows=aligned_zeros((outputs + 1, -(-volume[-1] // LANES) * LANES), x.dtype),
+            rows=aligned_zeros((outputs + 1, padded(volume[-1])), x.dtype),
         )
 
 
