@@ -13,13 +13,13 @@ LAYERS = [
     {"cli"},
     {"distributed", "nn", "transforms"},
     {"io"},
-    {"imaging", "linear_model", "lp", "theory"},
-    {"problems"},
-    {"solver"},
-    {"backends"},
-    {"_saddle"},
+    {"imaging", "linear_model", "lp", "problems", "theory", "_solve"},
+    {"_images", "_programs", "_regression"},
+    {"_numba", "_sparse", "_triton"},
+    {"_solver"},
+    {"_core"},
     {"functions", "operators"},
-    {"_checks", "_errors", "_lazy", "_mapped", "_memory", "_ranks", "_tensors"},
+    {"_checks", "_errors", "_layout", "_lazy", "_mapped", "_memory", "_pil", "_ranks", "_tensors"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 

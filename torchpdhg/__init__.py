@@ -20,11 +20,12 @@ if TYPE_CHECKING:
     from torchpdhg import problems as problems
     from torchpdhg import theory as theory
     from torchpdhg import transforms as transforms
-    from torchpdhg._saddle.problem import Problem
-    from torchpdhg._saddle.smoothed_gap import smoothed_gap
+    from torchpdhg._core.problem import Problem
+    from torchpdhg._core.smoothed_gap import smoothed_gap
+    from torchpdhg._solve import solve
+    from torchpdhg._solver.result import History, Result, Status
     from torchpdhg.imaging import denoise, restore
     from torchpdhg.lp import linprog
-    from torchpdhg.solver import History, Result, Status, solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,10 +42,10 @@ __all__ = [
 ]
 
 _HOMES = {
-    "History": "solver",
-    "Problem": "_saddle.problem",
-    "Result": "solver",
-    "Status": "solver",
+    "History": "_solver.result",
+    "Problem": "_core.problem",
+    "Result": "_solver.result",
+    "Status": "_solver.result",
     "denoise": "imaging",
     "distributed": "",
     "functions": "",
@@ -57,8 +58,8 @@ _HOMES = {
     "operators": "",
     "problems": "",
     "restore": "imaging",
-    "smoothed_gap": "_saddle.smoothed_gap",
-    "solve": "solver",
+    "smoothed_gap": "_core.smoothed_gap",
+    "solve": "_solve",
     "theory": "",
     "transforms": "",
 }

@@ -95,6 +95,12 @@ def tensor_like(parameter: Parameter, x: Tensor) -> Tensor:
     return like(parameter, x) if isinstance(parameter, Tensor) else x.new_full((), parameter)
 
 
+def product(first: Parameter, second: Parameter) -> Parameter:
+    """Multiply, but spare a tensor the pass that a factor of one would cost."""
+    factors = [factor for factor in (first, second) if isinstance(factor, Tensor) or factor != 1]
+    return factors[0] * factors[1] if len(factors) == 2 else next(iter(factors), 1.0)
+
+
 def tensors_among(values: Iterable[Any]) -> list[Tensor]:
     return [value for value in values if isinstance(value, Tensor)]
 
@@ -155,3 +161,27 @@ def gather(tensor: Tensor, indices: np.ndarray) -> np.ndarray:
     if isinstance(values, np.ndarray):
         return values.take(indices, axis=-1)
     return to_host(values[..., torch.as_tensor(indices, device=tensor.device)])
+
+
+def placement(tensors: Iterable[Tensor]) -> tuple[torch.dtype | None, torch.device | None]:
+    """Return the precision and the device that some tensors call for, where they do."""
+    sized = [tensor for tensor in tensors if tensor.ndim or tensor.device.type != "cpu"]
+    devices = {tensor.device for tensor in sized}
+    if len(devices) > 1:
+        names = " and ".join(sorted(map(str, devices)))
+        raise ValueError(f"the tensors are on different devices ({names}); move them to one")
+    floats = {tensor.dtype for tensor in sized if tensor.is_floating_point()}
+    dtype = torch.float64 if torch.float64 in floats else torch.float32 if floats else None
+    return dtype, next(iter(devices), None)
+
+
+def broadcasts_to(shape: Shape, target: Shape) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def random_tensor(like: Iterable[Tensor], shape: Shape, generator: torch.Generator) -> Tensor:
+    """Draw a Gaussian tensor in the precision and on the device that some tensors call for."""
+    dtype, device = placement(like)
+    values = torch.randn(shape, generator=generator, dtype=dtype or torch.float64, device="cpu")
+    return values.to(device)

@@ -70,7 +70,7 @@ def _ours(model: Any) -> Run:
     import torch
 
     from torchpdhg import solve
-    from torchpdhg.problems._programs import Program
+    from torchpdhg._programs.program import Program
 
     def work(**options: int) -> tuple[str, float, int]:
         result = solve(Program(model, torch.device("cpu")), tol=TOL, **options)

@@ -9,9 +9,9 @@ from PIL import Image
 
 from tests.distributed.cases import CASES, VOLUME, assert_matches_undivided
 from torchpdhg import denoise, distributed
+from torchpdhg._images.slabs.statistics import survey
+from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._ranks import Ranks
-from torchpdhg._saddle.slabs.survey import survey
-from torchpdhg._saddle.slabs.volume import Volume
 from torchpdhg.distributed import _resumable, _slab_job
 
 
@@ -102,9 +102,9 @@ def test_a_resumed_solve_gives_the_bits_of_an_unbroken_one(name, tmp_path, monke
     unbroken = distributed.denoise(image, expected, **arguments)
     stop_at = int(unbroken.history.iterations[-2])
 
-    def save_and_die(checkpoint, bookmark, ranks, save=_resumable._save):
-        save(checkpoint, bookmark, ranks)
-        if bookmark.iterations.max() == stop_at:
+    def save_and_die(checkpoint, state, ranks, save=_resumable._save):
+        save(checkpoint, state, ranks)
+        if state.iterations.max() == stop_at:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):  # noqa: PT012

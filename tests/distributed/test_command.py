@@ -19,11 +19,11 @@ from tests.distributed.cases import VOLUME
 from tests.distributed.launch import LOOPBACK, free_port, launch, pytestmark  # noqa: F401
 from torchpdhg import denoise
 from torchpdhg._ranks import Ranks
+from torchpdhg._solver.result import Status
 from torchpdhg.cli import main
 from torchpdhg.cli._arguments import byte_count
 from torchpdhg.distributed import _resumable, _slab_job
 from torchpdhg.io import read_image
-from torchpdhg.solver import Status
 
 COUNTS = np.uint16(VOLUME * 9000)
 

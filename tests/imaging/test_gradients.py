@@ -9,7 +9,7 @@ import torch
 from torch.autograd import forward_ad
 
 from torchpdhg import ConvergenceWarning, denoise, restore
-from torchpdhg.imaging._differentiable import implicit
+from torchpdhg._images.gradient import implicit
 from torchpdhg.operators import Convolution, Custom, Downsample, Fourier, Mask, gaussian_kernel
 
 SIZE = (7, 9)

@@ -6,7 +6,7 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 from torchpdhg import denoise, restore
-from torchpdhg.imaging._differentiable import unrolled
+from torchpdhg._solver import iteration
 from torchpdhg.operators import Convolution, Downsample, gaussian_kernel
 
 SIZE = (6, 8)
@@ -63,8 +63,8 @@ def test_approaches_the_solution(weight, options):
 
 @pytest.mark.parametrize("count", [1, 7])
 def test_runs_exactly_as_many_steps(monkeypatch, count):
-    calls, step = [], unrolled.step
-    monkeypatch.setattr(unrolled, "step", lambda *given: calls.append(1) or step(*given))
+    calls, step = [], iteration.step
+    monkeypatch.setattr(iteration, "step", lambda *given: calls.append(1) or step(*given))
     denoise(picture(), unroll=count)
     assert len(calls) == count
 

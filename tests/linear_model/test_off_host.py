@@ -8,17 +8,17 @@ import torch
 from sklearn.base import clone
 
 from tests.regression_reference import optimum, sample
+from torchpdhg._regression import inputs, tables
 from torchpdhg.linear_model import ElasticNet, Lasso, QuantileRegressor, SparseSVC
-from torchpdhg.problems._regression import _inputs, _tables
 
 
 @pytest.fixture(autouse=True)
 def _tensors_only(monkeypatch):
     for name, module in list(sys.modules.items()):
-        if name.startswith(("torchpdhg.linear_model.", "torchpdhg.problems._regression.")):
+        if name.startswith(("torchpdhg.linear_model.", "torchpdhg._regression.")):
             monkeypatch.setattr(module, "computable", torch.Tensor.detach, raising=False)
-    monkeypatch.setattr(_tables._Table, "_is_fused", lambda *_: False)
-    assert not _inputs.make_design(np.eye(2), None, False, None).on_host
+    monkeypatch.setattr(tables._Table, "_is_fused", lambda *_: False)
+    assert not inputs.make_design(np.eye(2), None, False, None).on_host
 
 
 @pytest.mark.parametrize("form", ["tocsr", "tocsc", "toarray"])

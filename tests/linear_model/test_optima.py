@@ -10,9 +10,9 @@ from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer, make_regression
 
 from tests.regression_reference import objective, optimum, sample
+from torchpdhg._regression.polish import Polisher
 from torchpdhg.io import read_libsvm
 from torchpdhg.linear_model import ElasticNet, Lasso, QuantileRegressor, Ridge, SparseSVC
-from torchpdhg.linear_model._polish import Polisher
 
 MODELS = [
     SparseSVC(2.0),

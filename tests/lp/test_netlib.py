@@ -6,8 +6,8 @@ import pytest
 from scipy import sparse
 
 from torchpdhg import Problem, solve
+from torchpdhg._programs.program import Program
 from torchpdhg.io import read_mps
-from torchpdhg.problems._programs import Program
 
 AFIRO = -464.75314286
 

@@ -15,7 +15,7 @@ FREE = (None, None)
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("method", ["auto", "pdhg", "rapdhg"])
-def test_every_method_solves_and_refutes(method, backend):
+def test_every_method_solves_and_certifies_infeasibility(method, backend):
     options = dict(method=method, backend=backend, tol=1e-8)
     result = solve(linear_program([-3, -2], [[1, 1], [2, 1]], [4, 6]), **options)
     assert_allclose([*result.x, *result.y, result.objective], [2, 2, 1, 1, -10], atol=1e-6)

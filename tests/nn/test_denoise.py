@@ -7,7 +7,7 @@ from torch import distributed
 
 from scripts import train_example
 from torchpdhg import denoise
-from torchpdhg.imaging._differentiable import ops
+from torchpdhg._images.gradient import ops
 from torchpdhg.nn import TVDenoise
 
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from tests.regression_reference import optimum, sample
 from torchpdhg import linear_model, problems, solve
-from torchpdhg.backends._cpu.sparse.setup import transposed
+from torchpdhg._sparse.setup import transposed
 from torchpdhg.io import read_libsvm
 from torchpdhg.operators import Custom, dot_test
 

@@ -12,8 +12,8 @@ from scipy import sparse
 
 import torchpdhg
 from torchpdhg import Problem, solve, theory
+from torchpdhg._solver.methods.halpern import _LONGEST_SHARE
 from torchpdhg.functions import L1, Box, Hinge, Linear, SquaredL2
-from torchpdhg.solver._methods.halpern import _LONGEST_SHARE
 
 
 @dataclass

@@ -20,8 +20,8 @@ from torchpdhg.cli._torchrun import own_device
 from torchpdhg.io._atomic import atomic_write
 
 if TYPE_CHECKING:
-    from torchpdhg.problems._programs import Program
-    from torchpdhg.solver import Result
+    from torchpdhg._programs.program import Program
+    from torchpdhg._solver.result import Result
 
 SUMMARY = "solve a linear or quadratic program in an MPS file"
 
@@ -46,7 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     check_output(args.output, args.file)
     program = _read(args)
-    from torchpdhg.solver import Status, solve
+    from torchpdhg._solve import solve
+    from torchpdhg._solver.result import Status
 
     started = time.perf_counter()
     result = solve(

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 
 from torchpdhg._checks import check_count
+from torchpdhg._core.structure import DEFAULT_MAX_ITER
+from torchpdhg._images.slabs.partition import slab_of
+from torchpdhg._images.slabs.volume import Volume
+from torchpdhg._layout import Layout, read_layout, refuse_masked_array
 from torchpdhg._mapped import flush, same_file
 from torchpdhg._ranks import Ranks
-from torchpdhg._saddle.slabs.partition import slab_of
-from torchpdhg._saddle.slabs.volume import Volume
-from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
+from torchpdhg._solver.result import Result
 from torchpdhg.distributed._slab_job import Settings, SlabJob
-from torchpdhg.problems._layout import Layout, read_layout, refuse_masked_array
-from torchpdhg.solver import Result
 
 
 def denoise(

@@ -12,23 +12,23 @@ import torch
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
+from torchpdhg._core.state import Point
 from torchpdhg._ranks import Ranks
-from torchpdhg._saddle.recognise import structure_of
-from torchpdhg._saddle.state import Point
+from torchpdhg._regression.design import Design
+from torchpdhg._regression.fit import Fit, fit_model, works_in_rounds
+from torchpdhg._regression.inputs import make_design, sample_weights
+from torchpdhg._regression.problem import Regression
+from torchpdhg._regression.record import Report
+from torchpdhg._solve import structure_of
+from torchpdhg._solver.loop import Checkpoint
+from torchpdhg._solver.options import Options
+from torchpdhg._solver.plan import Plan
+from torchpdhg._solver.progress import progress_bar
 from torchpdhg._tensors import Shape, computable, to_host
-from torchpdhg.distributed._resumable import Checkpoint, Saver, agree, load, run
+from torchpdhg.distributed._resumable import CheckpointFile, Saver, agree, load, run
 from torchpdhg.distributed._row_design import RowBatch, RowDesign
 from torchpdhg.linear_model import SparseSVC
 from torchpdhg.linear_model._base import FORMATS, Data, LinearModel, on_host
-from torchpdhg.linear_model._fit import Fit, fit_model, works_in_rounds
-from torchpdhg.linear_model._record import Report
-from torchpdhg.problems._regression._design import Design
-from torchpdhg.problems._regression._inputs import make_design, sample_weights
-from torchpdhg.problems._regression._problem import Regression
-from torchpdhg.solver._loop import Bookmark
-from torchpdhg.solver._options import Options
-from torchpdhg.solver._plan import Plan
-from torchpdhg.solver._progress import progress_bar
 
 Estimator = TypeVar("Estimator", bound=LinearModel)
 _FREE_PARAMETERS = ("device", "verbose", "max_iter", "warm_start")  # A rerun may change these.
@@ -100,7 +100,7 @@ def fit(
         saved = None
         if checkpoint is not None:
             path = Path(checkpoint if y[0].size == 1 else f"{os.fspath(checkpoint)}.{index}")
-            saved = Checkpoint(path, identity, share)
+            saved = CheckpointFile(path, identity, share)
         options = Options(tol=estimator.tol, max_iter=estimator.max_iter)
         if alone:
             with progress_bar(options, bool(estimator.verbose)) as show:
@@ -118,7 +118,7 @@ def _fit_alone(
     problem: Regression,
     options: Options,
     show: Report,
-    checkpoint: Checkpoint | None,
+    checkpoint: CheckpointFile | None,
     ranks: Ranks,
     start: tuple[Any, Any],
 ) -> Fit:
@@ -126,15 +126,15 @@ def _fit_alone(
     if checkpoint is None:
         return fit_model(problem.model, options, show, *start)
     done = 0
-    if (bookmark := load(checkpoint, ranks)) is not None:
-        done, start = int(bookmark.iterations[0]), (bookmark.point.x, bookmark.point.y.numpy())
+    if (state := load(checkpoint, ranks)) is not None:
+        done, start = int(state.iterations[0]), (state.point.x, state.point.y.numpy())
     # Each round has steps of its own. The file gets the first ones, for a device that resumes it.
     steps, saver = Plan(structure_of(problem), options).steps, Saver(checkpoint, ranks)
 
     def keep(iterations: int, best: Any, final: bool = False) -> None:
         point = Point(torch.as_tensor(best.x), torch.as_tensor(best.y))
         counts = np.array([done + iterations])
-        saver.offer(Bookmark(point, counts, steps.tau, steps.sigma, np.zeros(())), final)
+        saver.offer(Checkpoint(point, counts, steps.tau, steps.sigma, np.zeros(())), final)
 
     rest = replace(options, max_iter=max(options.max_iter - done, 0))
     fitted = fit_model(problem.model, rest, show, *start, keep)

@@ -10,18 +10,18 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
+from torchpdhg._core.state import Point
+from torchpdhg._core.structure import Structure
 from torchpdhg._mapped import flush
 from torchpdhg._ranks import Ranks
-from torchpdhg._saddle.state import Point
-from torchpdhg._saddle.structure import Structure
+from torchpdhg._solver.loop import Checkpoint, Loop
+from torchpdhg._solver.options import Options
+from torchpdhg._solver.progress import progress_bar
+from torchpdhg._solver.result import Result
 from torchpdhg._tensors import NUMPY_DTYPES, Shape
 from torchpdhg.distributed._staging import staged
 from torchpdhg.io._atomic import check_writable
 from torchpdhg.io._checkpoint import create_checkpoint, damaged, map_checkpoint
-from torchpdhg.solver import Result
-from torchpdhg.solver._loop import Bookmark, Loop
-from torchpdhg.solver._options import Options
-from torchpdhg.solver._progress import progress_bar
 
 _SOLVING_PER_SAVING = 10  # in time
 _SOLVER_KEYS = ("iterations", "tau", "sigma", "balancings")  # Part of the file's format.
@@ -38,7 +38,7 @@ class Share(Protocol):
 
 
 @dataclass(frozen=True)
-class Checkpoint:
+class CheckpointFile:
     """`identity` holds the options that a rerun must repeat, and under "input" a digest."""
 
     path: Path
@@ -59,34 +59,34 @@ def run(
     structure: Structure,
     options: Options,
     ranks: Ranks,
-    checkpoint: Checkpoint | None,
+    checkpoint: CheckpointFile | None,
     progress: bool,
     x0: Any = None,
 ) -> Result:
     """Solve, from the checkpoint if its file exists, and else from `x0` or the usual start."""
-    bookmark, saver = load(checkpoint, ranks), Saver(checkpoint, ranks)
+    state, saver = load(checkpoint, ranks), Saver(checkpoint, ranks)
     with torch.no_grad(), progress_bar(options, progress and ranks.index == 0) as show:
-        loop = Loop(structure, options, None if bookmark else x0, bookmark=bookmark)
+        loop = Loop(structure, options, None if state else x0, checkpoint=state)
         for iterations in loop:
             show(iterations, loop.monitor.error.max())
-            saver.offer(loop.bookmark(), final=not loop.monitor.running)
+            saver.offer(loop.checkpoint(), final=not loop.monitor.running)
         return loop.result()
 
 
 class Saver:
     """Writes the final state, and earlier ones as often as that takes little of the time."""
 
-    def __init__(self, checkpoint: Checkpoint | None, ranks: Ranks) -> None:
+    def __init__(self, checkpoint: CheckpointFile | None, ranks: Ranks) -> None:
         self._checkpoint, self._ranks, self._due = checkpoint, ranks, 0.0
 
-    def offer(self, bookmark: Bookmark, final: bool) -> None:
+    def offer(self, state: Checkpoint, final: bool) -> None:
         started = time.monotonic()
         if self._checkpoint and (final or self._ranks.max([float(started >= self._due)])[0]):
-            _save(self._checkpoint, bookmark, self._ranks)
+            _save(self._checkpoint, state, self._ranks)
             self._due = started + (1 + _SOLVING_PER_SAVING) * (time.monotonic() - started)
 
 
-def load(checkpoint: Checkpoint | None, ranks: Ranks) -> Bookmark | None:
+def load(checkpoint: CheckpointFile | None, ranks: Ranks) -> Checkpoint | None:
     """Return the saved state, or None if there is none yet."""
     if checkpoint is None:
         return None
@@ -110,20 +110,20 @@ def load(checkpoint: Checkpoint | None, ranks: Ranks) -> Bookmark | None:
         if not (whole and isinstance(numbers, dict) and set(numbers) == set(_SOLVER_KEYS)):
             raise damaged(path)
         arrays = {name: np.array(values) for name, values in numbers.items()}
-        return Bookmark(checkpoint.share.load(x, y), **arrays)
+        return Checkpoint(checkpoint.share.load(x, y), **arrays)
 
 
-def _save(checkpoint: Checkpoint, bookmark: Bookmark, ranks: Ranks) -> None:
-    numbers = {name: getattr(bookmark, name).tolist() for name in _SOLVER_KEYS}
+def _save(checkpoint: CheckpointFile, state: Checkpoint, ranks: Ranks) -> None:
+    numbers = {name: getattr(state, name).tolist() for name in _SOLVER_KEYS}
     create = partial(
         create_checkpoint,
         header={"identity": checkpoint.identity, "solver": numbers},
         shapes=checkpoint.share.whole_shapes(),
-        dtype=NUMPY_DTYPES[bookmark.point.x.dtype],
+        dtype=NUMPY_DTYPES[state.point.x.dtype],
     )
     with staged(checkpoint.path, ranks, create) as path:
         _, x, y = map_checkpoint(path, "r+")
-        checkpoint.share.save(bookmark.point, x, y)
+        checkpoint.share.save(state.point, x, y)
         flush(x)
         flush(y)
         del x, y  # Windows cannot rename a file that is mapped.

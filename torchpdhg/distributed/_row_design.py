@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchpdhg._core.state import Batch
 from torchpdhg._ranks import Ranks
-from torchpdhg._saddle.state import Batch
+from torchpdhg._regression.design import Design
 from torchpdhg._tensors import to_host
 from torchpdhg.operators import LinearOperator
-from torchpdhg.problems._regression._design import Design
 
 
 @dataclass(frozen=True)

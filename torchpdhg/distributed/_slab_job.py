@@ -13,26 +13,27 @@ import numpy as np
 import torch
 
 from torchpdhg._checks import check_choice, check_non_negative, resolve_device
+from torchpdhg._core.problem import Problem
+from torchpdhg._core.state import Point
+from torchpdhg._images.observation import check_range, needs_float64
+from torchpdhg._images.slabs.backend import Slabs
+from torchpdhg._images.slabs.denoising import SlabDenoising
+from torchpdhg._images.slabs.partition import Footprint, Partition, partition
+from torchpdhg._images.slabs.statistics import Survey, survey, with_mask_scale
+from torchpdhg._images.slabs.store import DiskStore, Store
+from torchpdhg._images.slabs.volume import Volume
+from torchpdhg._images.solving import FLOAT32_TOL
+from torchpdhg._layout import Layout, from_working
 from torchpdhg._mapped import fetch, transfer
 from torchpdhg._memory import check_memory, data_budget, readable_size
 from torchpdhg._ranks import Ranks
-from torchpdhg._saddle.problem import Problem
-from torchpdhg._saddle.slabs.partition import Footprint, Partition, partition
-from torchpdhg._saddle.slabs.store import DiskStore, Store
-from torchpdhg._saddle.slabs.structure import SlabDenoising
-from torchpdhg._saddle.slabs.survey import Survey, survey, with_mask_scale
-from torchpdhg._saddle.slabs.volume import Volume
-from torchpdhg._saddle.state import Point
+from torchpdhg._solver.options import Options
+from torchpdhg._solver.result import Result, Status
 from torchpdhg._tensors import Shape, to_host, widest_dtype
-from torchpdhg.distributed._resumable import Checkpoint, agree, run
+from torchpdhg.distributed._resumable import CheckpointFile, agree, run
 from torchpdhg.functions import L21
-from torchpdhg.imaging._precision import FLOAT32_TOL
 from torchpdhg.operators import Gradient
 from torchpdhg.problems import denoising
-from torchpdhg.problems._layout import Layout, from_working
-from torchpdhg.problems._observation import check_range, needs_float64
-from torchpdhg.solver import Result, Status
-from torchpdhg.solver._options import Options
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,12 +108,12 @@ class SlabJob:
                 if on_disk
                 else Store(problem, volume, held)
             )
-        self._structure = SlabDenoising(problem, volume, facts, slab, store, ranks)
+        self._structure = SlabDenoising(problem, volume, facts, slab, store, ranks, Slabs)
 
     def solve(self) -> Result:
         settings, checkpoint = self._settings, None
         if settings.checkpoint is not None:
-            checkpoint = Checkpoint(Path(settings.checkpoint), self._identity, self)
+            checkpoint = CheckpointFile(Path(settings.checkpoint), self._identity, self)
         result = run(self._structure, self._options, self._ranks, checkpoint, settings.progress)
         if result.status == Status.DIVERGED:  # The picture would be NaN.
             raise ValueError(result.message)

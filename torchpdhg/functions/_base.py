@@ -1,4 +1,4 @@
-"""What the solver asks of a convex function."""
+"""What the solver asks of a convex function, and the functions that its methods return."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,9 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import Parameter, Shape, tensors_among, widest_dtype
-
-_ROUNDINGS = 8
+from torchpdhg._tensors import (
+    Parameter,
+    Shape,
+    as_parameter,
+    broadcasts_to,
+    like,
+    tensors_among,
+    widest_dtype,
+)
+from torchpdhg.functions._numerics import grouped, rounding, vanishing_step
 
 
 class Function(ABC):
@@ -74,8 +81,6 @@ class Function(ABC):
 
     def translated(self, offset: Any) -> "Function":
         """Return the function x ↦ h(x − offset). `offset` broadcasts against x."""
-        from torchpdhg.functions._calculus import Translated
-
         return Translated(self, offset)
 
     @property
@@ -123,16 +128,17 @@ class Function(ABC):
         return self.value(x)
 
     def __mul__(self, factor: float) -> "Function":
-        from torchpdhg.functions._calculus import Scaled
-
         return Scaled(self, factor)
 
     __rmul__ = __mul__
 
     def __add__(self, other: "Function") -> "Function":
-        from torchpdhg.functions._calculus import add
-
-        return add(self, other)
+        if isinstance(other, Function) and hasattr(other, "__radd__"):  # as `Linear` has
+            return other.__radd__(self)
+        raise TypeError(
+            "a sum of functions has no prox unless one is Linear; pass the second as f2 if it is "
+            "smooth, or else as another g with an Identity operator"
+        )
 
 
 class Termwise(Function):
@@ -163,50 +169,99 @@ class Termwise(Function):
                 )
 
 
+class Derived(Termwise):
+    def __init__(self, inner: Function) -> None:
+        check_function(inner)
+        self.inner = inner
+        self.elementwise = inner.elementwise
+        self.strong_convexity = inner.strong_convexity
+        self.lipschitz = inner.lipschitz
+
+    @property
+    def has_conjugate(self) -> bool:
+        return self.inner.has_conjugate
+
+
+class Scaled(Derived):
+    """factor·h(x), for a positive number `factor`."""
+
+    def __init__(self, inner: Function, factor: float) -> None:
+        super().__init__(inner)
+        if getattr(factor, "ndim", 0) or isinstance(factor, Function):
+            raise TypeError("a function's factor must be one number; give an array as its weight")
+        self.factor = float(factor)
+        if not 0 < self.factor < math.inf:
+            raise ValueError(f"a function's factor must be positive and finite, but is {factor}")
+        self.strong_convexity *= self.factor
+        self.lipschitz *= self.factor
+
+    def terms(self, x: Tensor) -> Tensor:
+        return self.factor * self.inner.terms(x)
+
+    def prox(self, x: Tensor, step: Parameter) -> Tensor:
+        return self.inner.prox(x, step * self.factor)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.factor * self.inner.gradient(x)
+
+    def conjugate_terms(self, y: Tensor) -> Tensor:
+        return self.factor * self.inner.conjugate_terms(y / self.factor)
+
+    def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
+        return self.factor * self.inner.conjugate_prox(y / self.factor, step / self.factor)
+
+    def conjugate_gradient(self, y: Tensor) -> Tensor:
+        return self.inner.conjugate_gradient(y / self.factor)
+
+    def dual_excess(self, y: Tensor) -> Tensor:
+        return self.inner.dual_excess(y / self.factor)
+
+
+class Translated(Derived):
+    """h(x − offset)."""
+
+    def __init__(self, inner: Function, offset: Any) -> None:
+        super().__init__(inner)
+        self.offset = as_parameter(offset, "offset")
+
+    def terms(self, x: Tensor) -> Tensor:
+        return shifted_terms(self.inner, x, like(self.offset, x))
+
+    def prox(self, x: Tensor, step: Parameter) -> Tensor:
+        offset = like(self.offset, x)
+        return offset + self.inner.prox(x - offset, step)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.inner.gradient(x - like(self.offset, x))
+
+    def conjugate_terms(self, y: Tensor) -> Tensor:
+        terms = self.inner.conjugate_terms(y)
+        return terms + grouped(y * like(self.offset, y), terms)
+
+    def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
+        return self.inner.conjugate_prox(y - step * like(self.offset, y), step)
+
+    def conjugate_gradient(self, y: Tensor) -> Tensor:
+        return self.inner.conjugate_gradient(y) + like(self.offset, y)
+
+    def dual_excess(self, y: Tensor) -> Tensor:
+        return self.inner.dual_excess(y)
+
+
+def shifted_terms(function: Function, x: Tensor, offset: Any) -> Tensor:
+    """Return the terms of h(x − offset), forgiving the rounding that the offset brought in."""
+    shifted = x - offset
+    nearest = function.prox(shifted, vanishing_step(x))
+    close = (nearest - shifted).abs() <= rounding(x) * abs(offset)
+    return function.terms(torch.where(close, nearest, shifted))
+
+
 def check_function(value: object) -> None:
     if not isinstance(value, Function):
         raise TypeError(
             f"expected a torchpdhg function, not a {type(value).__name__}; wrap callables in "
             "functions.Custom"
         )
-
-
-def broadcasts_to(shape: Shape, target: Shape) -> bool:
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
-
-
-def grouped(entries: Tensor, terms: Tensor) -> Tensor:
-    """Sum one number per entry over the groups that `terms` stand for."""
-    shape = terms.shape + (1,) * (entries.ndim - terms.ndim)
-    return entries.sum_to_size(shape).reshape(terms.shape)
-
-
-def rounding(x: Tensor) -> float:
-    """The relative error that a projection or an average can leave in `x`."""
-    return _ROUNDINGS * torch.finfo(x.dtype).eps
-
-
-def vanishing_step(x: Tensor) -> float:
-    """A step so small that a prox only projects onto the function's domain."""
-    return math.sqrt(torch.finfo(x.dtype).tiny)
-
-
-def indicator(inside: Tensor, x: Tensor) -> Tensor:
-    """Return zero where `inside` and infinity elsewhere, in the precision of `x`."""
-    return torch.zeros_like(inside, dtype=x.dtype).masked_fill(~inside, math.inf)
-
-
-def ratio(size: Tensor, limit: Parameter) -> Tensor:
-    """Return size/limit, with 0/0 = 0."""
-    return torch.where(size > 0, size / limit, 0.0)
-
-
-def clamp(x: Tensor, lower: Any, upper: Any) -> Tensor:
-    """As `torch.clamp`, which in some releases loses the gradient of limits that are equal."""
-    if torch.is_grad_enabled() and any(getattr(t, "requires_grad", False) for t in (lower, upper)):
-        return torch.where(x < lower, lower, torch.where(x > upper, upper, x))
-    return x.clamp(lower, upper)
 
 
 def _differentiate(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

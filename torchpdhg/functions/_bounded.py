@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, like, tensor_like
-from torchpdhg.functions._base import Termwise, ratio
+from torchpdhg.functions._base import Termwise
 from torchpdhg.functions._box import Box
 from torchpdhg.functions._huber import Huber
 from torchpdhg.functions._l1 import L1
+from torchpdhg.functions._numerics import ratio
 from torchpdhg.functions._poisson import Poisson
 from torchpdhg.functions._squared_l2 import SquaredL2
 

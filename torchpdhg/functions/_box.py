@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, as_parameter, like, tensor_like, value_range
-from torchpdhg.functions._base import Termwise, indicator, rounding
+from torchpdhg.functions._base import Termwise
+from torchpdhg.functions._numerics import indicator, rounding
 
 
 class Box(Termwise):

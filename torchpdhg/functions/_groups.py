@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, Shape
-from torchpdhg.functions._base import clamp
+from torchpdhg.functions._numerics import clamp
 
 
 def as_axes(dim: int | Sequence[int]) -> Shape:
@@ -19,7 +19,13 @@ def group_sums(x: Tensor, dim: Shape) -> Tensor:
 
 
 def group_norms(x: Tensor, dim: Shape) -> Tensor:
-    return group_sums(x.square(), dim).sqrt() if dim else x.abs()
+    if not dim:
+        return x.abs()
+    squares = group_sums(x.square(), dim)
+    if not squares.requires_grad:
+        return squares.sqrt()
+    # The root has no derivative at zero, where the norm's least subgradient is zero.
+    return squares.where(squares != 0, 1.0).sqrt().where(squares != 0, 0.0)
 
 
 def project_groups(x: Tensor, radius: Tensor, dim: Shape) -> Tensor:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, as_parameter, like, tensor_like
-from torchpdhg.functions._base import Termwise, indicator, rounding
+from torchpdhg.functions._base import Termwise
+from torchpdhg.functions._numerics import indicator, rounding
 
 
 class Hinge(Termwise):
@@ -39,8 +40,8 @@ class Hinge(Termwise):
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
         signed, weight = like(self.labels, y) * y, like(self.weight, y)
-        slack = rounding(y) * weight
-        return signed + indicator((signed <= slack) & (signed >= -weight - slack), y)
+        margin = rounding(y) * weight
+        return signed + indicator((signed <= margin) & (signed >= -weight - margin), y)
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
         labels = like(self.labels, y)

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, Shape, as_parameter, like, tensor_like, value_range
-from torchpdhg.functions._base import Termwise, indicator, ratio, rounding
 from torchpdhg.functions._groups import (
     as_axes,
     check_groups,
@@ -15,9 +15,11 @@ from torchpdhg.functions._groups import (
     group_sums,
     project_groups,
 )
+from torchpdhg.functions._numerics import indicator, ratio, rounding
+from torchpdhg.functions._weighted import WeightedSum
 
 
-class Huber(Termwise):
+class Huber(WeightedSum):
     """The ℓ1 distance with its corner rounded off, Σ weight·H(|x − offset|).
 
     H(t) is t²/(2·delta) up to t = delta, and t − delta/2 beyond.
@@ -49,7 +51,10 @@ class Huber(Termwise):
         self.delta = float(delta)
         self.dim = as_axes(dim)
         self.elementwise = not self.dim
-        self.lipschitz = value_range(self.weight)[1] / self.delta
+
+    @cached_property
+    def lipschitz(self) -> float:  # type: ignore[override]
+        return value_range(self.weight)[1] / self.delta
 
     def terms(self, x: Tensor) -> Tensor:
         size = group_norms(x - like(self.offset, x), self.dim)
@@ -57,9 +62,9 @@ class Huber(Termwise):
         return like(self.weight, x) * (inner.square() / (2 * self.delta) + (size - inner))
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
-        pull = step * tensor_like(self.weight, x)
-        move = (x - like(self.offset, x)) * (pull / (pull + self.delta))
-        return x - project_groups(move, pull, self.dim)
+        scaled_step = step * tensor_like(self.weight, x)
+        move = (x - like(self.offset, x)) * (scaled_step / (scaled_step + self.delta))
+        return x - project_groups(move, scaled_step, self.dim)
 
     def gradient(self, x: Tensor) -> Tensor:
         slope = (x - like(self.offset, x)) / self.delta

@@ -5,10 +5,11 @@ from typing import Any
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, as_parameter, like, tensor_like
-from torchpdhg.functions._base import Termwise, clamp, indicator, ratio, rounding
+from torchpdhg.functions._numerics import clamp, indicator, ratio, rounding
+from torchpdhg.functions._weighted import WeightedSum
 
 
-class L1(Termwise):
+class L1(WeightedSum):
     """The ℓ1 distance, Σ weight·|x − offset|.
 
     Args:

@@ -6,7 +6,6 @@ from typing import Any
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, Shape, as_parameter, like, tensor_like
-from torchpdhg.functions._base import Termwise, indicator, ratio, rounding
 from torchpdhg.functions._groups import (
     as_axes,
     check_groups,
@@ -14,9 +13,11 @@ from torchpdhg.functions._groups import (
     group_sums,
     project_groups,
 )
+from torchpdhg.functions._numerics import indicator, ratio, rounding
+from torchpdhg.functions._weighted import WeightedSum
 
 
-class L21(Termwise):
+class L21(WeightedSum):
     """A sum of Euclidean norms, Σ weight·‖x − offset‖₂, each taken along the axes `dim`.
 
     Of a `Gradient`, it is the isotropic total variation.

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, as_parameter, like
-from torchpdhg.functions._base import Termwise, indicator, rounding
+from torchpdhg.functions._base import Function, Termwise
+from torchpdhg.functions._calculus import Tilted
+from torchpdhg.functions._numerics import indicator, rounding
 
 
 class Linear(Termwise):
@@ -42,6 +44,11 @@ class Linear(Termwise):
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
         return self.gradient(y)
+
+    def __add__(self, other: Function) -> Function:
+        return Tilted(other, self.slope)
+
+    __radd__ = __add__
 
 
 class Zero(Linear):

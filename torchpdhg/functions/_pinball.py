@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, as_parameter, tensor_like, value_range
-from torchpdhg.functions._base import Termwise, clamp, indicator, ratio, rounding
+from torchpdhg.functions._base import Termwise
+from torchpdhg.functions._numerics import clamp, indicator, ratio, rounding
 
 
 class Pinball(Termwise):

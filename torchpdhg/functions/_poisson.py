@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, as_parameter, tensor_like, value_range
-from torchpdhg.functions._base import Termwise, indicator, ratio, rounding
+from torchpdhg.functions._numerics import indicator, ratio, rounding
+from torchpdhg.functions._weighted import WeightedSum
 
 
-class Poisson(Termwise):
+class Poisson(WeightedSum):
     """The Kullback-Leibler divergence, Σ weight·(x − counts + counts·log(counts/x)) for x ≥ 0.
 
     Up to a constant it is the negative log-likelihood of the counts, and it is zero at x = counts.
@@ -54,9 +55,9 @@ class Poisson(Termwise):
         return torch.where(weight > 0, weight * divergence.masked_fill(x < 0, math.inf), 0.0)
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
-        pull = step * tensor_like(self.weight, x)
-        root = _positive_root(x - pull, pull * tensor_like(self.counts, x))
-        return torch.where(pull > 0, root, x) if self._has_free_entries() else root
+        scaled_step = step * tensor_like(self.weight, x)
+        root = _positive_root(x - scaled_step, scaled_step * tensor_like(self.counts, x))
+        return torch.where(scaled_step > 0, root, x) if self._has_free_entries() else root
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
         weight, counts = tensor_like(self.weight, y), tensor_like(self.counts, y)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 from torch import Tensor
 
@@ -38,8 +39,14 @@ class SeparableSum(Termwise):
         self.functions = tuple(functions)
         self.shapes = tuple(map(as_shape, shapes))
         self.elementwise = all(function.elementwise for function in functions)
-        self.strong_convexity = min(function.strong_convexity for function in functions)
-        self.lipschitz = max(function.lipschitz for function in functions)
+
+    @cached_property
+    def strong_convexity(self) -> float:  # type: ignore[override]
+        return min(function.strong_convexity for function in self.functions)
+
+    @cached_property
+    def lipschitz(self) -> float:  # type: ignore[override]
+        return max(function.lipschitz for function in self.functions)
 
     @property
     def has_conjugate(self) -> bool:

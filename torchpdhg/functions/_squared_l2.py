@@ -1,14 +1,16 @@
 """The weighted squared distance."""
 
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
 from torchpdhg._tensors import Parameter, as_parameter, like, value_range
-from torchpdhg.functions._base import Termwise, ratio
+from torchpdhg.functions._numerics import ratio
+from torchpdhg.functions._weighted import WeightedSum
 
 
-class SquaredL2(Termwise):
+class SquaredL2(WeightedSum):
     """Half the squared distance, ½ Σ weight·(x − offset)².
 
     Args:
@@ -26,14 +28,21 @@ class SquaredL2(Termwise):
     def __init__(self, weight: Any = 1.0, offset: Any = 0.0) -> None:
         self.weight = as_parameter(weight, "weight", nonnegative=True)
         self.offset = as_parameter(offset, "offset")
-        self.strong_convexity, self.lipschitz = value_range(self.weight)
+
+    @cached_property
+    def strong_convexity(self) -> float:  # type: ignore[override]
+        return value_range(self.weight)[0]
+
+    @cached_property
+    def lipschitz(self) -> float:  # type: ignore[override]
+        return value_range(self.weight)[1]
 
     def terms(self, x: Tensor) -> Tensor:
         return like(self.weight, x) / 2 * (x - like(self.offset, x)).square()
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
-        pull = step * like(self.weight, x)
-        return x + pull / (1 + pull) * (like(self.offset, x) - x)
+        scaled_step = step * like(self.weight, x)
+        return x + scaled_step / (1 + scaled_step) * (like(self.offset, x) - x)
 
     def gradient(self, x: Tensor) -> Tensor:
         return like(self.weight, x) * (x - like(self.offset, x))

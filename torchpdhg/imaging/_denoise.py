@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._saddle.denoising import Denoising
-from torchpdhg._saddle.restoration import image_of
-from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
+from torchpdhg._core.structure import DEFAULT_MAX_ITER
+from torchpdhg._images import gradient as _differentiable
+from torchpdhg._images.denoising.in_memory import Denoising
+from torchpdhg._images.impulse_mode import impulse_mode
+from torchpdhg._images.problem import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
+from torchpdhg._images.restoration import image_of
+from torchpdhg._images.result import ImageResult, solve_weighted
+from torchpdhg._images.solving import warn_if_short
+from torchpdhg._layout import from_working, read_layout
 from torchpdhg._tensors import computable
-from torchpdhg.imaging import _differentiable
-from torchpdhg.imaging._precision import warn_if_short
-from torchpdhg.imaging._result import ImageResult, solve_weighted
 from torchpdhg.problems import denoising
-from torchpdhg.problems._impulse_mode import impulse_mode
-from torchpdhg.problems._layout import from_working, read_layout
-from torchpdhg.problems._model import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
 
 
 def denoise(

@@ -6,14 +6,14 @@ from typing import Any
 
 import torch
 
-from torchpdhg._saddle.restoration import image_of
-from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
-from torchpdhg.imaging import _differentiable
+from torchpdhg._core.structure import DEFAULT_MAX_ITER
+from torchpdhg._images import gradient as _differentiable
+from torchpdhg._images.measurement import as_operator, is_pointwise, read_measurement
+from torchpdhg._images.problem import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
+from torchpdhg._images.restoration import image_of
+from torchpdhg._images.result import ImageResult, solve_weighted
+from torchpdhg._images.solving import warn_if_short
 from torchpdhg.imaging._denoise import denoise_with_result
-from torchpdhg.imaging._precision import warn_if_short
-from torchpdhg.imaging._result import ImageResult, solve_weighted
-from torchpdhg.problems._measurement import as_operator, is_pointwise, read_measurement
-from torchpdhg.problems._model import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
 from torchpdhg.problems._restoration import pointwise_arguments, restoration
 
 

@@ -14,7 +14,8 @@ from torchpdhg.io._mps_text import check_fixed_format, stage
 if TYPE_CHECKING:
     import torch
 
-    from torchpdhg.problems._programs import Model, Program
+    from torchpdhg._programs.data import ProgramData
+    from torchpdhg._programs.program import Program
 
 # HiGHS only warns where it drops a part of the file, or splits a column in two.
 _LOSSES = re.compile(r"not defined|not in|duplicate|same name|ignored", re.IGNORECASE)
@@ -45,7 +46,7 @@ def read_mps(path: PathLike, *, device: "torch.device | str | None" = None) -> "
     import torch
 
     from torchpdhg._checks import resolve_device
-    from torchpdhg.problems._programs import Program
+    from torchpdhg._programs.program import Program
 
     target = resolve_device(device, torch.device("cpu"))
     try:
@@ -97,12 +98,12 @@ def _is_loss(warning: str) -> bool:
     return bool(_LOSSES.search(warning)) and "|value|" not in warning
 
 
-def _convert(parsed: Any, maximize: bool) -> tuple["Model", int]:
+def _convert(parsed: Any, maximize: bool) -> tuple["ProgramData", int]:
     """Return the program to minimise, and how many of its columns had to be relaxed."""
     from highspy import HighsVarType, ObjSense
     from scipy import sparse
 
-    from torchpdhg.problems._programs import Model
+    from torchpdhg._programs.data import ProgramData
 
     lp, hessian = parsed.lp_, parsed.hessian_
     if not lp.num_col_:
@@ -131,7 +132,7 @@ def _convert(parsed: Any, maximize: bool) -> tuple["Model", int]:
     if np.any(hessian.value_):
         triangle = sparse.tril(matrix(hessian, len(c)))
         Q = sign * (triangle + sparse.tril(triangle, -1).T).tocsr()
-    model = Model(
+    model = ProgramData(
         c=sign * c,
         A=matrix(lp.a_matrix_, lp.num_row_),
         row_lower=np.array(lp.row_lower_),

@@ -15,15 +15,15 @@ from torch import Tensor
 
 from torchpdhg._checks import check_count, check_non_negative
 from torchpdhg._errors import ConvergenceWarning
+from torchpdhg._regression.certificate import Certificate
+from torchpdhg._regression.design import Design
+from torchpdhg._regression.fit import Fit, fit_model
+from torchpdhg._regression.inputs import check_flag, host_matrix, make_design
+from torchpdhg._regression.problem import Regression
+from torchpdhg._solver.options import Options
+from torchpdhg._solver.progress import progress_bar
+from torchpdhg._solver.result import Status
 from torchpdhg._tensors import computable, to_host
-from torchpdhg.linear_model._fit import Fit, fit_model
-from torchpdhg.problems._regression._certificate import Certificate
-from torchpdhg.problems._regression._design import Design
-from torchpdhg.problems._regression._inputs import check_flag, host_matrix, make_design
-from torchpdhg.problems._regression._problem import Regression
-from torchpdhg.solver import Status
-from torchpdhg.solver._options import Options
-from torchpdhg.solver._progress import progress_bar
 
 # Takes a problem, the index of its target, and perhaps a primal and a dual start.
 Solver = Callable[[Regression, int, Any, Any], Fit]

@@ -7,11 +7,11 @@ from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import validate_data
 
+from torchpdhg._regression.design import Design
+from torchpdhg._regression.objectives import elastic_net_on, quantile_on, ridge_on
+from torchpdhg._regression.problem import Regression
+from torchpdhg._solver.options import DEFAULT_MAX_ITER
 from torchpdhg.linear_model._base import FORMATS, LinearModel, on_host
-from torchpdhg.problems._regression._design import Design
-from torchpdhg.problems._regression._objectives import elastic_net_on, quantile_on, ridge_on
-from torchpdhg.problems._regression._problem import Regression
-from torchpdhg.solver._options import DEFAULT_MAX_ITER
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):

@@ -9,13 +9,13 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, column_or_1d, validate_data
 
+from torchpdhg._regression.design import Design
+from torchpdhg._regression.inputs import sample_weights
+from torchpdhg._regression.objectives import svm_on
+from torchpdhg._regression.problem import Regression
+from torchpdhg._solver.options import DEFAULT_MAX_ITER
 from torchpdhg._tensors import as_parameter
 from torchpdhg.linear_model._base import FORMATS, LinearModel, on_host
-from torchpdhg.problems._regression._design import Design
-from torchpdhg.problems._regression._inputs import sample_weights
-from torchpdhg.problems._regression._objectives import svm_on
-from torchpdhg.problems._regression._problem import Regression
-from torchpdhg.solver._options import DEFAULT_MAX_ITER
 
 
 class SparseSVC(ClassifierMixin, LinearModel):

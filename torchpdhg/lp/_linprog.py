@@ -12,10 +12,11 @@ import torch
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from torchpdhg._errors import ConvergenceWarning
+from torchpdhg._solve import solve
+from torchpdhg._solver.result import Result, Status
 from torchpdhg._tensors import as_real_tensor, tensors_among, to_host
 from torchpdhg.lp._report import report
 from torchpdhg.problems._programs import linear_program
-from torchpdhg.solver import Result, Status, solve
 
 _SCIPY_METHODS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex", "simplex")
 _OPTIONS = ("maxiter", "tol", "disp", "time_limit")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from torchpdhg._programs.program import Program
+from torchpdhg._solver.result import Result, Status
 from torchpdhg._tensors import to_host
-from torchpdhg.problems._programs import Program
-from torchpdhg.solver import Result, Status
 
 _CODES = {
     Status.CONVERGED: 0,

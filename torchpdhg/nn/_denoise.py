@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg._images.gradient import ops as ops  # An exported layer needs them registered.
 from torchpdhg._tensors import as_parameter, value_range
 from torchpdhg.imaging import denoise
-from torchpdhg.imaging._differentiable import ops as ops  # An exported layer needs them registered.
 from torchpdhg.imaging._preset import check_preset, describe
 
 _LOG_LIMIT = 40.0  # A learnt weight, and its square, stay positive and finite in float32.

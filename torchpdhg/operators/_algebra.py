@@ -1,4 +1,4 @@
-"""Operators made of other operators."""
+"""The identity, and stacks of operators."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import check_constant
 from torchpdhg._tensors import join_blocks, split_blocks
-from torchpdhg.operators._base import LinearOperator, check_operator
+from torchpdhg.operators._base import Combination, LinearOperator, check_operator
 
 
 class Identity(LinearOperator):
@@ -36,82 +35,7 @@ class Identity(LinearOperator):
         return 1.0
 
 
-class _Combination(LinearOperator):
-    def norm(self) -> float:
-        return self._norm()  # The parts remember theirs, and know when they have changed.
-
-
-class Transposed(_Combination):
-    def __init__(self, inner: LinearOperator) -> None:
-        super().__init__(inner.out_shape, inner.in_shape)
-        self.inner = inner
-
-    def _apply(self, x: Tensor) -> Tensor:
-        return self.inner.adjoint(x)
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.apply(y)
-
-    def _norm(self) -> float:
-        return self.inner.norm()
-
-
-class Scaled(_Combination):
-    def __init__(self, inner: LinearOperator, factor: float) -> None:
-        super().__init__(inner.in_shape, inner.out_shape)
-        if getattr(factor, "ndim", 0) or isinstance(factor, LinearOperator):
-            raise TypeError("an operator's factor must be one number; to apply or compose, use @")
-        check_constant("the factor", factor)
-        self.inner, self.factor = inner, float(factor)
-        if not math.isfinite(self.factor):
-            raise ValueError(f"an operator's factor must be finite, but is {factor}")
-
-    def _apply(self, x: Tensor) -> Tensor:
-        return self.factor * self.inner.apply(x)
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return self.factor * self.inner.adjoint(y)
-
-    def _norm(self) -> float:
-        return abs(self.factor) * self.inner.norm()
-
-
-class Product(_Combination):
-    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
-        extra = len(inner.out_shape) - len(outer.in_shape)
-        if extra < 0 or inner.out_shape[extra:] != outer.in_shape:
-            raise ValueError(f"{outer!r} cannot follow {inner!r}: their shapes do not meet")
-        super().__init__(inner.in_shape, inner.out_shape[:extra] + outer.out_shape)
-        self.outer, self.inner = outer, inner
-
-    def _apply(self, x: Tensor) -> Tensor:
-        return self.outer.apply(self.inner.apply(x))
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.adjoint(self.outer.adjoint(y))
-
-    def _norm(self) -> float:
-        return self.outer.norm() * self.inner.norm()
-
-
-class Sum(_Combination):
-    def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
-        if (left.in_shape, left.out_shape) != (right.in_shape, right.out_shape):
-            raise ValueError(f"{left!r} and {right!r} cannot be added: their shapes differ")
-        super().__init__(left.in_shape, left.out_shape)
-        self.left, self.right = left, right
-
-    def _apply(self, x: Tensor) -> Tensor:
-        return self.left.apply(x) + self.right.apply(x)
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return self.left.adjoint(y) + self.right.adjoint(y)
-
-    def _norm(self) -> float:
-        return self.left.norm() + self.right.norm()
-
-
-class Stack(_Combination):
+class Stack(Combination):
     """x ↦ (A₁x, A₂x, …), flattened and put end to end along one axis.
 
     Its norm is bounded by (Σ‖Aᵢ‖²)^½. Pair it with a `functions.SeparableSum` over `block_shapes`.

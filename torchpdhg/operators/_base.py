@@ -1,14 +1,17 @@
-"""What the solver asks of a linear operator."""
+"""What the solver asks of a linear operator, and the operators that its arithmetic returns."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import overload
 
 import torch
 from torch import Tensor
 
+from torchpdhg._checks import check_constant
 from torchpdhg._tensors import Shape, as_shape, tensors_among
+from torchpdhg.operators._norm import estimate_norm
 
 
 class LinearOperator(ABC):
@@ -50,8 +53,6 @@ class LinearOperator(ABC):
     def _adjoint(self, y: Tensor) -> Tensor: ...
 
     def _norm(self) -> float:
-        from torchpdhg.operators._norm import estimate_norm
-
         return estimate_norm(self).upper
 
     def apply(self, x: Tensor) -> Tensor:
@@ -85,8 +86,6 @@ class LinearOperator(ABC):
     @property
     def T(self) -> "LinearOperator":
         """The adjoint Aᵀ, as an operator."""
-        from torchpdhg.operators._algebra import Transposed
-
         return Transposed(self)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -99,21 +98,15 @@ class LinearOperator(ABC):
     def __matmul__(self, other: "LinearOperator") -> "LinearOperator": ...
 
     def __matmul__(self, other: "Tensor | LinearOperator") -> "Tensor | LinearOperator":
-        from torchpdhg.operators._algebra import Product
-
         return Product(self, other) if isinstance(other, LinearOperator) else self.apply(other)
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
-        from torchpdhg.operators._algebra import Sum
-
         return Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
 
     def __sub__(self, other: "LinearOperator") -> "LinearOperator":
         return self + -other
 
     def __mul__(self, factor: float) -> "LinearOperator":
-        from torchpdhg.operators._algebra import Scaled
-
         return Scaled(self, factor)
 
     __rmul__ = __mul__
@@ -138,6 +131,81 @@ class LinearOperator(ABC):
             )
 
 
+class Combination(LinearOperator):
+    def norm(self) -> float:
+        return self._norm()  # The parts remember theirs, and know when they have changed.
+
+
+class Transposed(Combination):
+    def __init__(self, inner: LinearOperator) -> None:
+        super().__init__(inner.out_shape, inner.in_shape)
+        self.inner = inner
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.inner.adjoint(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.apply(y)
+
+    def _norm(self) -> float:
+        return self.inner.norm()
+
+
+class Scaled(Combination):
+    def __init__(self, inner: LinearOperator, factor: float) -> None:
+        super().__init__(inner.in_shape, inner.out_shape)
+        if getattr(factor, "ndim", 0) or isinstance(factor, LinearOperator):
+            raise TypeError("an operator's factor must be one number; to apply or compose, use @")
+        check_constant("the factor", factor)
+        self.inner, self.factor = inner, float(factor)
+        if not math.isfinite(self.factor):
+            raise ValueError(f"an operator's factor must be finite, but is {factor}")
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.factor * self.inner.apply(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.factor * self.inner.adjoint(y)
+
+    def _norm(self) -> float:
+        return abs(self.factor) * self.inner.norm()
+
+
+class Product(Combination):
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        extra = len(inner.out_shape) - len(outer.in_shape)
+        if extra < 0 or inner.out_shape[extra:] != outer.in_shape:
+            raise ValueError(f"{outer!r} cannot follow {inner!r}: their shapes do not meet")
+        super().__init__(inner.in_shape, inner.out_shape[:extra] + outer.out_shape)
+        self.outer, self.inner = outer, inner
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.outer.apply(self.inner.apply(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def _norm(self) -> float:
+        return self.outer.norm() * self.inner.norm()
+
+
+class Sum(Combination):
+    def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
+        if (left.in_shape, left.out_shape) != (right.in_shape, right.out_shape):
+            raise ValueError(f"{left!r} and {right!r} cannot be added: their shapes differ")
+        super().__init__(left.in_shape, left.out_shape)
+        self.left, self.right = left, right
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.left.apply(x) + self.right.apply(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.left.adjoint(y) + self.right.adjoint(y)
+
+    def _norm(self) -> float:
+        return self.left.norm() + self.right.norm()
+
+
 def check_operator(value: object) -> None:
     if not isinstance(value, LinearOperator):
         raise TypeError(
@@ -153,23 +221,3 @@ def _without_autocast(product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         return product(x)
     with torch.autocast(kind, enabled=False):
         return product(x)
-
-
-def placement(tensors: Iterable[Tensor]) -> tuple[torch.dtype | None, torch.device | None]:
-    """Return the precision and the device that some tensors call for, where they do."""
-    sized = [tensor for tensor in tensors if tensor.ndim or tensor.device.type != "cpu"]
-    devices = {tensor.device for tensor in sized}
-    if len(devices) > 1:
-        names = " and ".join(sorted(map(str, devices)))
-        raise ValueError(f"the tensors are on different devices ({names}); move them to one")
-    floats = {tensor.dtype for tensor in sized if tensor.is_floating_point()}
-    dtype = torch.float64 if torch.float64 in floats else torch.float32 if floats else None
-    return dtype, next(iter(devices), None)
-
-
-def random_tensor(operator: LinearOperator, shape: Shape, generator: torch.Generator) -> Tensor:
-    """Draw a Gaussian tensor in the precision and on the device that an operator works with."""
-    dtype, device = placement(operator.tensors())
-    return torch.randn(shape, generator=generator, dtype=dtype or torch.float64, device="cpu").to(
-        device
-    )

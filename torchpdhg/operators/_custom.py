@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import Shape, as_shape
-from torchpdhg.operators._base import LinearOperator, placement
+from torchpdhg._tensors import Shape, as_shape, placement
+from torchpdhg.operators._base import LinearOperator
 from torchpdhg.operators._foreign import as_callables, is_foreign, matrix_callables
 
 _NONLINEARITY = 1e-2  # Half precision inside a callable stays below this.

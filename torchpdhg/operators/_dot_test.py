@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpdhg.operators._base import LinearOperator, check_operator, random_tensor
+from torchpdhg._tensors import random_tensor
+from torchpdhg.operators._base import LinearOperator, check_operator
 
 _TRIALS = 3
 
@@ -38,15 +39,15 @@ def dot_test(A: LinearOperator, *, rtol: float | None = None, seed: int = 0) -> 
     generator = torch.Generator().manual_seed(seed)
     worst = 0.0
     for _ in range(_TRIALS):
-        x, y = (random_tensor(A, shape, generator) for shape in (A.in_shape, A.out_shape))
+        x, y = (random_tensor(A.tensors(), shape, generator) for shape in (A.in_shape, A.out_shape))
         limit = math.sqrt(torch.finfo(x.dtype).eps) if rtol is None else rtol
-        image, pull = A.apply(x), A.adjoint(y)
-        if (shapes := (tuple(image.shape), tuple(pull.shape))) != (A.out_shape, A.in_shape):
+        image, ATy = A.apply(x), A.adjoint(y)
+        if (shapes := (tuple(image.shape), tuple(ATy.shape))) != (A.out_shape, A.in_shape):
             raise ValueError(
                 f"{A!r} fails the dot test: Ax and Aᵀy have the shapes {shapes[0]} and "
                 f"{shapes[1]}; correct them, or the shapes that it declares"
             )
-        forward, backward = (image * y).cpu().double(), (x * pull).cpu().double()
+        forward, backward = (image * y).cpu().double(), (x * ATy).cpu().double()
         size = float(forward.norm() + backward.norm())
         error = abs(float(forward.sum() - backward.sum())) / (size or 1.0)
         if not error <= limit:
@@ -56,7 +57,7 @@ def dot_test(A: LinearOperator, *, rtol: float | None = None, seed: int = 0) -> 
             )
         worst = max(worst, error)
     if not (
-        _serves_batches(A.apply, x, image, limit) and _serves_batches(A.adjoint, y, pull, limit)
+        _serves_batches(A.apply, x, image, limit) and _serves_batches(A.adjoint, y, ATy, limit)
     ):
         raise ValueError(
             f"{A!r} fails the dot test: it treats a batch differently from its samples; count its "

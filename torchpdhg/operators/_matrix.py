@@ -73,8 +73,8 @@ class Matrix(LinearOperator):
         return image if self.shift is None else image + (x @ self.shift.to(x.dtype))[..., None]
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        pull = _multiply(self.in_precision(y.dtype)[1], y)
-        return pull if self.shift is None else pull + y.sum(-1, True) * self.shift.to(y.dtype)
+        ATy = _multiply(self.in_precision(y.dtype)[1], y)
+        return ATy if self.shift is None else ATy + y.sum(-1, True) * self.shift.to(y.dtype)
 
     def _norm(self) -> float:
         m, n = self.matrix.shape

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.operators._base import LinearOperator, random_tensor
+from torchpdhg._tensors import random_tensor
 
 _EXACT_UP_TO = 64
 _ERROR = 0.04  # of ‖A‖²
@@ -24,14 +24,14 @@ class NormBounds(NamedTuple):
 
 
 @torch.no_grad()
-def estimate_norm(A: LinearOperator) -> NormBounds:
-    """Bracket ‖A‖₂ by the largest eigenvalue of the smaller of AᵀA and AAᵀ."""
+def estimate_norm(A: Any) -> NormBounds:
+    """Bracket an operator's ‖A‖₂ by the largest eigenvalue of the smaller of AᵀA and AAᵀ."""
     if math.prod(A.out_shape) < math.prod(A.in_shape):
         A = A.T
     size = math.prod(A.in_shape)
     if size == 0:
         return NormBounds(0.0, 0.0)
-    start = random_tensor(A, A.in_shape, torch.Generator().manual_seed(0))
+    start = random_tensor(A.tensors(), A.in_shape, torch.Generator().manual_seed(0))
     rounding = 16 * torch.finfo(start.dtype).eps
 
     def gram(x: Tensor) -> Tensor:

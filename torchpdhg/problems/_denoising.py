@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from torchpdhg._checks import resolve_device
-from torchpdhg._tensors import Parameter, computable, value_range
-from torchpdhg.problems._impulse_mode import impulse_mode
-from torchpdhg.problems._layout import read_layout
-from torchpdhg.problems._model import (
+from torchpdhg._images.impulse_mode import impulse_mode
+from torchpdhg._images.observation import FAINTEST, FAINTEST_UNCENTRED, image_weight, observe
+from torchpdhg._images.problem import (
     FIDELITY_DELTA,
     REGULARIZER_DELTA,
     TGV_RATIO,
     ImageProblem,
     Model,
 )
-from torchpdhg.problems._observation import FAINTEST, FAINTEST_UNCENTRED, image_weight, observe
-from torchpdhg.problems._weighting import with_weight
+from torchpdhg._images.weighting import with_weight
+from torchpdhg._layout import read_layout
+from torchpdhg._tensors import Parameter, computable, value_range
 
 DEFAULT_LAM = 1.9
 DEFAULT_WEIGHTS = {"l2": 0.1, "poisson": 0.2}

@@ -7,28 +7,27 @@ import torch
 from torch import Tensor
 
 from torchpdhg._checks import resolve_device
-from torchpdhg._tensors import Parameter, as_real_tensor
-from torchpdhg.operators import Fourier, Mask
-from torchpdhg.operators._base import placement
-from torchpdhg.problems._denoising import denoising
-from torchpdhg.problems._layout import to_working
-from torchpdhg.problems._measurement import (
+from torchpdhg._images.measurement import (
     Measurement,
     as_operator,
     gives_a_picture,
     is_pointwise,
     read_measurement,
 )
-from torchpdhg.problems._model import (
+from torchpdhg._images.observation import FAINTEST_UNCENTRED, check_finite, observe
+from torchpdhg._images.problem import (
     FIDELITY_DELTA,
     REGULARIZER_DELTA,
     TGV_RATIO,
     ImageProblem,
     Model,
 )
-from torchpdhg.problems._observation import FAINTEST_UNCENTRED, check_finite, observe
-from torchpdhg.problems._pil import colour_planes, is_pil
-from torchpdhg.problems._weighting import with_weight
+from torchpdhg._images.weighting import with_weight
+from torchpdhg._layout import to_working
+from torchpdhg._pil import colour_planes, is_pil
+from torchpdhg._tensors import Parameter, as_real_tensor, placement
+from torchpdhg.operators import Fourier, Mask
+from torchpdhg.problems._denoising import denoising
 
 
 def restoration(

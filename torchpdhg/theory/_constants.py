@@ -4,7 +4,7 @@ import math
 from dataclasses import KW_ONLY, dataclass
 
 from torchpdhg._checks import check_non_negative
-from torchpdhg._saddle.problem import Problem
+from torchpdhg._core.problem import Problem
 
 
 @dataclass(frozen=True)

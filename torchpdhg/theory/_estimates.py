@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchpdhg._saddle.measures import kkt_sums
-from torchpdhg._saddle.problem import Problem
-from torchpdhg._saddle.smoothed_gap import as_point, smoothed_gap
-from torchpdhg._saddle.state import Point, Steps
+from torchpdhg._core.measures import kkt_sums
+from torchpdhg._core.problem import Problem
+from torchpdhg._core.smoothed_gap import as_point, smoothed_gap
+from torchpdhg._core.state import Point, Steps
 from torchpdhg.theory._constants import check_positive
 from torchpdhg.theory._rates import Beta
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchpdhg._checks import check_non_negative
-from torchpdhg._saddle.smoothed_gap import as_beta
+from torchpdhg._core.smoothed_gap import as_beta
 from torchpdhg.theory._constants import Constants, check_positive
 from torchpdhg.theory._search import maximise
 

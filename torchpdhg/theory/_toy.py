@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchpdhg._checks import check_non_negative
-from torchpdhg._saddle.problem import Problem
+from torchpdhg._core.problem import Problem
 from torchpdhg.functions import Equality, SquaredL2
 from torchpdhg.theory._constants import Constants, check_positive
 from torchpdhg.theory._rates import Beta, positive_beta

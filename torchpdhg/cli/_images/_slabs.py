@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from torchpdhg._core.structure import DEFAULT_MAX_ITER
+from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._mapped import fetch, flush, transfer
 from torchpdhg._ranks import Ranks
-from torchpdhg._saddle.slabs.volume import Volume
-from torchpdhg._saddle.structure import DEFAULT_MAX_ITER
 from torchpdhg.cli._console import DONE
 from torchpdhg.cli._images._plan import Job
 from torchpdhg.cli._images._planes import Planes, arrange, as_stored, count_unchanged

@@ -1,0 +1,1 @@
+"""The problem, its general measures, and the interfaces that an application implements."""

@@ -1,0 +1,165 @@
+"""What the solver knows about a problem beyond its parts."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._core import measures
+from torchpdhg._core.backend import Backend
+from torchpdhg._core.measures import Measures
+from torchpdhg._core.primal_weight import first_primal_weight
+from torchpdhg._core.problem import Problem
+from torchpdhg._core.scaling import Scaling, choose_scaling
+from torchpdhg._core.state import Point, Steps
+from torchpdhg._tensors import to_host, zeros
+
+DEFAULT_MAX_ITER = 100_000
+
+# (structure, the user's name of a back end) ↦ a back end of the application, or None for torch.
+Accelerator = Callable[[Any, str], Backend | None]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The choices that `solve` makes when the user leaves them open.
+
+    Attributes:
+        method: The method behind `method="auto"`.
+        relaxation: The over-relaxation that goes with it, if it is "pdhg".
+        primal_weight: The first primal weight ω = √(σ/τ), for all samples or for each.
+        gap_ratio: Balance ω so that f's share of the duality gap is this many times g's.
+            None balances the distances that x and y travel.
+        gap_decay: Early on, that proportion is gap_ratio/k^gap_decay at iteration k.
+        scaling: A diagonal preconditioner.
+    """
+
+    method: str = "halpern"
+    relaxation: float = 1.8
+    primal_weight: float | np.ndarray = 1.0
+    gap_ratio: float | np.ndarray | None = None
+    gap_decay: float = 0.0
+    scaling: Scaling | None = None
+
+
+class Recentred(NamedTuple):
+    """The same problem in the variable x − origin."""
+
+    structure: "Structure"
+    origin: Tensor
+
+
+class InfeasibilityCertificate(NamedTuple):
+    """A proof that there is no solution: a direction of y if `infeasible`, and else one of x."""
+
+    infeasible: bool
+    ray: Tensor
+
+
+class Structure:
+    """A problem's start, step scale and certificate. This class assumes nothing about it.
+
+    A certificate comes in two halves, so that a fused kernel can replace the first and the host
+    waits for the device only once: `sums` reduces a point to a few numbers, and `conclude` turns
+    them into measures.
+
+    Attributes:
+        accelerate: Offers the application's back ends.
+        max_iter: The limit on iterations if the user sets none.
+        maximize: The user maximises the negative of this objective, and is told that value.
+        check_cost: How many iterations take as long as one check.
+        halpern_after: The iterations after which `method="auto"` hands PDHG over to Halpern.
+    """
+
+    max_iter: int = DEFAULT_MAX_ITER
+    maximize: bool = False
+    check_cost: float = 2.0
+    halpern_after: float = math.inf
+
+    def __init__(self, problem: Problem, accelerate: Accelerator = lambda *_: None) -> None:
+        self.problem, self.accelerate = problem, accelerate
+        self.batch = problem._batch
+        self._cold_residuals: np.ndarray | None = None
+        self._own_residuals = np.zeros((2, 1))
+
+    def start(self) -> Point:
+        """Return a new starting point, which the solver will overwrite."""
+        p = self.problem
+        return Point(
+            zeros(p.primal_shape, p.dtype, p.device), zeros(p.dual_shape, p.dtype, p.device)
+        )
+
+    def tuning(self, precondition: bool) -> Tuning:
+        scaling = choose_scaling(self.problem) if precondition else None
+        primal, dual = curvatures(self.problem)
+        primal_weight: float | np.ndarray = 1.0
+        if primal and dual and scaling is None:
+            # Optimal for a strongly convex-concave Lagrangian.
+            primal_weight = math.sqrt(primal / dual)
+        elif precondition:
+            primal_weight = first_primal_weight(self.problem, scaling)
+        # Without curvature the iterates circle the solution, and only restarts cut that short.
+        method = "pdhg" if primal or dual else "halpern"
+        return Tuning(method, primal_weight=primal_weight, scaling=scaling)
+
+    def recentred(self) -> Recentred | None:
+        """Offer a variable in which the iteration loses less to rounding."""
+        return None
+
+    def resolution(self) -> float | np.ndarray:
+        """Return the relative accuracy to which a solution can be stored."""
+        return torch.finfo(self.problem.dtype).eps
+
+    def sums(self, point: Point, steps: Steps) -> Tensor:
+        """Return a table with one row per sample, on the problem's device."""
+        problem = self.problem
+        if self._cold_residuals is None:
+            cold = measures.general_sums(problem, self.start(), steps)[3:5]
+            self._cold_residuals = to_host(torch.stack(cold)).astype(float)
+        columns = measures.general_sums(problem, point, steps)
+        if not self._cold_residuals.all():
+            columns += measures.uncoupled_residuals(problem, point, steps)
+        return torch.stack(columns, dim=1)
+
+    def prefetch(self, point: Point) -> Point:
+        """Queue copies of what `conclude` reads of the point; they arrive with the sums."""
+        return point
+
+    def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
+        objective, bound, g_gap, primal, dual, primal_size, dual_size, *uncoupled = table.T
+        limits, cold = np.full(2, math.inf), self._cold_residuals
+        if cold is not None:
+            # A borrowed scale is only as right as τ/σ, which may be many powers of ten off. So it
+            # is limited to the residual at the start, or else to the most that the side's own
+            # functions have added. If that is zero too, the side must really be vanishing, and
+            # then its residual is about as small as its terms.
+            if uncoupled:
+                self._own_residuals = np.maximum(self._own_residuals, uncoupled)
+            known = np.where(cold > 0, cold, self._own_residuals)
+            vanishing = np.array([primal, dual]) <= 4 * np.array([primal_size, dual_size])
+            limits = np.where(vanishing & (known == 0), math.inf, known)
+        error = measures.kkt_error(steps, primal, dual, primal_size, dual_size, limits)
+        return Measures(objective, bound, error, g_gap)
+
+    def present(self, point: Point) -> Point:
+        """Return the point to report for an iterate, which must stay unchanged."""
+        return point
+
+    def detect_infeasibility(self, point: Point) -> InfeasibilityCertificate | None:
+        """Look for a proof that a problem of one sample has no solution. Called now and then."""
+        return None
+
+    def constraints_only(self) -> "Structure":
+        """Return the problem without its objective. Needed if `detect_infeasibility` finds directions of x."""
+        raise NotImplementedError
+
+
+def curvatures(problem: Problem) -> tuple[float, float]:
+    """Return how strongly convex the Lagrangian is in x, and how strongly concave in y."""
+    primal = sum(h.strong_convexity for h in (problem.f, problem.f2) if h is not None)
+    dual = sum(1 / h.lipschitz for h in (problem.g, problem.g2) if h is not None and h.lipschitz)
+    return primal, dual

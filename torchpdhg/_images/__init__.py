@@ -1,0 +1,1 @@
+"""The image application: from a call's arguments to its solution and its gradient."""

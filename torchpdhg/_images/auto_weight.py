@@ -1,0 +1,182 @@
+"""Chooses the weight that minimises Stein's unbiased estimate of the error in Kx.
+
+With noise of variance vᵢ, E‖Kx − truth‖² = E‖Kx − data‖² + 2Σ vᵢ·∂(Kx)ᵢ/∂dataᵢ − Σ vᵢ. The sum of
+derivatives comes from a second solve on slightly perturbed data (Ramani, Blu and Unser, 2008).
+Noise that is not white is treated as white noise of its level at the frequencies that matter.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._core.problem import Problem
+from torchpdhg._core.state import Batch
+from torchpdhg._images.fill import interpolate
+from torchpdhg._images.impulses import find_impulses
+from torchpdhg._images.noise import (
+    noise_in_images,
+    noise_in_spectrum,
+    noise_under_blur,
+    rounding_noise,
+    white_noise,
+)
+from torchpdhg._images.restoration import Parts
+from torchpdhg._solve import solve
+from torchpdhg._tensors import tensor_like, to_host
+from torchpdhg.functions import L1, Huber, Poisson
+from torchpdhg.operators import Convolution, Fourier, Identity
+
+_PERTURBATION = 0.1  # of the noise
+_FIRST_GUESS = 0.6  # of the pull of the noise on a pixel
+_MOST_STRIDES = 14
+_STRIDE = math.log(1.35)  # The risk is lopsided, so a parabola through wider points would miss.
+_ITERATIONS, _DENOISING_ITERATIONS, _CHECK_EVERY = 100, 60, 40
+_WARM_SHARE = 0.4  # of those iterations, for a solve that goes on from a weight nearby
+_LEAST_NOISE = 1e-3  # of the data's spread, since clean data still needs a regulariser
+
+
+@torch.no_grad()
+def choose_weight(
+    build: Callable[[Tensor, Any], Problem], data: Tensor
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each sample's weight and noise level; `build(data, weight)` makes the problem."""
+    risk = _Risk(build, data)
+    weight = np.exp(_descend(risk, np.log(risk.first_guess())))
+    return weight.reshape(risk.samples.shape), risk.noise.reshape(risk.samples.shape)
+
+
+@dataclass
+class _Run:
+    """The solves on one version of the data. Each goes on from the last, at a weight nearby."""
+
+    data: Tensor
+    x: Tensor | None = None
+    y: Tensor | None = None
+
+
+class _Risk:
+    """The estimated error of each sample, as a function of the logarithm of its weight."""
+
+    def __init__(self, build: Callable[[Tensor, Any], Problem], data: Tensor) -> None:
+        problem = build(data, 1.0)
+        self._build, self._data, self._parts = build, data, Parts(problem)
+        self.samples = Batch(problem._sample_shape)
+        fidelity, K = self._parts.data
+        dims = _data_dims(self._parts)
+        weights = tensor_like(getattr(fidelity, "weight", 1.0), data)
+        self._trusted = clean = (weights > 0).expand(data.shape)
+        self._target = data
+        if isinstance(fidelity, L1 | Huber) and not isinstance(K, Fourier):
+            # Such a fidelity is meant to ignore outliers, so the result is not compared with them.
+            clean = clean & ~find_impulses(data, dims)
+            self._target = interpolate(data, clean, dims)
+        elif isinstance(K, Convolution) and not clean.all():
+            self._target = interpolate(data, clean, dims)  # for the sake of its spectrum
+
+        deviation = _deviation(self._target, clean, self._parts, self.samples)
+        shape = data.shape[len(self.samples.shape) :]
+        signs = 2 * torch.randint(2, shape, generator=_generator(), device="cpu") - 1
+        self.noise, self._probe = (
+            self._root_mean_square(deviation),
+            signs.to(data) * clean * deviation,
+        )
+        lowest = 0 if isinstance(fidelity, Poisson) else -math.inf
+        perturbed = (data + _PERTURBATION * self._probe).clamp(min=lowest)
+        self._runs = _Run(data), _Run(perturbed)
+        self._iterations = (
+            _DENOISING_ITERATIONS if isinstance(K, Identity) and clean.all() else _ITERATIONS
+        )
+
+    def __call__(self, log_weight: np.ndarray) -> np.ndarray:
+        weight = np.exp(log_weight).reshape(self.samples.shape)
+        fitted, shaken = (self._predict(run, weight) for run in self._runs)
+        response = (shaken - fitted) / _PERTURBATION
+        misfit = (fitted - self._target).square() * self._trusted
+        return to_host(self.samples.sum(misfit + 2 * self._probe * response))
+
+    def first_guess(self) -> np.ndarray:
+        """A weight about as large as the pull of the noise on a pixel is near the best."""
+        (fidelity, K), slope = self._parts.data, self._probe
+        if isinstance(fidelity, L1):
+            slope = slope.sign()
+        elif isinstance(fidelity, Huber):
+            slope = (slope / fidelity.delta).clamp(-1, 1)
+        elif isinstance(fidelity, Poisson):
+            slope = slope / self.samples.spread(
+                self._root_mean_square(self._data).clip(min=1e-30), slope
+            )
+        pull = self._root_mean_square(K.adjoint(slope))
+        return _FIRST_GUESS * np.where(pull > 0, pull, 1.0)
+
+    def _predict(self, run: _Run, weight: np.ndarray) -> Tensor:
+        # A fixed count keeps the two solves alike, so that their errors cancel.
+        count = self._iterations if run.x is None else int(_WARM_SHARE * self._iterations)
+        problem = self._build(run.data, weight)
+        result = solve(problem, tol=0, max_iter=count, check_every=_CHECK_EVERY, x0=run.x, y0=run.y)
+        run.x, run.y = result.x, result.y
+        return self._parts.data.operator.apply(self._parts.image(result.x))
+
+    def _root_mean_square(self, values: Tensor) -> np.ndarray:
+        squares = to_host(self.samples.sum(values.square()))
+        return np.sqrt(squares * self.samples.size / values.numel())
+
+
+def _generator() -> torch.Generator:
+    # An unusual seed: users who make test noise with seed 0 would get the same numbers.
+    return torch.Generator().manual_seed(0x5EED_F00D)
+
+
+def _data_dims(parts: Parts) -> int:
+    """Return how many of the data's last axes hold a picture, such as a sinogram."""
+    return min(parts.gradient.spatial_dims, len(parts.data.operator.out_shape))
+
+
+def _deviation(data: Tensor, trusted: Tensor, parts: Parts, samples: Batch) -> Tensor:
+    """Return the noise's standard deviation at each entry."""
+    counts = isinstance(parts.data.function, Poisson)
+    # The root of Poisson counts has noise of one level, whatever their unit.
+    values = to_host(samples.flatten(2 * data.sqrt() if counts else data))
+    shape = (-1, *data.shape[-_data_dims(parts) :])
+    levels = [
+        _level(sample.reshape(shape), usable.reshape(shape), parts)
+        for sample, usable in zip(values, to_host(samples.flatten(trusted)), strict=True)
+    ]
+    profile = data.sqrt() if counts else torch.ones_like(data)
+    return samples.spread(np.array(levels), data) * profile
+
+
+def _level(planes: np.ndarray, trusted: np.ndarray, parts: Parts) -> float:
+    """Return the noise level of one sample, in the way that suits the operator."""
+    fidelity, K = parts.data
+    least = max(rounding_noise(planes[trusted]), _LEAST_NOISE * float(planes.std()))
+    if isinstance(K, Fourier):
+        spectrum = planes.reshape(-1, *K.mask.shape, 2)
+        return max(noise_in_spectrum(spectrum, K.mask.numpy(), K.centered), least)
+    if not isinstance(K, Convolution):
+        return max(noise_in_images(planes, trusted), least)
+    # The root of blurred counts has detail past the blur, which would be taken for noise.
+    if isinstance(fidelity, Poisson) or K.kernel.ndim >= planes.ndim:
+        return max(white_noise(planes, trusted), least)
+    return noise_under_blur(planes, trusted, K.kernel.numpy(), least)
+
+
+def _descend(risk: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
+    """Stride downhill until each sample's minimum is bracketed, and fit a parabola there."""
+    centre = start
+    above, here, below = (risk(centre + k * _STRIDE) for k in (1, 0, -1))
+    for _ in range(_MOST_STRIDES):
+        way = np.where(here <= np.minimum(below, above), 0, np.where(below < above, -1, 1))
+        if not way.any():
+            break
+        centre = centre + way * _STRIDE
+        beyond = risk(centre + way * _STRIDE)
+        values = [(beyond, below, here), (below, here, above), (here, above, beyond)]
+        below, here, above = np.choose(way + 1, values)
+    with np.errstate(all="ignore"):
+        shift = (below - above) / (2 * (below - 2 * here + above))
+    return centre + _STRIDE * np.where(np.abs(shift) <= 0.5, shift, 0.0)

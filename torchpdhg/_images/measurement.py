@@ -1,0 +1,184 @@
+"""Matches a user's data to an operator: which axes are the operator's, and what the image's are."""
+
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._layout import Layout, from_working, refuse_masked_array, working_dtype
+from torchpdhg._pil import colour_planes, is_pil
+from torchpdhg._tensors import Shape, as_real_tensor, from_numpy
+from torchpdhg.operators import (
+    Custom,
+    Fourier,
+    Identity,
+    LinearOperator,
+    Mask,
+    Radon,
+    Stack,
+    dot_test,
+)
+from torchpdhg.operators._imaging import ImageOperator, Repeated
+
+_DOT_TOLERANCE = 1e-3  # Loose enough for an operator that works in float32 inside.
+_passed_dot_test: WeakValueDictionary[int, LinearOperator] = WeakValueDictionary()  # by id
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Data of shape (*leading, *operator.out_shape), in its own dtype.
+
+    Attributes:
+        values: The data, with the channels moved first and complex numbers as pairs.
+        operator: The operator, without the axes that it merely repeats along.
+        layout: The image that is sought.
+        prototype: What the image should be like in kind, dtype and device.
+    """
+
+    values: Tensor
+    operator: LinearOperator
+    layout: Layout
+    prototype: Any
+
+    @property
+    def leading_shape(self) -> Shape:
+        return self.layout.shape[: -len(self.operator.in_shape)]
+
+    @property
+    def data_layout(self) -> Layout:
+        K = self.operator
+        dims = len(K.out_shape) + max(self.layout.spatial_dims - len(K.in_shape), 0)
+        return Layout(tuple(self.values.shape), self.layout.channel_axis, dims)
+
+    @property
+    def is_complex_image(self) -> bool:
+        return isinstance(self.operator, Fourier) and self.operator.complex_image
+
+    def operator_within(self, batch_shape: Shape) -> LinearOperator:
+        """Extend the operator over the leading axes that are not among these."""
+        if not self.operator.norm():
+            raise ValueError("the operator maps every image to zero, so the data says nothing")
+        leading = self.leading_shape[len(batch_shape) :]
+        if not leading:
+            return self.operator
+        if isinstance(self.operator, ImageOperator):
+            return self.operator.repeated(leading)
+        return Repeated(self.operator, leading)
+
+    def as_image(self, x: Tensor) -> Any:
+        """Return a solution as the user's kind of image."""
+        if not self.is_complex_image:
+            return from_working(x, self.prototype, self.layout)
+        prototype = as_real_tensor(self.prototype, "the data")
+        parts = x.to(prototype.device, torch.promote_types(prototype.dtype, torch.float32))
+        image = torch.complex(*parts.unbind(-self.layout.spatial_dims - 1))
+        if self.layout.channel_axis is not None:
+            image = image.movedim(-self.layout.spatial_dims - 1, self.layout.channel_axis)
+        return image if isinstance(self.prototype, Tensor) else image.numpy()
+
+
+def read_measurement(
+    observed: Any, operator: Any, channel_axis: int | None, spatial_dims: int | None
+) -> Measurement:
+    """Check that the data fits the operator, and work out the image's axes."""
+    operator = as_operator(operator)
+    refuse_masked_array(observed)
+    prototype = observed
+    if is_pil(observed):
+        observed = colour_planes(observed)
+        channel_axis = -1 if observed.ndim == 3 else None
+    if _is_complex(observed):
+        observed = observed if isinstance(observed, Tensor) else np.asarray(observed)
+        prototype, values = observed.real, _as_pairs(observed, operator)
+        axes = values.ndim - 1
+    else:
+        values = as_real_tensor(observed, "the data")
+        axes = values.ndim
+        if not (values.is_floating_point() or is_pil(prototype) or gives_a_picture(operator)):
+            floats = values.new_empty(0, dtype=working_dtype(values, None, values.device))
+            prototype = floats if isinstance(observed, Tensor) else floats.numpy()
+    given = tuple(values.shape[:axes])
+    if isinstance(operator, ImageOperator):
+        operator = operator.repeated(())
+    own = len(operator.out_shape)
+    if channel_axis is not None:
+        if not -axes <= channel_axis < axes or values.ndim <= own:
+            raise ValueError(f"{channel_axis=} is no spare axis of the data, of shape {given}")
+        values = values.movedim(channel_axis % axes, -own - 1)
+    if values.shape[max(values.ndim - own, 0) :] != operator.out_shape or not values.numel():
+        last = channel_axis is None and given[-own - 1 : -1] == operator.out_shape
+        hint = "; for channels that come last, pass channel_axis=-1" if last else ""
+        raise ValueError(
+            f"the data has shape {given}, but the operator's output ends in "
+            f"{operator.out_shape}{hint}"
+        )
+
+    shape = tuple(values.shape[: values.ndim - own]) + operator.in_shape
+    if spatial_dims is None:
+        spatial_dims = getattr(operator, "spatial_dims", min(len(operator.in_shape), 2))
+    if spatial_dims not in (1, 2, 3) or spatial_dims > len(shape) - (channel_axis is not None):
+        raise ValueError(f"{spatial_dims=} must be 1, 2 or 3, and fit an image of shape {shape}")
+    if channel_axis is not None and spatial_dims > len(operator.in_shape):
+        # The channels go before the spatial axes that the operator does not know of.
+        source, target = len(shape) - len(operator.in_shape) - 1, len(shape) - spatial_dims - 1
+        values = values.movedim(source, target)
+        shape = tuple(values.shape[: values.ndim - own]) + operator.in_shape
+    return Measurement(values, operator, Layout(shape, channel_axis, spatial_dims), prototype)
+
+
+def as_operator(operator: Any) -> LinearOperator:
+    """Accept an operator, once it is known that its adjoint is right."""
+    if not isinstance(operator, LinearOperator):
+        if not hasattr(operator, "dims"):
+            raise TypeError(
+                f"the operator must be a LinearOperator, not a {type(operator).__name__}; wrap it "
+                "as operators.Custom(operator, image_shape), or a kernel as operators.Convolution"
+            )
+        operator = Custom(operator)
+    if not _is_trusted(operator):
+        dot_test(operator, rtol=_DOT_TOLERANCE)
+        _passed_dot_test[id(operator)] = operator
+    return operator
+
+
+def is_pointwise(operator: LinearOperator) -> bool:
+    """Whether restoration with it is denoising."""
+    return type(operator) in (Identity, Mask)
+
+
+def gives_a_picture(operator: LinearOperator) -> bool:
+    """Whether its output is pixels, whose integer type would suit the image too."""
+    return len(operator.out_shape) == len(operator.in_shape) and not _projects(operator)
+
+
+def _projects(operator: LinearOperator) -> bool:
+    return isinstance(operator, Radon) or any(map(_projects, _parts(operator)))
+
+
+def _parts(operator: LinearOperator) -> list[LinearOperator]:
+    members = operator.operators if isinstance(operator, Stack) else vars(operator).values()
+    return [part for part in members if isinstance(part, LinearOperator)]
+
+
+def _is_trusted(operator: LinearOperator) -> bool:
+    """Whether it has passed the dot test, or consists of built-in operators."""
+    if id(operator) in _passed_dot_test:
+        return True
+    if isinstance(operator, Custom) or not type(operator).__module__.startswith("torchpdhg."):
+        return False
+    return all(map(_is_trusted, _parts(operator)))
+
+
+def _as_pairs(observed: Tensor | np.ndarray, operator: LinearOperator) -> Tensor:
+    """View complex data as real, with a last axis of two."""
+    if operator.out_shape[-1:] != (2,):
+        raise TypeError(f"the data is complex, but {operator!r} has real output")
+    numbers = observed if isinstance(observed, Tensor) else from_numpy(observed)
+    return torch.view_as_real(numbers.resolve_conj())
+
+
+def _is_complex(values: Any) -> bool:
+    return values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)

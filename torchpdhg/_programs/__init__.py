@@ -1,0 +1,1 @@
+"""The application of linear and convex quadratic programs."""

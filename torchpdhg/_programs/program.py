@@ -1,0 +1,134 @@
+"""A program as a `Problem`, with its start, its steps and its certificates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg import _sparse
+from torchpdhg._core.measures import Measures
+from torchpdhg._core.problem import Problem
+from torchpdhg._core.scaling import Scaling, scaled_norm
+from torchpdhg._core.state import Point, Steps
+from torchpdhg._core.structure import InfeasibilityCertificate, Structure, Tuning
+from torchpdhg._programs.conditions import Conditions, Sums
+from torchpdhg._programs.data import ProgramData
+from torchpdhg._programs.units import choose_units
+from torchpdhg._tensors import NUMPY_DTYPES, widest_dtype
+from torchpdhg.functions import Box, Linear
+from torchpdhg.functions._quadratic import Quadratic
+from torchpdhg.operators._matrix import Matrix, csr_tensor
+
+_DENSE_SHARE = 0.5
+_ROUNDINGS = 100  # The error sums over all rows, so it stalls above the rounding of one.
+# A check costs two iterations plus Python's time, here in entries of a product. Restarts happen at
+# checks, so even the smallest program counts as having some entries.
+_CHECK_WORK, _LEAST_ENTRIES = 2e6, 65_000
+
+
+class Program(Problem):
+    """A linear or quadratic program: f = ⟨c, ·⟩ + Box, f2 = ½xᵀQx, and g is the rows' Box.
+
+    Attributes:
+        column_names: The names of the entries of x, if the program came from a file.
+        row_names: Those of the entries of y.
+        model: Its data on the host, for other modules of the package.
+    """
+
+    def __init__(self, model: ProgramData, device: torch.device) -> None:
+        dtype = widest_dtype(device)
+        c, lower, upper, row_lower, row_upper = (
+            torch.tensor(vector, dtype=dtype, device=device)
+            for vector in (model.c, model.lower, model.upper, model.row_lower, model.row_upper)
+        )
+        super().__init__(
+            Linear(c) + Box(lower, upper),
+            Box(row_lower, row_upper),
+            _operator(model.A, device),
+            f2=None if model.Q is None else Quadratic(_operator(model.Q, device)),
+        )
+        self.column_names: Sequence[str] = model.column_names
+        self.row_names: Sequence[str] = model.row_names
+        self.model = model
+        self._structure = ProgramStructure
+
+
+def _operator(matrix: Any, device: torch.device) -> Matrix:
+    matrix = matrix.astype(NUMPY_DTYPES[widest_dtype(device)], copy=False)
+    dense = matrix.nnz >= _DENSE_SHARE * matrix.shape[0] * matrix.shape[1]
+    return Matrix((torch.from_numpy(matrix.toarray()) if dense else csr_tensor(matrix)).to(device))
+
+
+class ProgramStructure(Structure):
+    """The iterates are feasible only in the limit, so there is no proven gap, only a KKT error."""
+
+    max_iter = 2_000_000
+
+    def __init__(self, problem: Program) -> None:
+        super().__init__(problem, _sparse.accelerate)
+        self._model = problem.model
+        self.maximize = self._model.maximize
+        if self._model.Q is None:  # Otherwise each iteration pays for Python too.
+            self.check_cost = 2 + _CHECK_WORK / (self._model.A.nnz + _LEAST_ENTRIES)
+        self._units = choose_units(self._model)
+        self._conditions = Conditions(problem, self._model, self._units)
+        self._searched: Point | None = None
+
+    def start(self) -> Point:
+        model = self._model
+        # Nothing sets a unit for a variable that only has a cost, so put it at its best bound.
+        best = np.where(model.c > 0, model.lower, model.upper)
+        alone = (model.c != 0) & np.isfinite(best)
+        for matrix in model.A, model.Q:
+            if matrix is not None:
+                alone[matrix.indices] = False
+        x = np.where(alone, best, 0.0).clip(model.lower, model.upper)
+        return super().start()._replace(x=self._tensor(x))
+
+    def tuning(self, precondition: bool) -> Tuning:
+        if not precondition:
+            return Tuning("halpern")
+        units, f2 = self._units, self.problem.f2
+        primal, dual = self._tensor(units.columns**2), self._tensor(units.rows**2)
+        norm = min(scaled_norm(self.problem.A, primal, dual), 1.0)
+        lipschitz = scaled_norm(f2.Q, primal, primal) if isinstance(f2, Quadratic) else None
+        return Tuning(
+            "halpern", primal_weight=units.ratio, scaling=Scaling(primal, dual, norm, lipschitz)
+        )
+
+    def resolution(self) -> float:
+        return _ROUNDINGS * torch.finfo(self.problem.dtype).eps
+
+    def sums(self, point: Point, steps: Steps) -> Tensor:
+        return self._conditions.sums(point)[None]
+
+    def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
+        sums, unproven = Sums(*table.T), np.array([-np.inf])
+        objective = sums.objective + self._model.constant
+        return Measures(objective, unproven, self._conditions.error(sums), unproven)
+
+    def present(self, point: Point) -> Point:
+        # Without an objective, every feasible x is optimal together with y = 0.
+        return point if self._model.has_objective else point._replace(y=torch.zeros_like(point.y))
+
+    def detect_infeasibility(self, point: Point) -> InfeasibilityCertificate | None:
+        # Without a solution the iterates drift along a ray. Their move forgets where they began,
+        # and the point itself averages out their circling.
+        earlier, self._searched = self._searched, point.copy()
+        moves = [] if earlier is None else [Point(point.x - earlier.x, point.y - earlier.y)]
+        for direction in [*moves, point]:
+            if (ray := self._conditions.contradiction(direction.y, point.x)) is not None:
+                return InfeasibilityCertificate(infeasible=True, ray=ray)
+            if (ray := self._conditions.escape(direction.x, point.y)) is not None:
+                return InfeasibilityCertificate(infeasible=False, ray=ray)
+        return None
+
+    def constraints_only(self) -> Structure:
+        model = replace(self._model, c=np.zeros_like(self._model.c), Q=None, constant=0.0)
+        return ProgramStructure(Program(model, self.problem.device))
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, dtype=self.problem.dtype, device=self.problem.device)

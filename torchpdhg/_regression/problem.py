@@ -1,0 +1,54 @@
+"""The problem that the builders of linear models return."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchpdhg._core.problem import Problem, as_variable
+from torchpdhg._regression.inputs import as_vector
+from torchpdhg._regression.model import Model
+from torchpdhg._regression.steps import RegressionStructure
+from torchpdhg._tensors import computable, to_host
+
+
+class Regression(Problem):
+    """min Σ loss(Xw + b) + penalty(w).
+
+    Without an intercept x is w. With one, x has a last entry from which `split` works out b.
+
+    Attributes:
+        model: Its design, loss and penalty, for other modules of the package.
+    """
+
+    def __init__(self, model: Model, offset: float = 0.0) -> None:
+        design, loss, penalty = model
+        super().__init__(
+            penalty.function(),
+            loss.function(),
+            design.operator,
+            dtype=design.dtype,
+            device=design.device,
+        )
+        self.model = model
+        self._offset = offset  # It has been taken from the targets, and belongs to the intercept.
+        self._structure = partial(RegressionStructure, model=self.model)
+
+    def split(self, x: Any) -> tuple[Tensor, float]:
+        """Return the coefficients w and the intercept b that a solution stands for."""
+        design = self.model.design
+        x = as_variable(self, x, "x", self.primal_shape)
+        if not design.intercept:
+            return x, 0.0
+        w = x[:-1]
+        return w, self._offset + float(x[-1]) - float((design.means * computable(w)).sum())
+
+    def join(self, coefficients: Any, intercept: float = 0.0) -> Tensor:
+        """Undo `split`, to give `solve` its `x0`."""
+        design, features = self.model.design, len(self.model.design.means)
+        if intercept and not design.intercept:
+            raise ValueError("the problem has no intercept; build it with fit_intercept=True")
+        w = as_vector(coefficients, "coefficients", features, "columns", design.feature_shape)
+        last = intercept - self._offset + (to_host(design.means) * w).sum()
+        return design.tensor(design.vector(np.append(w, last) if design.intercept else w))

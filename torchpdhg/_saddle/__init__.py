@@ -1,1 +1,0 @@
-"""The saddle-point problem, and what is known about it: its start, step scale and certificate."""

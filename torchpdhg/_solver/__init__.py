@@ -1,0 +1,1 @@
+"""The one loop: its methods, steps, stopping rule and result, and the plain torch iteration."""

@@ -1,0 +1,186 @@
+"""The only loop: advance a block, measure, stop or restart, balance."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._core.problem import as_variable
+from torchpdhg._core.smoothed_gap import stopping_gap
+from torchpdhg._core.state import Point
+from torchpdhg._core.structure import Structure
+from torchpdhg._solver.balance import Check
+from torchpdhg._solver.iteration import select_backend
+from torchpdhg._solver.monitor import Monitor
+from torchpdhg._solver.options import Options
+from torchpdhg._solver.plan import Plan
+from torchpdhg._solver.result import Result, Status
+from torchpdhg._tensors import computable, copy, to_host
+
+_SEARCH_GROWTH = 1.25  # of the iteration count, between two searches for a proof of no solution
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A solve at a check. Over-relaxed PDHG goes on from it exactly; other methods restart."""
+
+    point: Point
+    iterations: np.ndarray  # per sample, as are the steps
+    tau: np.ndarray
+    sigma: np.ndarray
+    balancings: np.ndarray
+
+
+class Loop:
+    """One solve. Iterating over it runs the solve, and yields the iteration count at each check."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        options: Options,
+        x0: Any = None,
+        y0: Any = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self._structure, self._options = structure, options
+        self._problem = problem = structure.problem
+        self.monitor = Monitor(structure, options)
+        self._plan = Plan(structure, options)
+        self._steps = self._plan.steps
+
+        start = structure.start() if checkpoint is None else checkpoint.point
+        if x0 is not None:
+            start = start._replace(x=as_variable(problem, x0, "x0", problem.primal_shape))
+        if y0 is not None:
+            start = start._replace(y=as_variable(problem, y0, "y0", problem.dual_shape))
+        self._point = start
+        self._certificate: Tensor | None = None
+
+        # Points are always measured on the problem as given, even if another one is iterated on.
+        self._measuring = engine = select_backend(structure, options.backend)
+        self._origin = None
+        if (recentred := structure.recentred()) is not None:
+            engine = select_backend(recentred.structure, options.backend)
+            self._origin = recentred.origin
+            start = Point(_translate(start.x, -self._origin), start.y)
+        self._method = self._plan.method(engine, start)
+        self._balance = self._plan.balance(start)
+        self._resumed_at = None if checkpoint is None else checkpoint.iterations
+        if checkpoint is not None:
+            self._steps = replace(self._steps, tau=checkpoint.tau, sigma=checkpoint.sigma)
+            self._balance.updates = checkpoint.balancings
+
+    def __iter__(self) -> Iterator[int]:
+        method, balance, monitor = self._method, self._balance, self.monitor
+        iterations = searched_at = 0 if self._resumed_at is None else int(self._resumed_at.max())
+        (measures,) = self._measure(iterations)
+        if self._resumed_at is not None:
+            monitor.backdate(self._resumed_at)
+            nobody = np.zeros_like(monitor.active)
+            self._rebalance(Check(self._point, self._steps, measures, nobody, iterations))
+        if monitor.running:
+            method.begin(self._steps, monitor.active)
+        while monitor.running:
+            count = self._block_length(iterations)
+            iterations += count
+            point = method.advance(count, self._steps, monitor.active)
+            self._point = (
+                point if self._origin is None else Point(_translate(point.x, self._origin), point.y)
+            )
+            balance.prefetch(point, self._steps)
+            measures, for_restart = self._measure(iterations, method.statistics(self._steps))
+            if iterations >= _SEARCH_GROWTH * searched_at:
+                searched_at = iterations
+                self._detect_infeasibility()
+            yield iterations
+
+            if monitor.running:
+                active = monitor.active
+                restarting = active & method.wants_restart(for_restart, self._steps, iterations)
+                self._rebalance(Check(point, self._steps, measures, restarting, iterations))
+                method.resume(restarting, self._steps, active)
+                method = self._plan.successor(method, iterations)
+
+    def result(self) -> Result:
+        """Report the last point that was measured; while the solve runs, a copy of it."""
+        monitor, shape = self.monitor, self._problem.batch_shape
+        x, y = self._structure.present(self._point.copy() if monitor.running else self._point)
+        history = monitor.history()
+        objective = history.objective[-1]
+        return Result(
+            x=x,
+            y=y,
+            objective=objective if self._certificate is None else objective * math.nan,
+            gap=history.gap[-1],
+            residual=history.residual[-1],
+            status=monitor.status,
+            converged=monitor.converged(),
+            iterations=monitor.iterations(),
+            method=self._plan.name,
+            backend=self._measuring.name,
+            tau=torch.from_numpy(self._steps.tau.reshape(shape).copy()),
+            sigma=torch.from_numpy(self._steps.sigma.reshape(shape).copy()),
+            history=history,
+            certificate=self._certificate,
+        )
+
+    def checkpoint(self) -> Checkpoint:
+        """Describe the last check; its point is valid until the solve goes on."""
+        steps, counts = self._steps, self.monitor.counts
+        return Checkpoint(self._point, counts, steps.tau, steps.sigma, self._balance.updates)
+
+    def _rebalance(self, check: Check) -> None:
+        if (factor := self._balance.factor(check)) is not None:
+            factor = np.where(self.monitor.active, factor, 1.0)
+            self._steps = self._plan.rule.rebalanced(self._steps, factor)
+
+    def _detect_infeasibility(self) -> None:
+        searching = self._options.tol > 0 and self.monitor.active.all()
+        if searching and (proof := self._structure.detect_infeasibility(self._point)) is not None:
+            self._certificate = proof.ray
+            self.monitor.finish(Status.INFEASIBLE if proof.infeasible else Status.UNBOUNDED)
+
+    def _block_length(self, iterations: int) -> int:
+        """Space the checks so that their cost equals the iterations wasted after convergence.
+
+        It depends on the count alone, so a sample stops where it would stop outside its batch.
+        """
+        cost = self._structure.check_cost
+        best = math.sqrt(2 * cost * max(iterations, cost))
+        length = self._options.check_every or 10 * max(1, round(best / 10))
+        return min(length, self._options.max_iter - iterations)
+
+    def _measure(self, iterations: int, *statistics: list[Tensor]) -> tuple[Any, ...]:
+        """Measure and record the current point, fetching the given statistics on the same trip."""
+        point, steps = self._point, self._steps
+        smoothed = self._options.stop == "smoothed_gap"
+        extra = [stopping_gap(self._problem, point, steps)] if smoothed else []
+        table = self._measuring.sums(point, steps, self.monitor.active)
+        point = self._structure.prefetch(point)
+        sums, gap, *fetched = _fetch(table, extra, *statistics)
+        measures = self._structure.conclude(sums, point, steps)
+        if smoothed:
+            # A start outside the domain of f is infinitely far off, but has not diverged.
+            size = np.maximum(np.abs(measures.objective), 1)
+            measures = measures._replace(residual=np.where(np.isinf(size), math.inf, gap[0] / size))
+        self.monitor.record(iterations, measures)
+        return measures, *fetched
+
+
+def _fetch(table: Tensor, *groups: list[Tensor]) -> list[np.ndarray]:
+    """Bring a table and groups of columns to the host at once; a group comes back as rows."""
+    columns = [column for group in groups for column in group]
+    host = to_host(torch.column_stack([table, *columns]) if columns else table).astype(float)
+    ends = list(accumulate(map(len, groups), initial=table.shape[1]))
+    return [host[:, : ends[0]], *(host[:, start:stop].T for start, stop in pairwise(ends))]
+
+
+def _translate(x: Tensor, offset: Tensor) -> Tensor:
+    moved = copy(x)
+    computable(moved)[...] += computable(offset)
+    return moved

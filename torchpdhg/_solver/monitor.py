@@ -1,0 +1,124 @@
+"""Decides when each sample stops, and remembers what was measured."""
+
+import math
+import time
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._core.measures import Measures, relative_gap
+from torchpdhg._core.structure import Structure
+from torchpdhg._solver.options import Options
+from torchpdhg._solver.result import History, Status
+
+_STATUSES = list(Status)
+_RUNNING, _CONVERGED = _STATUSES.index(Status.RUNNING), _STATUSES.index(Status.CONVERGED)
+# A sample has stalled if it is this close to rounding, and its error has not fallen by this much
+# over both this many iterations and the later half of the solve.
+_NEAR_ROUNDING, _PROGRESS, _PATIENCE = 1000, 0.9, 1000
+_FIRST_ROOM = 16  # checks
+
+
+class Monitor:
+    """The status of each independent problem; its reports add those of one sample together.
+
+    Attributes:
+        active: Which problems are still running. The array is replaced, never changed.
+        running: Whether any is.
+        counts: The iterations that each has run.
+        error: Whichever measure decides its stop.
+    """
+
+    def __init__(self, structure: Structure, options: Options) -> None:
+        self._structure, self._options = structure, options
+        self._sample_shape = structure.problem._sample_shape
+        size = structure.batch.size
+        self._codes = np.full(size, _RUNNING)
+        self.active, self.running = np.ones(size, bool), True
+        self.counts, self.error = np.zeros(size, np.int64), np.full(size, math.inf)
+        self._best, self._best_at = self.error, self.counts
+        self._started = time.perf_counter()
+        self._checks = 0
+        # Per check: the iterations and the seconds; per problem, objective, bound and residual.
+        self._clock, self._records = np.empty((_FIRST_ROOM, 2)), np.empty((_FIRST_ROOM, 3, size))
+
+    @property
+    def status(self) -> Status:
+        return _STATUSES[self._codes.max()]
+
+    def record(self, iterations: int, measures: Measures) -> None:
+        if self._checks == len(self._clock):
+            self._clock, self._records = (
+                np.concatenate([a, a]) for a in (self._clock, self._records)
+            )
+        active, check, tol = self.active, self._checks, self._options.tol
+        self._checks += 1
+        self._clock[check] = iterations, time.perf_counter() - self._started
+        self._records[check] = np.where(active, measures[:3], self._records[check - 1])
+        self.counts = np.where(active, iterations, self.counts)
+        self.error = np.where(active, self._error(measures), self.error)
+
+        self.finish(Status.DIVERGED, np.isnan(measures.residual) | np.isnan(measures.objective))
+        if tol > 0:
+            self.finish(Status.CONVERGED, self.error <= tol)
+            if iterations > _PATIENCE // 2:
+                self._detect_stalls(iterations, measures.residual)
+        if iterations >= self._options.max_iter:
+            self.finish(Status.MAX_ITER)
+
+    def finish(self, status: Status, chosen: np.ndarray | bool = True) -> None:
+        if np.count_nonzero(chosen):
+            self._codes[self.active & chosen] = _STATUSES.index(status)
+            self.active = self._codes == _RUNNING
+            self.running = bool(np.count_nonzero(self.active))
+
+    def backdate(self, counts: np.ndarray) -> None:
+        """Give the samples that had ended before a solve was resumed their own counts."""
+        self.counts = np.where(self.active, self.counts, counts)
+
+    def converged(self) -> Tensor:
+        return self._report((self._by_sample(self._codes) == _CONVERGED).all(axis=-1))
+
+    def iterations(self) -> Tensor:
+        return self._report(self._by_sample(self.counts).max(axis=-1))
+
+    def history(self) -> History:
+        objective, bound, residual = self._by_sample(self._records[: self._checks].swapaxes(0, 1))
+        objective, bound = objective.sum(axis=-1), bound.sum(axis=-1)
+        iterations, seconds = self._clock[: self._checks].T
+        columns = (
+            iterations.astype(np.int64),
+            seconds,
+            -objective if self._structure.maximize else objective,
+            relative_gap(objective, bound),
+            residual.max(axis=-1),
+        )
+        return History(*map(self._report, columns))
+
+    def _error(self, measures: Measures) -> np.ndarray:
+        """Return the gap where there is one, and the residual elsewhere."""
+        if self._options.stop != "auto":
+            return measures.residual
+        gap, first_objective = measures.gap, self._records[0, 0]
+        if gap.max() < 1:
+            return gap
+        # An objective on its way to zero never gets a small relative gap.
+        vanishing = np.abs(measures.objective) < self._options.tol * np.abs(first_objective)
+        return np.where(np.isinf(gap) | ((gap >= 1) & vanishing), measures.residual, gap)
+
+    def _detect_stalls(self, iterations: int, residual: np.ndarray) -> None:
+        improved = self.error < _PROGRESS * self._best
+        self._best = np.where(improved, self.error, self._best)
+        self._best_at = np.where(improved, iterations, self._best_at)
+        waited = iterations - self._best_at > np.maximum(self._best_at, _PATIENCE)
+        if waited.any():
+            rounding = _NEAR_ROUNDING * self._structure.resolution()
+            self.finish(Status.STALLED, waited & (np.minimum(self._best, residual) < rounding))
+
+    def _by_sample(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(*values.shape[:-1], *self._sample_shape, -1)
+
+    @staticmethod
+    def _report(values: object) -> Tensor:
+        return torch.from_numpy(np.array(values))

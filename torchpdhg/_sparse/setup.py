@@ -1,0 +1,118 @@
+"""The passes over a CSR matrix that come before its first iteration."""
+
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from torchpdhg._numba.jit import kernel
+from torchpdhg._numba.simd import address
+from torchpdhg._numba.threads import run_together
+
+Arrays = tuple[np.ndarray, ...]  # of a CSR matrix: the starts of its rows, indices and entries
+
+_ENTRIES_PER_THREAD = 2**18
+
+
+def transposed(matrix: Any) -> Any:
+    """Return the CSR form of the transpose. On one thread this costs as much as ten products."""
+    height, width = matrix.shape
+    threads = min(torch.get_num_threads(), matrix.nnz // max(_ENTRIES_PER_THREAD, 4 * width))
+    if threads < 2:
+        return matrix.T.tocsr()
+    csr, index = _arrays(matrix), matrix.indptr.dtype
+    inner = np.searchsorted(matrix.indptr, matrix.nnz * np.arange(1, threads) // threads)
+    slabs = list(pairwise([0, *inner.tolist(), height]))
+    counts = np.zeros((threads, width), index)
+    run_together(
+        [partial(_count, csr, *slab, row) for slab, row in zip(slabs, counts, strict=True)]
+    )
+    starts = np.append(0, counts.sum(0).cumsum()).astype(index)
+    # Within a row of the result, each slab of the matrix writes after the slabs above it.
+    places = (starts[:-1] + counts.cumsum(0) - counts).astype(index)
+    indices, entries = np.empty(matrix.nnz, index), np.empty(matrix.nnz, matrix.dtype)
+    pairs = zip(slabs, places, strict=True)
+    run_together([partial(_scatter, csr, *slab, row, indices, entries) for slab, row in pairs])
+    return sparse.csr_array((entries, indices, starts), shape=(width, height))
+
+
+def moments(matrix: Any, weights: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's weighted mean, zero unless `centred`, and its squared distance from it."""
+    means, spreads = np.empty((2, matrix.shape[0]))
+    _moments(_arrays(matrix), weights, float(weights.sum()), centred, means, spreads)
+    return means, spreads
+
+
+def take_rows(csr: Arrays, rows: np.ndarray, places: np.ndarray | None = None) -> Arrays:
+    """Copy some rows. With `places`, column j becomes places[j], or is left out if that is −1."""
+    starts, indices, entries = csr
+    room = int((starts[rows + 1] - starts[rows]).sum())
+    taken = np.zeros(len(rows) + 1, starts.dtype), np.empty(room, indices.dtype)
+    result = *taken, np.empty(room, entries.dtype)
+    places = np.empty(0, indices.dtype) if places is None else places
+    _take_rows(csr, rows.astype(np.int64, copy=False), places, result)
+    used = result[0][-1]
+    return result[0], result[1][:used], result[2][:used]
+
+
+def submatrix(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
+    """Return matrix[rows][:, columns] in one pass. The columns must be in order."""
+    places = np.full(matrix.shape[1], -1, matrix.indices.dtype)
+    places[columns] = np.arange(len(columns))
+    parts = take_rows(_arrays(matrix), rows, places)
+    return sparse.csr_array(parts[::-1], shape=(len(rows), len(columns)))
+
+
+def _arrays(matrix: Any) -> Arrays:
+    return tuple(map(np.ascontiguousarray, (matrix.indptr, matrix.indices, matrix.data)))
+
+
+@kernel
+def _count(csr: Any, first: int, stop: int, counts: Any) -> None:
+    indices, count = address(csr[1]), address(counts)
+    for k in range(csr[0][first], csr[0][stop]):
+        count[indices[k]] += 1
+
+
+@kernel
+def _scatter(csr: Any, first: int, stop: int, places: Any, rows: Any, values: Any) -> None:
+    starts, indices, entries, place = csr[0], address(csr[1]), address(csr[2]), address(places)
+    row, value = address(rows), address(values)
+    for i in range(first, stop):
+        for k in range(starts[i], starts[i + 1]):
+            at = place[indices[k]]
+            place[indices[k]] = at + 1
+            row[at], value[at] = i, entries[k]
+
+
+@kernel
+def _take_rows(csr: Any, rows: Any, places: Any, result: Any) -> None:
+    starts, indices, entries, place = csr[0], address(csr[1]), address(csr[2]), address(places)
+    new_indices, new_entries, at = address(result[1]), address(result[2]), 0
+    for i in range(len(rows)):
+        for k in range(starts[rows[i]], starts[rows[i] + 1]):
+            column = place[indices[k]] if len(places) else indices[k]
+            new_indices[at], new_entries[at] = column, entries[k]
+            at += column >= 0  # An entry that is left out is overwritten, which needs no branch.
+        result[0][i + 1] = at
+
+
+@kernel
+def _moments(csr: Any, weights: Any, total: float, centred: bool, means: Any, spreads: Any) -> None:
+    starts, indices, entries, weight = csr[0], address(csr[1]), address(csr[2]), address(weights)
+    for i in range(len(means)):
+        start, stop = starts[i], starts[i + 1]
+        # Sums about one of the row's own values lose nothing when all its values are alike.
+        origin = 1.0 * entries[start] if centred and stop - start == len(weights) else 0.0
+        first = second = 0.0
+        for k in range(start, stop):
+            deviation = entries[k] - origin
+            weighted = weight[indices[k]] * deviation
+            first += weighted
+            second += weighted * deviation
+        offset = first / total if centred else 0.0
+        spread = second - first * offset
+        means[i], spreads[i] = origin + offset, 0.0 if spread <= 1e-14 * second < np.inf else spread

@@ -1,1 +1,0 @@
-"""Fused kernels for CUDA, written in Triton."""
