@@ -154,7 +154,7 @@ class Structure:
         return None
 
     def constraints_only(self) -> "Structure":
-        """Return the problem without its objective. Needed if `detect_infeasibility` finds directions of x."""
+        """Return the problem without its objective, after a proof that it may be unbounded."""
         raise NotImplementedError
 
 
