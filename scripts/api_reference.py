@@ -19,7 +19,8 @@ from typing import Any
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
-PARTS = "imaging nn transforms operators functions problems linear_model io distributed theory"
+PARTS = """imaging nn transforms regularizers operators functions problems linear_model io
+    distributed theory"""
 MODULES = ("torchpdhg", *(f"torchpdhg.{part}" for part in PARTS.split()))
 
 # The second comment keeps ruff from formatting the examples, which would make a page look stale.

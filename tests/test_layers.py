@@ -16,6 +16,7 @@ LAYERS = [
     {"imaging", "linear_model", "lp", "problems", "theory", "_solve"},
     {"_images", "_programs", "_regression"},
     {"_numba", "_sparse", "_triton"},
+    {"regularizers"},
     {"_solver"},
     {"_core"},
     {"functions", "operators"},

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchpdhg import nn as nn
     from torchpdhg import operators as operators
     from torchpdhg import problems as problems
+    from torchpdhg import regularizers as regularizers
     from torchpdhg import theory as theory
     from torchpdhg import transforms as transforms
     from torchpdhg._core.problem import Problem
@@ -57,6 +58,7 @@ _HOMES = {
     "nn": "",
     "operators": "",
     "problems": "",
+    "regularizers": "",
     "restore": "imaging",
     "smoothed_gap": "_core.smoothed_gap",
     "solve": "_solve",

@@ -21,6 +21,11 @@ def check_non_negative(name: str, value: object) -> None:
         raise ValueError(f"{name} must be a finite number, zero or more, but is {value!r}")
 
 
+def check_positive(name: str, value: object) -> None:
+    if not (isinstance(value, float | Real) and 0 < float(value) < math.inf):
+        raise ValueError(f"{name} must be a positive number, but is {value!r}")
+
+
 def check_constant(name: str, value: object) -> None:
     """Refuse a tensor that is about to be copied, and would silently get no gradient."""
     if getattr(value, "requires_grad", False) and torch.is_grad_enabled():

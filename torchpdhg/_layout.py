@@ -122,13 +122,18 @@ def working_dtype(pixels: Tensor, dtype: torch.dtype | None, device: torch.devic
     return dtype
 
 
-def to_working(pixels: Tensor, dtype: torch.dtype | None, device: torch.device) -> Tensor:
-    """Convert to contiguous floats, where uint8 and uint16 stand for [0, 1]. May share memory."""
+def to_working(
+    pixels: Tensor, dtype: torch.dtype | None, device: torch.device, recorded: bool = False
+) -> Tensor:
+    """Convert to floats, where uint8 and uint16 stand for [0, 1]. The result may share memory.
+
+    If `recorded`, autograd follows the conversion. Otherwise the result is contiguous and detached.
+    """
     dtype = working_dtype(pixels, dtype, device)
     if pixels.dtype not in FULL_SCALE:
-        return contiguous(pixels, dtype).to(device)
-    data = copy(pixels, dtype)
-    computable(data)[...] /= FULL_SCALE[pixels.dtype]
+        return pixels.to(device, dtype) if recorded else contiguous(pixels, dtype).to(device)
+    data = pixels.to(dtype) if recorded else copy(pixels, dtype)
+    (data if recorded else computable(data))[...] /= FULL_SCALE[pixels.dtype]
     return data.to(device)
 
 

@@ -6,7 +6,9 @@ from typing import Any
 from torchpdhg import _sparse
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.structure import Structure
-from torchpdhg._images.recognise import recognise
+from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.recognise import as_denoising
+from torchpdhg._images.selection import structure_for
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.result import Result
 from torchpdhg._solver.run import run, solving_context
@@ -98,6 +100,8 @@ def solve(
 
 def structure_of(problem: Problem) -> Structure:
     """Return the structure that the problem's builder attached, or else one found in its parts."""
-    if problem._structure is not None:
-        return problem._structure(problem)
-    return recognise(problem) or Structure(problem, _sparse.accelerate)
+    if problem._structure and (structure := problem._structure(problem)):
+        return structure
+    if task := as_denoising(problem):
+        return structure_for(ImageProblem(task))
+    return Structure(problem, _sparse.accelerate)

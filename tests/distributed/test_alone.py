@@ -9,7 +9,7 @@ from PIL import Image
 
 from tests.distributed.cases import CASES, VOLUME, assert_matches_undivided
 from torchpdhg import denoise, distributed
-from torchpdhg._images.slabs.statistics import survey
+from torchpdhg._images.slabs.statistics import collect_statistics
 from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._ranks import Ranks
 from torchpdhg.distributed import _resumable, _slab_job
@@ -197,7 +197,7 @@ def test_an_extreme_scale_gives_the_same_picture():
 
 def test_a_stack_of_many_images_is_surveyed_in_pieces():
     stack = np.random.default_rng(0).random((1100, 4, 5), np.float32).cumsum(0)
-    facts = survey(Volume(stack, stack.shape[:1], 2), Ranks(), None)
+    statistics = collect_statistics(Volume(stack, stack.shape[:1], 2), Ranks(), None)
     ordered = np.sort(stack.reshape(len(stack), -1))
-    np.testing.assert_array_equal(facts.contrast.median, ordered[:, 10])
-    np.testing.assert_array_equal(facts.contrast.ceiling, ordered[:, -1])
+    np.testing.assert_array_equal(statistics.contrast.median, ordered[:, 10])
+    np.testing.assert_array_equal(statistics.contrast.ceiling, ordered[:, -1])

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from tests.reference import minimum
 from torchpdhg import functions as F
-from torchpdhg.functions._bounded import Bounded
+from torchpdhg._images.bounded import Bounded
+from torchpdhg._images.fidelities import fidelity_named
 
 SHAPE = (2, 3)
 rng = np.random.default_rng(0)
@@ -20,6 +21,10 @@ BOX = F.Box(0.1, 1.2)
 
 def weighted(weights, terms):
     return cp.sum(cp.multiply(weights, terms))
+
+
+def bounded(name, data):
+    return Bounded(fidelity_named(name, 1.0), torch.tensor(HOLES), torch.tensor(data), BOX)
 
 
 def within_box(x):
@@ -46,19 +51,19 @@ CASES = {
         lambda x: weighted(W[B > 0], cp.kl_div(W[B > 0], x[B > 0])),
     ),
     "bounded l1": (
-        Bounded(F.L1(HOLES, B), BOX),
+        bounded("l1", B),
         lambda x: (weighted(HOLES, cp.abs(x - B)), within_box(x)),
     ),
     "bounded squared": (
-        Bounded(F.SquaredL2(HOLES, B), BOX),
+        bounded("l2", B),
         lambda x: (weighted(HOLES / 2, cp.square(x - B)), within_box(x)),
     ),
     "bounded huber": (
-        Bounded(F.Huber(HOLES, B), BOX),
+        bounded("huber", B),
         lambda x: (weighted(HOLES / 2, cp.huber(x - B)), within_box(x)),
     ),
     "bounded poisson": (
-        Bounded(F.Poisson(HOLES, W), BOX),
+        bounded("poisson", W),
         lambda x: (weighted(HOLES, cp.kl_div(W, x)), within_box(x)),
     ),
     "hinge": (F.Hinge(W, SIGNS), lambda x: weighted(W, cp.pos(1 - cp.multiply(SIGNS, x)))),

@@ -20,7 +20,7 @@ def threads(monkeypatch):
     """Sets how many threads the kernels believe they have, and has them split any work."""
     monkeypatch.setattr(tv, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(tv, "_MIN_BAND", 1)
-    monkeypatch.setattr(tv, "_GHOST_SHARE", 1)
+    monkeypatch.setattr(tv, "_HALO_SHARE", 1)
     return lambda count: monkeypatch.setattr(torch, "get_num_threads", lambda: count)
 
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from torchpdhg import operators as ops
 from torchpdhg import problems, solve
-from torchpdhg._images.restoration import LeastSquares
+from torchpdhg._images.least_squares import LeastSquares
 from torchpdhg._images.restoration.cpu.least_squares import fuse_least_squares
 from torchpdhg._images.restoration.cpu.operators import FusedOperator, fuse_operator
 

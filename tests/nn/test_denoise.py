@@ -7,7 +7,7 @@ from torch import distributed
 
 from scripts import train_example
 from torchpdhg import denoise
-from torchpdhg._images.gradient import ops
+from torchpdhg._images.gradient import dispatch, ops
 from torchpdhg.nn import TVDenoise
 
 
@@ -126,6 +126,7 @@ def test_the_op_passes_opcheck(images, monkeypatch):
     calls, op = [], ops.denoise
     monkeypatch.setattr(ops, "denoise", lambda *given: calls.append(given) or op(*given))
     weights = torch.tensor([0.1, 0.2], device=images.device, requires_grad=True)
+    monkeypatch.setattr(dispatch, "_is_traced", lambda _: True)
     denoise(images.mT.requires_grad_(), weights, fidelity="l2")
     report = torch.library.opcheck(torch.ops.torchpdhg.denoise.default, calls[0])
     assert set(report.values()) == {"SUCCESS"}

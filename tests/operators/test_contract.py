@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 from tests import imaging_reference as known
 from tests.reference import difference_matrices
 from torchpdhg import operators as ops
-from torchpdhg.operators._second_order import SecondOrder
+from torchpdhg.regularizers._tgv import SecondOrder
 
 rng = np.random.default_rng(0)
 M, N = rng.normal(size=(5, 7)), rng.normal(size=(7, 7))

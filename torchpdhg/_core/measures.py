@@ -46,7 +46,7 @@ def general_sums(problem: Problem, point: Point, steps: Steps) -> list[Tensor]:
         objective = objective + total(problem.f2.terms(x))
     bound = g_gap = torch.full_like(objective, -math.inf)
     if problem.f.has_conjugate and problem.g.has_conjugate:
-        bound = torch.where(feasible, _dual_value(problem, point, ATy, gradient), bound)
+        bound = torch.where(feasible, dual_value(problem, point, ATy, gradient), bound)
         g_gap = coupled + total(problem.g.conjugate_terms(y)) - total(Ax * y)
     return [objective, bound, g_gap, *kkt_sums(problem, point, steps, Ax, ATy, gradient)]
 
@@ -66,7 +66,9 @@ def _coupled_value(problem: Problem, Ax: Tensor, y: Tensor) -> tuple[Tensor, Ten
     return value, value < math.inf
 
 
-def _dual_value(problem: Problem, point: Point, ATy: Tensor, gradient: Tensor | None) -> Tensor:
+def dual_value(
+    problem: Problem, point: Point, ATy: Tensor, gradient: Tensor | None = None
+) -> Tensor:
     """Evaluate the dual at y, shrunk towards zero as far as the domain of f* demands."""
     (x, y), f, f2, batch = point, problem.f, problem.f2, problem._batch
     v = ATy if gradient is None else ATy + gradient

@@ -7,14 +7,12 @@ Noise that is not white is treated as white noise of its level at the frequencie
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Batch
 from torchpdhg._images.fill import interpolate
 from torchpdhg._images.impulses import find_impulses
@@ -25,14 +23,18 @@ from torchpdhg._images.noise import (
     rounding_noise,
     white_noise,
 )
-from torchpdhg._images.restoration import Parts
-from torchpdhg._solve import solve
+from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.restoration.steps import strengths
+from torchpdhg._images.selection import solvable, structure_for
+from torchpdhg._images.task import Task
+from torchpdhg._images.values import checked_weight
+from torchpdhg._solver.options import Options
+from torchpdhg._solver.run import run
 from torchpdhg._tensors import tensor_like, to_host
-from torchpdhg.functions import L1, Huber, Poisson
-from torchpdhg.operators import Convolution, Fourier, Identity
+from torchpdhg.operators import Convolution, Fourier
 
 _PERTURBATION = 0.1  # of the noise
-_FIRST_GUESS = 0.6  # of the pull of the noise on a pixel
+_FIRST_GUESS = 0.6  # of the gradient that the noise causes at a pixel
 _MOST_STRIDES = 14
 _STRIDE = math.log(1.35)  # The risk is lopsided, so a parabola through wider points would miss.
 _ITERATIONS, _DENOISING_ITERATIONS, _CHECK_EVERY = 100, 60, 40
@@ -41,17 +43,21 @@ _LEAST_NOISE = 1e-3  # of the data's spread, since clean data still needs a regu
 
 
 @torch.no_grad()
-def choose_weight(
-    build: Callable[[Tensor, Any], Problem], data: Tensor
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each sample's weight and noise level; `build(data, weight)` makes the problem."""
-    risk = _Risk(build, data)
+def choose_weight(task: Task) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weight and the noise level of each sample of a checked task."""
+    risk = _Risk(task)
     weight = np.exp(_descend(risk, np.log(risk.first_guess())))
     return weight.reshape(risk.samples.shape), risk.noise.reshape(risk.samples.shape)
 
 
+def per_sample(values: np.ndarray, task: Task) -> Tensor:
+    """Give one weight per sample the image's axes."""
+    ones = (1,) * (len(task.image_shape) - values.ndim)
+    return torch.from_numpy(np.reshape(values, values.shape + ones))
+
+
 @dataclass
-class _Run:
+class _Trial:
     """The solves on one version of the data. Each goes on from the last, at a weight nearby."""
 
     data: Tensor
@@ -62,64 +68,54 @@ class _Run:
 class _Risk:
     """The estimated error of each sample, as a function of the logarithm of its weight."""
 
-    def __init__(self, build: Callable[[Tensor, Any], Problem], data: Tensor) -> None:
-        problem = build(data, 1.0)
-        self._build, self._data, self._parts = build, data, Parts(problem)
-        self.samples = Batch(problem._sample_shape)
-        fidelity, K = self._parts.data
-        dims = _data_dims(self._parts)
-        weights = tensor_like(getattr(fidelity, "weight", 1.0), data)
-        self._trusted = clean = (weights > 0).expand(data.shape)
+    def __init__(self, task: Task) -> None:
+        self._task, self._problem, self.samples = task, ImageProblem(task), Batch(task.sample_shape)
+        data, K, dims = task.data, task.operator, _data_dims(task)
+        self._known = clean = (tensor_like(task.data_weight, data) > 0).expand(data.shape)
         self._target = data
-        if isinstance(fidelity, L1 | Huber) and not isinstance(K, Fourier):
+        if task.fidelity.ignores_outliers and not isinstance(K, Fourier):
             # Such a fidelity is meant to ignore outliers, so the result is not compared with them.
             clean = clean & ~find_impulses(data, dims)
             self._target = interpolate(data, clean, dims)
         elif isinstance(K, Convolution) and not clean.all():
             self._target = interpolate(data, clean, dims)  # for the sake of its spectrum
 
-        deviation = _deviation(self._target, clean, self._parts, self.samples)
+        deviation = _deviation(self._target, clean, task, self.samples)
         shape = data.shape[len(self.samples.shape) :]
         signs = 2 * torch.randint(2, shape, generator=_generator(), device="cpu") - 1
         self.noise, self._probe = (
             self._root_mean_square(deviation),
             signs.to(data) * clean * deviation,
         )
-        lowest = 0 if isinstance(fidelity, Poisson) else -math.inf
+        lowest = 0 if task.fidelity.takes_counts else -math.inf
         perturbed = (data + _PERTURBATION * self._probe).clamp(min=lowest)
-        self._runs = _Run(data), _Run(perturbed)
-        self._iterations = (
-            _DENOISING_ITERATIONS if isinstance(K, Identity) and clean.all() else _ITERATIONS
-        )
+        self._trials = _Trial(data), _Trial(perturbed)
+        self._iterations = _DENOISING_ITERATIONS if K is None and clean.all() else _ITERATIONS
 
     def __call__(self, log_weight: np.ndarray) -> np.ndarray:
         weight = np.exp(log_weight).reshape(self.samples.shape)
-        fitted, shaken = (self._predict(run, weight) for run in self._runs)
+        fitted, shaken = (self._predict(trial, weight) for trial in self._trials)
         response = (shaken - fitted) / _PERTURBATION
-        misfit = (fitted - self._target).square() * self._trusted
+        misfit = (fitted - self._target).square() * self._known
         return to_host(self.samples.sum(misfit + 2 * self._probe * response))
 
     def first_guess(self) -> np.ndarray:
-        """A weight about as large as the pull of the noise on a pixel is near the best."""
-        (fidelity, K), slope = self._parts.data, self._probe
-        if isinstance(fidelity, L1):
-            slope = slope.sign()
-        elif isinstance(fidelity, Huber):
-            slope = (slope / fidelity.delta).clamp(-1, 1)
-        elif isinstance(fidelity, Poisson):
-            slope = slope / self.samples.spread(
-                self._root_mean_square(self._data).clip(min=1e-30), slope
-            )
-        pull = self._root_mean_square(K.adjoint(slope))
-        return _FIRST_GUESS * np.where(pull > 0, pull, 1.0)
+        """A weight about as large as the gradient that the noise causes is near the best."""
+        task, rms = self._task, self._root_mean_square
+        level = self.samples.spread(rms(task.data).clip(min=1e-30), task.data)
+        gradient = rms(self._problem.K.adjoint(task.fidelity.noise_derivative(self._probe, level)))
+        strength = sum(strengths(self._problem)) or 1.0
+        return _FIRST_GUESS * np.where(gradient > 0, gradient, 1.0) / strength
 
-    def _predict(self, run: _Run, weight: np.ndarray) -> Tensor:
+    def _predict(self, trial: _Trial, weights: np.ndarray) -> Tensor:
         # A fixed count keeps the two solves alike, so that their errors cancel.
-        count = self._iterations if run.x is None else int(_WARM_SHARE * self._iterations)
-        problem = self._build(run.data, weight)
-        result = solve(problem, tol=0, max_iter=count, check_every=_CHECK_EVERY, x0=run.x, y0=run.y)
-        run.x, run.y = result.x, result.y
-        return self._parts.data.operator.apply(self._parts.image(result.x))
+        count = self._iterations if trial.x is None else int(_WARM_SHARE * self._iterations)
+        weight = checked_weight(per_sample(weights, self._task), "weight", trial.data)
+        problem = solvable(replace(self._task, data=trial.data, weight=weight))
+        options = Options(tol=0, max_iter=count, check_every=_CHECK_EVERY)
+        result = run(structure_for(problem), options, trial.x, trial.y)
+        trial.x, trial.y = result.x, result.y
+        return problem.K.apply(problem.variable.image(result.x))
 
     def _root_mean_square(self, values: Tensor) -> np.ndarray:
         squares = to_host(self.samples.sum(values.square()))
@@ -131,38 +127,38 @@ def _generator() -> torch.Generator:
     return torch.Generator().manual_seed(0x5EED_F00D)
 
 
-def _data_dims(parts: Parts) -> int:
+def _data_dims(task: Task) -> int:
     """Return how many of the data's last axes hold a picture, such as a sinogram."""
-    return min(parts.gradient.spatial_dims, len(parts.data.operator.out_shape))
+    return min(task.grid.spatial_dims, task.data.ndim - len(task.grid.batch_shape))
 
 
-def _deviation(data: Tensor, trusted: Tensor, parts: Parts, samples: Batch) -> Tensor:
+def _deviation(data: Tensor, known: Tensor, task: Task, samples: Batch) -> Tensor:
     """Return the noise's standard deviation at each entry."""
-    counts = isinstance(parts.data.function, Poisson)
+    counts = task.fidelity.takes_counts
     # The root of Poisson counts has noise of one level, whatever their unit.
     values = to_host(samples.flatten(2 * data.sqrt() if counts else data))
-    shape = (-1, *data.shape[-_data_dims(parts) :])
+    shape = (-1, *data.shape[-_data_dims(task) :])
     levels = [
-        _level(sample.reshape(shape), usable.reshape(shape), parts)
-        for sample, usable in zip(values, to_host(samples.flatten(trusted)), strict=True)
+        _level(sample.reshape(shape), usable.reshape(shape), task)
+        for sample, usable in zip(values, to_host(samples.flatten(known)), strict=True)
     ]
     profile = data.sqrt() if counts else torch.ones_like(data)
     return samples.spread(np.array(levels), data) * profile
 
 
-def _level(planes: np.ndarray, trusted: np.ndarray, parts: Parts) -> float:
+def _level(planes: np.ndarray, known: np.ndarray, task: Task) -> float:
     """Return the noise level of one sample, in the way that suits the operator."""
-    fidelity, K = parts.data
-    least = max(rounding_noise(planes[trusted]), _LEAST_NOISE * float(planes.std()))
+    K = task.operator
+    least = max(rounding_noise(planes[known]), _LEAST_NOISE * float(planes.std()))
     if isinstance(K, Fourier):
         spectrum = planes.reshape(-1, *K.mask.shape, 2)
         return max(noise_in_spectrum(spectrum, K.mask.numpy(), K.centered), least)
     if not isinstance(K, Convolution):
-        return max(noise_in_images(planes, trusted), least)
+        return max(noise_in_images(planes, known), least)
     # The root of blurred counts has detail past the blur, which would be taken for noise.
-    if isinstance(fidelity, Poisson) or K.kernel.ndim >= planes.ndim:
-        return max(white_noise(planes, trusted), least)
-    return noise_under_blur(planes, trusted, K.kernel.numpy(), least)
+    if task.fidelity.takes_counts or K.kernel.ndim >= planes.ndim:
+        return max(white_noise(planes, known), least)
+    return noise_under_blur(planes, known, K.kernel.numpy(), least)
 
 
 def _descend(risk: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:

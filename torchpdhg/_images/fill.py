@@ -1,4 +1,4 @@
-"""A quick interpolation of an image's trusted pixels."""
+"""A quick interpolation of an image's known pixels."""
 
 from typing import Any
 
@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 
-def interpolate(values: Any, trusted: Any, dims: int) -> Any:
-    """Return `values` where `trusted`, and means of nearby trusted values elsewhere.
+def interpolate(values: Any, known: Any, dims: int) -> Any:
+    """Return `values` where `known`, and means of nearby known values elsewhere.
 
-    Both are NumPy arrays or tensors of one shape, and each image needs a trusted pixel. The means
+    Both are NumPy arrays or tensors of one shape, and each image needs a known pixel. The means
     come from a pyramid, so a hole of any size is filled in time linear in the image.
     """
     library: Any = torch if isinstance(values, Tensor) else np
-    sums = library.where(trusted, values, 0)
-    counts = trusted.to(sums.dtype) if isinstance(trusted, Tensor) else trusted.astype(sums.dtype)
-    return library.where(trusted, values, _coarse_means(sums, counts, dims, library))
+    sums = library.where(known, values, 0)
+    counts = known.to(sums.dtype) if isinstance(known, Tensor) else known.astype(sums.dtype)
+    return library.where(known, values, _coarse_means(sums, counts, dims, library))
 
 
 def _coarse_means(sums: Any, counts: Any, dims: int, library: Any) -> Any:

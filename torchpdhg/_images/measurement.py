@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -12,19 +11,12 @@ from torchpdhg._layout import Layout, from_working, refuse_masked_array, working
 from torchpdhg._pil import colour_planes, is_pil
 from torchpdhg._tensors import Shape, as_real_tensor, from_numpy
 from torchpdhg.operators import (
-    Custom,
     Fourier,
-    Identity,
     LinearOperator,
-    Mask,
     Radon,
-    Stack,
-    dot_test,
 )
+from torchpdhg.operators._dot_test import parts_of
 from torchpdhg.operators._imaging import ImageOperator, Repeated
-
-_DOT_TOLERANCE = 1e-3  # Loose enough for an operator that works in float32 inside.
-_passed_dot_test: WeakValueDictionary[int, LinearOperator] = WeakValueDictionary()  # by id
 
 
 @dataclass(frozen=True)
@@ -44,10 +36,6 @@ class Measurement:
     prototype: Any
 
     @property
-    def leading_shape(self) -> Shape:
-        return self.layout.shape[: -len(self.operator.in_shape)]
-
-    @property
     def data_layout(self) -> Layout:
         K = self.operator
         dims = len(K.out_shape) + max(self.layout.spatial_dims - len(K.in_shape), 0)
@@ -61,7 +49,7 @@ class Measurement:
         """Extend the operator over the leading axes that are not among these."""
         if not self.operator.norm():
             raise ValueError("the operator maps every image to zero, so the data says nothing")
-        leading = self.leading_shape[len(batch_shape) :]
+        leading = self.layout.shape[len(batch_shape) : -len(self.operator.in_shape)]
         if not leading:
             return self.operator
         if isinstance(self.operator, ImageOperator):
@@ -81,10 +69,9 @@ class Measurement:
 
 
 def read_measurement(
-    observed: Any, operator: Any, channel_axis: int | None, spatial_dims: int | None
+    observed: Any, operator: LinearOperator, channel_axis: int | None, spatial_dims: int | None
 ) -> Measurement:
     """Check that the data fits the operator, and work out the image's axes."""
-    operator = as_operator(operator)
     refuse_masked_array(observed)
     prototype = observed
     if is_pil(observed):
@@ -129,47 +116,13 @@ def read_measurement(
     return Measurement(values, operator, Layout(shape, channel_axis, spatial_dims), prototype)
 
 
-def as_operator(operator: Any) -> LinearOperator:
-    """Accept an operator, once it is known that its adjoint is right."""
-    if not isinstance(operator, LinearOperator):
-        if not hasattr(operator, "dims"):
-            raise TypeError(
-                f"the operator must be a LinearOperator, not a {type(operator).__name__}; wrap it "
-                "as operators.Custom(operator, image_shape), or a kernel as operators.Convolution"
-            )
-        operator = Custom(operator)
-    if not _is_trusted(operator):
-        dot_test(operator, rtol=_DOT_TOLERANCE)
-        _passed_dot_test[id(operator)] = operator
-    return operator
-
-
-def is_pointwise(operator: LinearOperator) -> bool:
-    """Whether restoration with it is denoising."""
-    return type(operator) in (Identity, Mask)
-
-
 def gives_a_picture(operator: LinearOperator) -> bool:
     """Whether its output is pixels, whose integer type would suit the image too."""
     return len(operator.out_shape) == len(operator.in_shape) and not _projects(operator)
 
 
 def _projects(operator: LinearOperator) -> bool:
-    return isinstance(operator, Radon) or any(map(_projects, _parts(operator)))
-
-
-def _parts(operator: LinearOperator) -> list[LinearOperator]:
-    members = operator.operators if isinstance(operator, Stack) else vars(operator).values()
-    return [part for part in members if isinstance(part, LinearOperator)]
-
-
-def _is_trusted(operator: LinearOperator) -> bool:
-    """Whether it has passed the dot test, or consists of built-in operators."""
-    if id(operator) in _passed_dot_test:
-        return True
-    if isinstance(operator, Custom) or not type(operator).__module__.startswith("torchpdhg."):
-        return False
-    return all(map(_is_trusted, _parts(operator)))
+    return isinstance(operator, Radon) or any(map(_projects, parts_of(operator)))
 
 
 def _as_pairs(observed: Tensor | np.ndarray, operator: LinearOperator) -> Tensor:

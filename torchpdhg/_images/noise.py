@@ -22,25 +22,25 @@ _OCTAVES, _FEWEST_FREQUENCIES = 40, 30  # how many of them there are, and their 
 _SLOWEST_FALL = 0.85  # of a scene's power, in octaves a band
 _STEEP_FALL, _SHELF_BANDS = 3, 6  # over two bands, and how far in to look for it
 _MOST_MARGIN = 1.5
-_LEAST_TRUSTED = 0.9  # With more of a blurred picture filled in, the filling would be measured.
+_LEAST_KNOWN = 0.9  # With more of a blurred picture filled in, the filling would be measured.
 
 _FEWEST_LEVELS = 32  # Fewer are more likely the scene's own.
 _OUTER_SHARE = 0.1  # of the measured frequencies
 _MEDIAN_SIZE = 0.6745  # the median of |z| for a standard normal z
 
 
-def white_noise(planes: np.ndarray, trusted: np.ndarray) -> float:
+def white_noise(planes: np.ndarray, known: np.ndarray) -> float:
     """Measure the high frequencies of the blocks whose low frequencies are the quietest.
 
     The two bands of white noise are independent, so the choice does not bias the estimate. This
     is the idea of Ponomarenko and others (2007). The arrays have shape (planes, *spatial).
     """
-    return _Blocks(planes, trusted).high_level()
+    return _Blocks(planes, known).high_level()
 
 
-def noise_in_images(planes: np.ndarray, trusted: np.ndarray) -> float:
+def noise_in_images(planes: np.ndarray, known: np.ndarray) -> float:
     """Measure as `white_noise` does, or at middle frequencies if the noise is not white."""
-    blocks = _Blocks(planes, trusted)
+    blocks = _Blocks(planes, known)
     high, (quiet, busier) = blocks.high_level(), blocks.quietest(_MIDDLE)
     if blocks.upper_level() <= _LIKELY_WHITE * high or not busier.size:
         return high
@@ -51,21 +51,21 @@ def noise_in_images(planes: np.ndarray, trusted: np.ndarray) -> float:
 
 
 def noise_under_blur(
-    planes: np.ndarray, trusted: np.ndarray, kernel: np.ndarray, least: float
+    planes: np.ndarray, known: np.ndarray, kernel: np.ndarray, least: float
 ) -> float:
     """Measure as `white_noise` does or, if it is not white, where undoing the blur amplifies it.
 
-    Untrusted pixels must have been filled in. The level is `least` or more.
+    Unknown pixels must have been filled in. The level is `least` or more.
     """
     from scipy import ndimage
 
-    blocks = _Blocks(planes, trusted)
+    blocks = _Blocks(planes, known)
     high = blocks.high_level()
     white = max(high, least)
-    if white == 0 or not trusted.any() or blocks.upper_level() < _SURELY_WHITE * high:
+    if white == 0 or not known.any() or blocks.upper_level() < _SURELY_WHITE * high:
         return white
-    (inside,) = ndimage.find_objects(trusted.view(np.uint8))
-    if trusted[inside].mean() < _LEAST_TRUSTED:
+    (inside,) = ndimage.find_objects(known.view(np.uint8))
+    if known[inside].mean() < _LEAST_KNOWN:
         return white
     level = _level_past_blur(planes[inside], np.array(kernel, ndmin=planes.ndim - 1))
     # Noise that falls with frequency is stronger yet where the scene hides it, and too small a
@@ -89,16 +89,16 @@ def rounding_noise(values: np.ndarray) -> float:
 
 
 class _Blocks:
-    """The squared cosine coefficients of small blocks of trusted pixels."""
+    """The squared cosine coefficients of small blocks of known pixels."""
 
-    def __init__(self, planes: np.ndarray, trusted: np.ndarray) -> None:
+    def __init__(self, planes: np.ndarray, known: np.ndarray) -> None:
         from scipy import fft
 
         axes = tuple(range(1, planes.ndim))
         # Clipping hides noise, so saturated pixels are used only if nothing else is left.
         low, high = planes.min(axes, keepdims=True), planes.max(axes, keepdims=True)
-        inside = trusted & (planes > low) & (planes < high)
-        for usable, side in itertools.product((inside, trusted), _SIDES[len(axes)]):
+        inside = known & (planes > low) & (planes < high)
+        for usable, side in itertools.product((inside, known), _SIDES[len(axes)]):
             window = tuple(min(side, size) for size in planes.shape[1:])
             blocks = _cut(planes, window)[_cut(usable, window).all(axes)]
             if len(blocks) >= _FEWEST_BLOCKS:

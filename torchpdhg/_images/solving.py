@@ -1,43 +1,70 @@
-"""Solves in the cheapest precision that reaches the tolerance."""
+"""Solves an image call, in the cheapest precision that reaches its tolerance."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from torchpdhg._core.problem import Problem
-from torchpdhg._core.structure import DEFAULT_MAX_ITER
 from torchpdhg._errors import ConvergenceWarning
-from torchpdhg._solve import solve
+from torchpdhg._images.auto_weight import choose_weight, per_sample
+from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.reading import Call
+from torchpdhg._images.result import ImageResult
+from torchpdhg._images.selection import solvable, structure_for
+from torchpdhg._images.values import checked, checked_weight
 from torchpdhg._solver.result import Result, Status
-from torchpdhg._tensors import widest_dtype
+from torchpdhg._solver.run import run
+from torchpdhg._tensors import computable, widest_dtype
 
 FLOAT32_TOL = 1e-5  # float32 often goes further, but then needs more iterations than float64.
 
 
-def solve_precisely(
-    build: Callable[[torch.dtype | None], Problem], dtype: torch.dtype | None, **options: Any
-) -> tuple[Problem, Result]:
-    """Solve `build(dtype)`. Without a dtype, move to float64 when float32 cannot get there."""
-    problem = build(dtype)
-    if dtype is not None or problem.dtype == widest_dtype(problem.device):
-        return problem, solve(problem, **options)
-    if isinstance(options["tol"], Real) and 0 < float(options["tol"]) < FLOAT32_TOL:
-        problem = build(torch.float64)
-    first = solve(problem, **options)
-    if first.status != Status.STALLED or problem.dtype == torch.float64:
-        return problem, first
-    problem = build(torch.float64)
-    options["max_iter"] = (options["max_iter"] or DEFAULT_MAX_ITER) - int(first.iterations.max())
-    second = solve(problem, x0=first.x, y0=first.y, **options)
-    return problem, replace(second, iterations=first.iterations + second.iterations)
+def build(call: Call) -> ImageProblem:
+    """Check the values, choose the weight if that was asked for, and state the problem."""
+    task = checked(call.task, call.dtype, call.device)
+    if not call.auto_weight:
+        return solvable(task)
+    chosen, noise = choose_weight(task)
+    weight = checked_weight(per_sample(chosen, task), "weight", task.data)
+    problem = solvable(replace(task, weight=weight))
+    problem.weight, problem.noise = chosen, noise
+    return problem
+
+
+def solve_call(call: Call) -> tuple[Tensor, ImageResult]:
+    """Return the image in the solver's axes. Unless a dtype is given, float32 may be given up."""
+    problem, options = build(call), call.options
+    found: dict[str, Any] = {}
+    if problem.weight is not None:
+        found = dict(weight=torch.tensor(problem.weight), noise=torch.tensor(problem.noise))
+        task = replace(call.task, weight=per_sample(problem.weight, call.task))
+        call = replace(call, task=task, auto_weight=False)
+
+    def can_widen() -> bool:
+        return call.dtype is None and problem.dtype != widest_dtype(problem.device)
+
+    if can_widen() and 0 < options.tol < FLOAT32_TOL:
+        problem = build(replace(call, dtype=torch.float64))
+    result = run(structure_for(problem), options, progress=call.progress)
+    if can_widen() and result.status == Status.STALLED:
+        first, problem = result, build(replace(call, dtype=torch.float64))
+        options = replace(options, max_iter=options.max_iter - int(first.iterations.max()))
+        result = run(structure_for(problem), options, first.x, first.y, progress=call.progress)
+        result = replace(result, iterations=first.iterations + result.iterations)
+    if result.status == Status.DIVERGED:  # The picture would be NaN.
+        raise ValueError(result.message)
+
+    image = problem.variable.image(result.x).contiguous()
+    if problem.task.is_plain:
+        _clip_to_range(image, problem.task.data, problem.task.grid.spatial_dims)
+    return image, ImageResult(**vars(result), **found, impulses=call.impulses)
 
 
 def warn_if_short(result: Result, tol: float) -> None:
-    """Warn the caller of a door, who gets no `Result`, about a solve that stopped short."""
+    """Warn a caller who gets no `Result` about a solve that stopped short."""
     if tol > 0 and not result.converged.all():
         error = float(torch.where(result.gap.isinf(), result.residual, result.gap).max())
         warnings.warn(
@@ -46,3 +73,13 @@ def warn_if_short(result: Result, tol: float) -> None:
             ConvergenceWarning,
             stacklevel=3,
         )
+
+
+def _clip_to_range(x: Tensor, data: Tensor, spatial_dims: int) -> None:
+    """Keep each channel within its input's range, which can only lower the objective."""
+    axes = tuple(range(-spatial_dims, 0))
+    if x.device.type == "cpu":
+        values, array = computable(data), computable(x)
+        np.clip(array, values.min(axes, keepdims=True), values.max(axes, keepdims=True), out=array)
+    else:
+        x.clamp_(data.amin(axes, keepdim=True), data.amax(axes, keepdim=True))

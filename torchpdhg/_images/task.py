@@ -1,176 +1,79 @@
-"""A door's arguments in the solver's axes, by steps that autograd follows.
-
-The builders check values on the host and detach them. Nothing here waits for the device.
-"""
+"""The one value that every image call is read into."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import resolve_device
-from torchpdhg._core.problem import Problem
-from torchpdhg._images.measurement import read_measurement
-from torchpdhg._images.observation import align_mask, align_weight
-from torchpdhg._images.problem import Model
-from torchpdhg._images.restoration import Parts
-from torchpdhg._layout import FULL_SCALE, Layout, from_working, read_layout, working_dtype
-from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, placement
-from torchpdhg.functions import L1
-from torchpdhg.operators import Fourier, LinearOperator
-from torchpdhg.problems import denoising, restoration
+from torchpdhg._images.fidelities import L1Fidelity, L2Fidelity
+from torchpdhg._images.fidelities.base import Fidelity
+from torchpdhg._tensors import Parameter, Shape, product
+from torchpdhg.functions import Box
+from torchpdhg.operators import LinearOperator
+from torchpdhg.regularizers import TV, Grid, Regularizer
 
 
-class Inputs(NamedTuple):
-    """Floats on one device. Each map has as many axes as the data or the image that it weighs."""
-
-    data: Tensor  # zero where it does not count
-    weight: Tensor | None
-    lam: Tensor | None
-    mask: Tensor | None
-
-    @property
-    def trust(self) -> Tensor | None:
-        """The weight of the fidelity: lam·mask, or the one that is given."""
-        if self.lam is None or self.mask is None:
-            return self.mask if self.lam is None else self.lam
-        return self.lam * self.mask
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Task:
-    """One call of a door.
+    """min_x Σ lam·mask·fidelity(operator(x), data) + weight·regularizer(x), within bounds.
+
+    As read, its tensors are views of the user's, in any dtype and with their history. `checked`
+    makes floats of them for the solver, and `recorded` for autograd.
 
     Attributes:
-        inputs: Its tensors.
-        model: Its fidelity and regulariser.
-        layout: The image that is sought.
-        batch_shape: The leading axes of independent problems.
-        operator: The operator of one such problem; None for denoising.
-        build: The door's builder, for these inputs or for some samples of them.
-        finish: Turns a solution into what the door returns.
-        options: Its arguments for `solve`, and others that it has no use for.
+        grid: The image that is sought, and the axes of independent problems before it.
+        sample_shape: The first of those axes. The problems of one sample are reported together.
+        data: Of shape `grid.batch_shape`, and then the operator's `out_shape`.
+        data_dims: How many of its last axes hold what was measured of one channel.
+        mask: With all the data's axes, as is a `lam` that is a tensor.
+        operator: That of one problem; None for denoising.
+        weight: A number, or a tensor with all the image's axes.
     """
 
-    inputs: Inputs
-    model: Model
-    layout: Layout
-    batch_shape: Shape
-    operator: LinearOperator | None
-    build: Callable[[Inputs], Problem]
-    finish: Callable[[Tensor], Any]
-    options: dict[str, Any]
+    grid: Grid
+    sample_shape: Shape
+    data: Tensor
+    data_dims: int
+    fidelity: Fidelity
+    regularizer: Regularizer
+    weight: Parameter = 1.0
+    lam: Parameter = 1.0
+    mask: Tensor | None = None
+    operator: LinearOperator | None = None
+    bounds: Box | None = None
 
+    @property
+    def data_weight(self) -> Parameter:
+        return self.lam if self.mask is None else product(self.lam, self.mask)
 
-def denoising_task(image: Any, weight: Any, *, lam: Any, mask: Any, **options: Any) -> Task:
-    if weight is not None and lam is not None:
-        raise ValueError("give either weight or lam, not both: weight is 1/lam")
-    choices, dims = _choices(options), options["spatial_dims"]
-    pixels, layout = read_layout(image, options["channel_axis"], dims)
-    data, mask = _read_data(pixels, layout, mask, options, pixels.device)
-    maps = _read_map(weight, "weight", layout, data), _read_map(lam, "lam", layout, data)
-    channel_axis = -dims - 1 if layout.leading_shape else None
+    @property
+    def image_shape(self) -> Shape:
+        return self.grid.batch_shape + self.grid.shape
 
-    def build(given: Inputs) -> Problem:
-        axes: dict[str, Any] = dict(channel_axis=channel_axis, spatial_dims=dims)
-        return denoising(
-            given.data, given.weight, lam=given.lam, mask=given.mask, **axes, **choices
-        )
+    @property
+    def is_tv_denoising(self) -> bool:
+        """Whether it has no operator, and isotropic TV alone. A subclass may be something else."""
+        parts = [type(part) for _, part in self.regularizer.summands()]
+        return self.operator is None and parts == [TV]
 
-    return Task(
-        Inputs(data, *maps, mask),
-        Model(**choices),
-        layout,
-        layout.sample_shape if choices["joint_channels"] else layout.leading_shape,
-        None,
-        build,
-        lambda x: from_working(x, image, layout),
-        options,
-    )
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is TV-L1 or ROF, which have a certificate and kernels of their own."""
+        known = type(self.fidelity) in (L1Fidelity, L2Fidelity)
+        return known and self.bounds is None and self.is_tv_denoising
 
+    def without_ties(self) -> "Task":
+        """Move data that has no weight far away, so that no pixel counts as tied to it."""
+        if self.mask is None or not self.fidelity.is_piecewise_linear:
+            return self
+        far = math.sqrt(torch.finfo(self.data.dtype).max)
+        return replace(self, data=self.data.where(self.mask > 0, far))
 
-def restoration_task(
-    observed: Any, operator: Any, weight: Any, *, mask: Any, **options: Any
-) -> Task:
-    measured = read_measurement(
-        observed, operator, options["channel_axis"], options["spatial_dims"]
-    )
-    layout, K, choices = measured.layout, measured.operator, _choices(options)
-    choices["joint_channels"] = choices["joint_channels"] or measured.is_complex_image
-    home = placement(K.tensors())[1] or measured.values.device
-    data, mask = _read_data(measured.values, measured.data_layout, mask, options, home)
-    if isinstance(K, Fourier):
-        data = data.where(K.constant("mask", data)[..., None] > 0, 0.0)
-    uncoupled = layout.sample_shape if choices["joint_channels"] else layout.leading_shape
-    batch_shape = min(uncoupled, measured.leading_shape, key=len)
-
-    def build(given: Inputs) -> Problem:
-        dims = layout.spatial_dims
-        return restoration(
-            given.data, K, given.weight, mask=given.mask, spatial_dims=dims, **choices
-        )
-
-    return Task(
-        Inputs(data, _read_map(weight, "weight", layout, data), None, mask),
-        Model(**choices),
-        layout,
-        batch_shape,
-        measured.operator_within(batch_shape),
-        build,
-        measured.as_image,
-        options,
-    )
-
-
-def bind(problem: Problem, inputs: Inputs) -> None:
-    """Put the inputs themselves, with their history, in place of a problem's parameters."""
-    parts = Parts(problem)
-    fidelity, data = parts.data.function, inputs.data
-    if inputs.mask is not None and isinstance(fidelity, L1):
-        # A pixel that happened to equal its untrusted data would count as tied to it.
-        data = data.where(inputs.mask > 0, math.sqrt(torch.finfo(data.dtype).max))
-    fidelity.offset = data
-    if inputs.trust is not None:
-        fidelity.weight = inputs.trust
-    if inputs.weight is not None:
-        parts.norm.weight = inputs.weight.unsqueeze(-parts.gradient.spatial_dims - 1)
-
-
-def _choices(options: dict[str, Any]) -> dict[str, Any]:
-    return {field.name: options[field.name] for field in fields(Model)}
-
-
-def _read_data(
-    values: Tensor, layout: Layout, mask: Any, options: dict[str, Any], home: torch.device
-) -> tuple[Tensor, Tensor | None]:
-    """Do as `observe`, but keep the history, and neither check nor fill in any pixel."""
-    device = resolve_device(options["device"], home)
-    data = values.to(device, working_dtype(values, options["dtype"], device))
-    if values.dtype in FULL_SCALE:
-        data = data / FULL_SCALE[values.dtype]
-    if mask is None:
-        return data, None
-    given = align_mask(mask, layout)
-    weights = _like_image(given, layout, data)
-    if given.dtype == torch.uint8:
-        weights = torch.where(weights.max() > 1, weights / 255, weights)
-    return data.where(weights > 0, 0.0), weights
-
-
-def _read_map(value: Any, name: str, layout: Layout, data: Tensor) -> Tensor | None:
-    """Do as `image_weight`, but keep a tensor's history and leave its values unread."""
-    if value is None:
-        return None
-    if not isinstance(value, Tensor):
-        value = as_parameter(value, name, nonnegative=True)
-    values = as_real_tensor(value, name) if isinstance(value, Tensor) else data.new_full((), value)
-    return _like_image(align_weight(values, name, layout), layout, data)
-
-
-def _like_image(values: Tensor, layout: Layout, data: Tensor) -> Tensor:
-    """Give a map all the axes of the image, and the precision and device of `data`."""
-    shape = (1,) * (len(layout.shape) - values.ndim) + tuple(values.shape)
-    return values.reshape(shape).to(data.dtype).to(data.device, non_blocking=data.is_cuda)
+    def take(self, rows: slice) -> "Task":
+        """View some of the problems along the first axis."""
+        tensors = {name: t for name, t in vars(self).items() if isinstance(t, Tensor)}
+        taken = {name: t[rows] for name, t in tensors.items() if len(t) > 1}
+        shape = (len(self.data[rows]), *self.grid.batch_shape[1:])
+        grid, samples = replace(self.grid, batch_shape=shape), shape[: len(self.sample_shape)]
+        return replace(self, grid=grid, sample_shape=samples, **taken)  # type: ignore[arg-type]

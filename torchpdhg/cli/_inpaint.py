@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
 def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
     import numpy as np
 
-    from torchpdhg._images.impulse_mode import holding_lam
+    from torchpdhg._images.reading import holding_lam
     from torchpdhg.imaging import denoise_with_result
 
     marked = None if args.mask is None else _read_mask(args)

@@ -15,14 +15,17 @@ import torch
 from torchpdhg._checks import check_choice, check_non_negative, resolve_device
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point
-from torchpdhg._images.observation import check_range, needs_float64
+from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.reading import read_denoising
 from torchpdhg._images.slabs.backend import Slabs
 from torchpdhg._images.slabs.denoising import SlabDenoising
 from torchpdhg._images.slabs.partition import Footprint, Partition, partition
-from torchpdhg._images.slabs.statistics import Survey, survey, with_mask_scale
+from torchpdhg._images.slabs.statistics import Statistics, collect_statistics, with_mask_scale
 from torchpdhg._images.slabs.store import DiskStore, Store
 from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._images.solving import FLOAT32_TOL
+from torchpdhg._images.task import Task
+from torchpdhg._images.values import check_range, checked, needs_float64
 from torchpdhg._layout import Layout, from_working
 from torchpdhg._mapped import fetch, transfer
 from torchpdhg._memory import check_memory, data_budget, readable_size
@@ -31,9 +34,8 @@ from torchpdhg._solver.options import Options
 from torchpdhg._solver.result import Result, Status
 from torchpdhg._tensors import Shape, to_host, widest_dtype
 from torchpdhg.distributed._resumable import CheckpointFile, agree, run
-from torchpdhg.functions import L21
 from torchpdhg.operators import Gradient
-from torchpdhg.problems import denoising
+from torchpdhg.regularizers import Grid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,13 +79,14 @@ class SlabJob:
         self, volume: Volume, sample_shape: Shape, settings: Settings, ranks: Ranks
     ) -> None:
         self._volume, self._settings, self._ranks = volume, settings, ranks
+        self._sample_shape = sample_shape
         with ranks.together():
             self._options = Options(
                 tol=settings.tol, max_iter=settings.max_iter, backend=settings.backend
             )
             self._device = resolve_device(settings.device, torch.device("cpu"))
             problem = self._whole_problem(self._precision(None))
-        self._identity = self._describe(problem)
+        self._identity = self._describe(problem.task)
         agree(ranks, {**self._identity, "max_iter": settings.max_iter})
         cap = settings.max_memory
         self._budget = None if cap is None else int(-ranks.max([-data_budget(cap)])[0])
@@ -91,16 +94,15 @@ class SlabJob:
             self._partition(problem, volume.mask is not None)  # Refuse before the long read.
 
         self._volume = volume = with_mask_scale(volume, ranks, self._budget)
-        self._facts = facts = survey(volume, ranks, self._budget)
-        self._identity["input"] = facts.digest
+        self._statistics = statistics = collect_statistics(volume, ranks, self._budget)
+        self._identity["input"] = statistics.digest
         with ranks.together():
-            if not volume.nan_is_missing and (facts.holes == 1).any():
+            if not volume.nan_is_missing and (statistics.holes == 1).any():
                 raise ValueError(
                     "the mask trusts no pixel of an image; it is true for those to keep"
                 )
-            problem = self._whole_problem(self._precision(facts))
-            problem._sample_shape = sample_shape
-            slab = self._partition(problem, facts.masked)
+            problem = self._whole_problem(self._precision(statistics))
+            slab = self._partition(problem, statistics.masked)
             held = range(slab.extent.low, slab.extent.high)
             on_disk = slab.visit is not None
             store = (
@@ -108,7 +110,7 @@ class SlabJob:
                 if on_disk
                 else Store(problem, volume, held)
             )
-        self._structure = SlabDenoising(problem, volume, facts, slab, store, ranks, Slabs)
+        self._structure = SlabDenoising(problem, volume, statistics, slab, store, ranks, Slabs)
 
     def solve(self) -> Result:
         settings, checkpoint = self._settings, None
@@ -126,7 +128,7 @@ class SlabJob:
 
     def value_span(self) -> float:
         """Return the whole image's greatest value less its least."""
-        return float(self._facts.highest.max() - self._facts.lowest.min())
+        return float(self._statistics.highest.max() - self._statistics.lowest.min())
 
     def write(self, out: np.ndarray, keep_nan: bool) -> None:
         """Store this rank's slices of the solution in `out`, which has the volume's axes."""
@@ -156,29 +158,29 @@ class SlabJob:
             store.write(low, Point(*map(torch.from_numpy, parts)))
         return store.point
 
-    def _whole_problem(self, dtype: torch.dtype) -> Problem:
-        settings, volume, dims = self._settings, self._volume, self._volume.spatial_dims
+    def _whole_problem(self, dtype: torch.dtype) -> ImageProblem:
+        settings, volume = self._settings, self._volume
         # One pixel gets the defaults and the checks of any image.
-        pixel: Any = denoising(
-            np.zeros((1, 1)), settings.weight, lam=settings.lam, fidelity=settings.fidelity
-        )
-        shape = volume.pixels.shape[len(volume.batch_shape) :]
-        return Problem(
-            type(pixel.f)(float(pixel.f.weight)),
-            L21(float(pixel.g.weight), dim=range(-len(shape) - 1, -dims)),
-            Gradient(shape, settings.spacing, spatial_dims=dims),
-            batch_shape=volume.batch_shape,
-            dtype=dtype,
-            device=self._device,
+        pixel = read_denoising([[0]], settings.weight, lam=settings.lam, fidelity=settings.fidelity)
+        shape, dims = volume.pixels.shape[len(volume.batch_shape) :], volume.spatial_dims
+        gradient = Gradient(shape, settings.spacing, spatial_dims=dims)
+        task = checked(pixel.task, dtype, self._device)
+        return ImageProblem(
+            replace(
+                task,
+                grid=Grid(gradient, volume.batch_shape, len(shape) - dims),
+                sample_shape=self._sample_shape,
+                data=task.data.reshape(()).expand(volume.pixels.shape),
+            )
         )
 
-    def _precision(self, facts: Survey | None) -> torch.dtype:
-        """Choose as `denoise` does; before the survey, from the pixels' type and `tol` alone."""
+    def _precision(self, statistics: Statistics | None) -> torch.dtype:
+        """Choose as `denoise` does; before the pixels are read, from their type and `tol`."""
         single = np.result_type(self._volume.pixels.dtype, np.float32) == np.float32
         single &= not 0 < self._settings.tol < FLOAT32_TOL
-        if facts is not None:
-            size = check_range(float(facts.lowest.min()), float(facts.highest.max()))
-            single &= not needs_float64(facts.contrast, size)
+        if statistics is not None:
+            size = check_range(float(statistics.lowest.min()), float(statistics.highest.max()))
+            single &= not needs_float64(statistics.contrast, size)
         return self._settings.dtype or (torch.float32 if single else widest_dtype(self._device))
 
     def _partition(self, problem: Problem, masked: bool) -> Partition:
@@ -198,16 +200,15 @@ class SlabJob:
             check_memory(neighbours * footprint.state(math.ceil(volume.slices / ranks.count)))
         return slab
 
-    def _describe(self, problem: Problem) -> dict[str, Any]:
-        parts: Any = problem
+    def _describe(self, task: Task) -> dict[str, Any]:
         return {
             "shape": self._volume.pixels.shape,
             "fidelity": self._settings.fidelity,
-            "lam": parts.f.weight,
-            "weight": parts.g.weight,
+            "lam": task.lam,
+            "weight": task.weight,
             "joint_channels": self._settings.joint_channels,
             "spatial_dims": self._volume.spatial_dims,
-            "spacing": parts.A.spacing,
+            "spacing": task.grid.spacing,
             "tol": self._settings.tol,
             "dtype": self._settings.dtype and str(self._settings.dtype).removeprefix("torch."),
         }

@@ -36,15 +36,6 @@ class Poisson(WeightedSum):
                 "zero, or use another fidelity"
             )
 
-    @property
-    def offset(self) -> Parameter:
-        """Internal: the counts, by the name under which the other fidelities hold their data."""
-        return self.counts
-
-    @offset.setter
-    def offset(self, counts: Parameter) -> None:
-        self.counts = counts
-
     def terms(self, x: Tensor) -> Tensor:
         weight, counts = tensor_like(self.weight, x), tensor_like(self.counts, x)
         excess = x - counts

@@ -1,4 +1,4 @@
-"""The doors for images: a tensor, array or PIL image goes in, and one like it comes out."""
+"""Denoising and restoration: a tensor, array or PIL image goes in, and one like it comes out."""
 
 from torchpdhg._images.result import ImageResult
 from torchpdhg.imaging._denoise import denoise, denoise_with_result

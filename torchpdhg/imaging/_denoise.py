@@ -1,25 +1,16 @@
 """Total-variation denoising of users' images."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torchpdhg._core.structure import DEFAULT_MAX_ITER
-from torchpdhg._images import gradient as _differentiable
-from torchpdhg._images.denoising.in_memory import Denoising
-from torchpdhg._images.impulse_mode import impulse_mode
-from torchpdhg._images.problem import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
-from torchpdhg._images.restoration import image_of
-from torchpdhg._images.result import ImageResult, solve_weighted
-from torchpdhg._images.solving import warn_if_short
-from torchpdhg._layout import from_working, read_layout
-from torchpdhg._tensors import computable
-from torchpdhg.problems import denoising
+from torchpdhg._images import gradient
+from torchpdhg._images.reading import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, read_denoising
+from torchpdhg._images.result import ImageResult
+from torchpdhg._images.solving import solve_call, warn_if_short
+from torchpdhg.regularizers import Regularizer
 
 
 def denoise(
@@ -28,7 +19,7 @@ def denoise(
     *,
     lam: Any = None,
     fidelity: str = "l1",
-    regularizer: str = "tv",
+    regularizer: str | Regularizer = "tv",
     bounds: tuple[float | None, float | None] | None = None,
     mask: Any = None,
     impulse: bool = False,
@@ -59,7 +50,7 @@ def denoise(
             "l2" takes weight=0.1 and "poisson" weight=0.2.
         fidelity: "l1" is ‖x − image‖₁, for impulse noise; it keeps contrast. "l2" is
             ½‖x − image‖², for Gaussian noise. "huber" is for both, and "poisson" for photon counts.
-        regularizer: "tv", "anisotropic_tv", "huber_tv" or "tgv", as in `restore`.
+        regularizer: Takes the place of TV: a name as in `restore`, or a `regularizers.Regularizer`.
         bounds: (lower, upper) for every pixel, in units where uint8 and uint16 end at 1. Either
             may be None.
         mask: True where a pixel is trusted, or a fidelity weight per pixel. The others are filled
@@ -73,8 +64,8 @@ def denoise(
         fidelity_delta: As in `restore`.
         regularizer_delta: As in `restore`.
         tgv_ratio: As in `restore`.
-        tol: The relative duality gap to prove; with "tgv", the relative KKT error to reach. Zero
-            runs exactly `max_iter` iterations.
+        tol: The relative duality gap to prove or, where there is none, as with "tgv", the relative
+            KKT error to reach. Zero runs exactly `max_iter` iterations.
         max_iter: The most iterations to run.
         dtype: The precision to compute in. By default float32, unless the image or `tol` needs
             float64.
@@ -102,6 +93,7 @@ def denoise(
         regularizer=regularizer,
         bounds=bounds,
         mask=mask,
+        impulse=impulse,
         channel_axis=channel_axis,
         joint_channels=joint_channels,
         spatial_dims=spatial_dims,
@@ -116,16 +108,11 @@ def denoise(
         backend=backend,
         progress=progress,
     )
-    _differentiable.refuse_lost_gradients(arguments | {"weight": weight})
-    if _differentiable.applies(image, weight, lam, mask, unroll=unroll):
-        if not impulse:
-            return _differentiable.denoise(image, weight, unroll=unroll, **arguments)
-        _, untouched, changed = impulse_mode(image, weight, **arguments)
-        filled = _differentiable.denoise(image, weight, unroll=unroll, **arguments | changed)
-        if untouched is None or not isinstance(image, Tensor):
-            return filled
-        return torch.where(untouched, image, filled)
-    denoised, result = denoise_with_result(image, weight, impulse=impulse, **arguments)
+    if gradient.is_wanted(image, weight, arguments, unroll):
+        from torchpdhg._images.gradient import dispatch
+
+        return dispatch.denoise(image, weight, unroll, arguments)
+    denoised, result = denoise_with_result(image, weight, **arguments)
     warn_if_short(result, tol)
     return denoised
 
@@ -153,29 +140,8 @@ def denoise_with_result(
         >>> bool(result.gap <= 1e-4)
         True
     """
-    layout = read_layout(image, channel_axis, spatial_dims)[1]
-    model.update(channel_axis=channel_axis, spatial_dims=spatial_dims)
-    found = untouched = None
-    if impulse:
-        found, untouched, changed = impulse_mode(image, weight, **model)
-        model.update(changed)
     options: dict[str, Any] = dict(tol=tol, max_iter=max_iter, backend=backend, progress=progress)
-    problem, result = solve_weighted(partial(denoising, image, **model), weight, dtype, options)
-    result = replace(result, impulses=found) if impulse else result
-    x = result.x
-    if Denoising.matches(problem):
-        _clip_to_range(x, cast(Any, problem.f).offset, spatial_dims)
-    else:
-        x = image_of(problem, x).contiguous()
-    del problem  # Its copy of the image need not outlive the conversion.
-    return from_working(x, image, layout, untouched), result
-
-
-def _clip_to_range(x: Tensor, data: Tensor, spatial_dims: int) -> None:
-    """Keep each channel within its input's range, which can only lower the objective."""
-    axes = tuple(range(-spatial_dims, 0))
-    if x.device.type == "cpu":
-        values, array = computable(data), computable(x)
-        np.clip(array, values.min(axes, keepdims=True), values.max(axes, keepdims=True), out=array)
-    else:
-        x.clamp_(data.amin(axes, keepdim=True), data.amax(axes, keepdim=True))
+    model.update(impulse=impulse, channel_axis=channel_axis, spatial_dims=spatial_dims, dtype=dtype)
+    call = read_denoising(image, weight, **model, **options)
+    x, result = solve_call(call)
+    return call.output(x), result

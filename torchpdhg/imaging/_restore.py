@@ -1,20 +1,16 @@
 """Restoration of users' images from blurred, incomplete or indirect data."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
 
 from torchpdhg._core.structure import DEFAULT_MAX_ITER
-from torchpdhg._images import gradient as _differentiable
-from torchpdhg._images.measurement import as_operator, is_pointwise, read_measurement
-from torchpdhg._images.problem import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO
-from torchpdhg._images.restoration import image_of
-from torchpdhg._images.result import ImageResult, solve_weighted
-from torchpdhg._images.solving import warn_if_short
-from torchpdhg.imaging._denoise import denoise_with_result
-from torchpdhg.problems._restoration import pointwise_arguments, restoration
+from torchpdhg._images import gradient
+from torchpdhg._images.reading import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, read_restoration
+from torchpdhg._images.result import ImageResult
+from torchpdhg._images.solving import solve_call, warn_if_short
+from torchpdhg.regularizers import Regularizer
 
 
 def restore(
@@ -23,7 +19,7 @@ def restore(
     weight: Any,
     *,
     fidelity: str = "l2",
-    regularizer: str = "tv",
+    regularizer: str | Regularizer = "tv",
     bounds: tuple[float | None, float | None] | None = None,
     mask: Any = None,
     channel_axis: int | None = None,
@@ -54,7 +50,7 @@ def restore(
             made quadratic below `fidelity_delta`, and "poisson" is the Kullback-Leibler divergence.
         regularizer: "tv" is Σ‖Dx‖₂, "anisotropic_tv" is Σ‖Dx‖₁, "huber_tv" is "tv" made quadratic
             below `regularizer_delta`, and "tgv" is min_v Σ‖Dx − v‖₂ + `tgv_ratio`·Σ‖Ev‖₂, with E
-            the symmetrised gradient.
+            the symmetrised gradient. Or any `regularizers.Regularizer`, such as a sum of these.
         bounds: (lower, upper) for every pixel, in units where uint8 and uint16 end at 1. Either
             may be None.
         mask: True where the data is trusted, or a fidelity weight per entry. The rest may be NaN.
@@ -110,9 +106,10 @@ def restore(
         backend=backend,
         progress=progress,
     )
-    _differentiable.refuse_lost_gradients(arguments | {"weight": weight})
-    if _differentiable.applies(observed, weight, mask, unroll=unroll):
-        return _differentiable.restore(observed, operator, weight, unroll=unroll, **arguments)
+    if gradient.is_wanted(observed, weight, arguments, unroll):
+        from torchpdhg._images.gradient import dispatch
+
+        return dispatch.restore(observed, operator, weight, unroll, arguments)
     restored, result = restore_with_result(observed, operator, weight, **arguments)
     warn_if_short(result, tol)
     return restored
@@ -146,13 +143,7 @@ def restore_with_result(
         (1.0, True)
     """
     options: dict[str, Any] = dict(tol=tol, max_iter=max_iter, backend=backend, progress=progress)
-    operator = as_operator(operator)
-    model["fidelity"] = fidelity
-    if is_pointwise(operator) and weight is not None:
-        model.update(pointwise_arguments(observed, operator, mask, channel_axis, spatial_dims))
-        return denoise_with_result(observed, weight, dtype=dtype, **model, **options)
-    measured = read_measurement(observed, operator, channel_axis, spatial_dims)
-    model.update(mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
-    build = partial(restoration, observed, operator, **model)
-    problem, result = solve_weighted(build, weight, dtype, options)
-    return measured.as_image(image_of(problem, result.x).contiguous()), result
+    model.update(fidelity=fidelity, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
+    call = read_restoration(observed, operator, weight, dtype=dtype, **model, **options)
+    x, result = solve_call(call)
+    return call.output(x), result

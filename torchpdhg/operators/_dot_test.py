@@ -2,14 +2,20 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
 
 from torchpdhg._tensors import random_tensor
+from torchpdhg.operators._algebra import Stack
 from torchpdhg.operators._base import LinearOperator, check_operator
+from torchpdhg.operators._custom import Custom
 
 _TRIALS = 3
+_LOOSE_TOLERANCE = 1e-3  # enough for an operator that works in float32 inside
+_passed: WeakValueDictionary[int, LinearOperator] = WeakValueDictionary()  # by id
 
 
 @torch.no_grad()
@@ -78,3 +84,32 @@ def _serves_batches(
         raise
     tolerance = max(rtol, math.sqrt(torch.finfo(x.dtype).eps)) * expected.norm()
     return found.shape == expected.shape and bool((found - expected).norm() <= tolerance)
+
+
+def tested_operator(operator: Any) -> LinearOperator:
+    """Accept an operator, once it is known that its adjoint is right."""
+    if not isinstance(operator, LinearOperator):
+        if not hasattr(operator, "dims"):
+            raise TypeError(
+                f"the operator must be a LinearOperator, not a {type(operator).__name__}; wrap it "
+                "as operators.Custom(operator, image_shape), or a kernel as operators.Convolution"
+            )
+        operator = Custom(operator)
+    if not _is_tested(operator):
+        dot_test(operator, rtol=_LOOSE_TOLERANCE)
+        _passed[id(operator)] = operator
+    return operator
+
+
+def parts_of(operator: LinearOperator) -> list[LinearOperator]:
+    members = operator.operators if isinstance(operator, Stack) else vars(operator).values()
+    return [part for part in members if isinstance(part, LinearOperator)]
+
+
+def _is_tested(operator: LinearOperator) -> bool:
+    """Whether it has passed the dot test, or consists of built-in operators."""
+    if id(operator) in _passed:
+        return True
+    if isinstance(operator, Custom) or not type(operator).__module__.startswith("torchpdhg."):
+        return False
+    return all(map(_is_tested, parts_of(operator)))

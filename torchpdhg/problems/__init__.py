@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from torchpdhg._lazy import lazy_members
 
 if TYPE_CHECKING:
-    from torchpdhg.problems._denoising import denoising
+    from torchpdhg.problems._images import denoising, restoration
     from torchpdhg.problems._programs import linear_program, quadratic_program
     from torchpdhg.problems._regression import (
         elastic_net,
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
         ridge,
         sparse_svm,
     )
-    from torchpdhg.problems._restoration import restoration
 
 __all__ = [
     "denoising",
@@ -31,13 +30,13 @@ __all__ = [
 __getattr__ = lazy_members(
     __name__,
     {
-        "denoising": "_denoising",
+        "denoising": "_images",
         "elastic_net": "_regression",
         "lasso": "_regression",
         "linear_program": "_programs",
         "quadratic_program": "_programs",
         "quantile_regression": "_regression",
-        "restoration": "_restoration",
+        "restoration": "_images",
         "ridge": "_regression",
         "sparse_svm": "_regression",
     },

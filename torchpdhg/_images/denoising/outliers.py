@@ -5,7 +5,7 @@ reach the image's extreme value there. One hot pixel thus multiplies the charge 
 
 Split x at a level t into min(x, t) and (x − t)₊. The fidelity splits exactly. The differences of
 both layers have the same signs, so TV(x) ≥ ⟨y, D min(x, t)⟩ + ⟨y', D(x − t)₊⟩ for any y' that is y
-with each component scaled by a number in [0, 1]. Let y' equal y on the edges of the spikes, and
+with each component scaled by a number in [0, 1]. Let y' equal y on the edges of the outliers, and
 let each other pixel absorb what its weight allows and pass the rest on along y. Then the upper
 layer is charged only for what could not be absorbed, and the rest of the charge is refunded.
 """
@@ -33,12 +33,12 @@ class _Edges(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Grid:
+class Pixels:
     """The flattened pixels of one sample, and their fidelity weights."""
 
     shape: Shape  # spatial only
     spacing: tuple[float, ...]
-    capacity: Lookup
+    lam: Lookup
 
     def edges(self, pixels: np.ndarray) -> _Edges:
         size, dims = math.prod(self.shape), len(self.shape)
@@ -55,7 +55,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Spikes:
+class Outliers:
     """The pixels of one sample that lie beyond `level`, on the side that `sign` gives."""
 
     sample: int
@@ -64,11 +64,11 @@ class Spikes:
     level: float
     extreme: float
 
-    def doomed(self, grid: Grid, radius: float) -> np.ndarray:
+    def removable(self, image: Pixels, weight: float) -> np.ndarray:
         """Return the pixels of those clusters whose outline costs more than removing them."""
         from scipy.sparse import coo_array, csgraph
 
-        pixels, edges = self.pixels, grid.edges(self.pixels)
+        pixels, edges = self.pixels, image.edges(self.pixels)
         inner = np.isin(edges.neighbour, pixels)
         links = np.nonzero(inner)[0], np.searchsorted(pixels, edges.neighbour[inner])
         graph = coo_array((np.ones(len(links[0])), links), shape=(len(pixels),) * 2)
@@ -76,30 +76,32 @@ class Spikes:
         # The cut edges ahead of a pixel share one Euclidean norm; those behind it do not.
         ahead, behind = np.hsplit(np.where(inner, 0.0, edges.outwards), 2)
         outline = np.linalg.norm(ahead, axis=1) + behind.sum(axis=1)
-        gain = np.bincount(cluster, radius * outline - grid.capacity(pixels))
+        gain = np.bincount(cluster, weight * outline - image.lam(pixels))
         return pixels[gain[cluster] > 0]
 
-    def refund(self, grid: Grid, y: Lookup, overflow: float) -> float:
+    def refund(self, image: Pixels, y: Lookup, overflow: float) -> float:
         """Return how far the bound may be raised, given access to the sample's y.
 
         `overflow` is Σ (inflow − weight)₊ over all pixels, on which the bound was charged.
         """
-        flows, neighbours = self._outflows(grid, y, self.pixels)
-        own = np.maximum(-flows.sum(axis=1) - grid.capacity(self.pixels), 0).sum()
-        saved = overflow - own - self._unabsorbed(grid, y, np.maximum(flows, 0), neighbours)
+        flows, neighbours = self._outflows(image, y, self.pixels)
+        own = np.maximum(-flows.sum(axis=1) - image.lam(self.pixels), 0).sum()
+        saved = overflow - own - self._unabsorbed(image, y, np.maximum(flows, 0), neighbours)
         return max(saved, 0.0) * abs(self.extreme - self.level)
 
-    def _outflows(self, grid: Grid, y: Lookup, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        edges = grid.edges(pixels)
+    def _outflows(
+        self, image: Pixels, y: Lookup, pixels: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        edges = image.edges(pixels)
         return self.sign * edges.outwards * y(edges.component), edges.neighbour
 
     def _unabsorbed(
-        self, grid: Grid, y: Lookup, emitted: np.ndarray, receivers: np.ndarray
+        self, image: Pixels, y: Lookup, emitted: np.ndarray, receivers: np.ndarray
     ) -> float:
         carriers, passed, onward = self.pixels[:0], emitted[:0], receivers[:0]
         for _ in range(_MAX_ROUNDS):
             reached, slots = np.unique(np.append(receivers, onward), return_inverse=True)
-            excess = np.bincount(slots, np.append(emitted, passed)) - grid.capacity(reached)
+            excess = np.bincount(slots, np.append(emitted, passed)) - image.lam(reached)
             full = (excess > 0) & ~np.isin(reached, self.pixels)
             # What arrives only grows from round to round, so earlier carriers are still full.
             before = np.zeros(len(reached))
@@ -107,7 +109,7 @@ class Spikes:
             unabsorbed = np.maximum(excess - before, 0)[full].sum()
 
             carriers = reached[full]
-            flows, onward = self._outflows(grid, y, carriers)
+            flows, onward = self._outflows(image, y, carriers)
             flows = np.maximum(flows, 0)
             room = flows.sum(axis=1)
             sent = np.minimum(excess[full], room)

@@ -1,4 +1,4 @@
-"""Where the doors hand over when a gradient is wanted. The rest loads only then."""
+"""Gradients of image calls. This module only tells whether one is wanted; the rest loads then."""
 
 from typing import Any
 
@@ -7,39 +7,30 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 
-def refuse_lost_gradients(arguments: dict[str, Any]) -> None:
-    """Only a weight that is one tensor gets a gradient, so nothing else may wait for one."""
-    if not torch.is_grad_enabled():
-        return
-    for name, value in arguments.items():
-        is_weight = name in ("weight", "lam")
-        for entry in value if isinstance(value, (tuple, list)) else () if is_weight else (value,):
-            if isinstance(entry, Tensor) and entry.requires_grad:
-                remedy = "stack its entries into one tensor" if is_weight else "detach it"
-                raise ValueError(f"there is no gradient in {name}; {remedy}")
-
-
-def applies(*inputs: Any, unroll: int | None) -> bool:
+def is_wanted(image: Any, weight: Any, arguments: dict[str, Any], unroll: int | None) -> bool:
     """Whether a call is unrolled, or has an input that autograd or the compiler follows."""
+    _refuse_lost_gradients(arguments | {"weight": weight})
     if unroll is not None:
         return True
     if torch.compiler.is_compiling():
-        return isinstance(inputs[0], Tensor)
-    tensors = [value for value in inputs if isinstance(value, Tensor)]
-    if any(unpack_dual(tensor).tangent is not None for tensor in tensors):
+        return isinstance(image, Tensor)
+    inputs = image, weight, arguments.get("lam"), arguments["mask"]
+    if any(isinstance(t, Tensor) and unpack_dual(t).tangent is not None for t in inputs):
         raise ValueError("forward-mode differentiation needs unroll; pass it, or use backward")
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return is_followed(*inputs)
 
 
-def denoise(image: Any, weight: Any, *, unroll: int | None, **arguments: Any) -> Any:
-    from torchpdhg._images.gradient import dispatch
+def is_followed(*values: Any) -> bool:
+    """Whether autograd records what is done with any of the values."""
+    wanted = any(isinstance(value, Tensor) and value.requires_grad for value in values)
+    return wanted and torch.is_grad_enabled()
 
-    return dispatch.denoise(image, weight, unroll, arguments)
 
-
-def restore(
-    observed: Any, operator: Any, weight: Any, *, unroll: int | None, **arguments: Any
-) -> Any:
-    from torchpdhg._images.gradient import dispatch
-
-    return dispatch.restore(observed, operator, weight, unroll, arguments)
+def _refuse_lost_gradients(arguments: dict[str, Any]) -> None:
+    """Only a weight that is one tensor gets a gradient, so nothing else may wait for one."""
+    for name, value in arguments.items():
+        is_weight = name in ("weight", "lam")
+        entries = value if isinstance(value, (tuple, list)) else () if is_weight else (value,)
+        if is_followed(*entries):
+            remedy = "stack its entries into one tensor" if is_weight else "detach it"
+            raise ValueError(f"there is no gradient in {name}; {remedy}")

@@ -5,8 +5,8 @@ proxes by their Jacobians gives the adjoint problem, in which f and g* are quadr
 
     min_u max_v  ½⟨u, ∇²f u⟩ − ⟨c, u⟩ + ⟨Au, v⟩ − ½⟨v, ∇²g* v⟩.
 
-A Hessian is infinite across a kink. The solver takes this problem like any other, and its solution
-gives the derivative of ⟨c, x⟩ in every parameter at once.
+A Hessian is infinite where its function is nonsmooth. The solver takes this problem like any other,
+and its solution gives the derivative of ⟨c, x⟩ in every parameter at once.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,13 +21,15 @@ from torchpdhg._core.measures import Measures
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Accelerator, Structure, Tuning
+from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.task import Task
 from torchpdhg._tensors import Parameter, like
 from torchpdhg.functions import Conjugate, Function
 
 # In a mode of the iteration, u's residual has this many times the energy of v's when the mode is
 # critically damped, which is when it decays fastest.
 _CRITICAL_DAMPING = 0.25
-_FIRST_RATIO = 3.0  # times the original problem's
+_FIRST_WEIGHT = 3.0  # times the original problem's primal weight
 
 
 @contextmanager
@@ -73,15 +75,15 @@ class Adjoint(Structure):
     """An adjoint problem. Its residual is the length of one step, relative to that from zero."""
 
     def __init__(
-        self, problem: Problem, accelerate: Accelerator, original: Tuning, growth: float
+        self, problem: Problem, accelerate: Accelerator, task: Task, original: Tuning, growth: float
     ) -> None:
-        """The step ratio starts from the original problem's, and may rise by `growth`."""
+        """The primal weight starts from the original problem's, and may rise by `growth`."""
         super().__init__(problem, accelerate)
-        first = _FIRST_RATIO * original.primal_weight
+        self.task, first = task, _FIRST_WEIGHT * original.primal_weight
         self._tuning = Tuning(
             "pdhg", primal_weight=first, gap_ratio=_CRITICAL_DAMPING, scaling=original.scaling
         )
-        self._ratios = first, first * growth
+        self._limits = first, first * growth
         self.primal = cast(Linearised, problem.f)
         self.dual = cast(Linearised, cast(Conjugate, problem.g).inner)
         tilt = torch.as_tensor(self.primal.tilt).square()
@@ -104,9 +106,9 @@ class Adjoint(Structure):
         with np.errstate(all="ignore"):  # An overflowed cotangent is passed on as NaN.
             primal, dual = table[:, 0] / (steps.tau * size), table[:, 1] / (steps.sigma * size)
             # The two energies stand in for the shares of a gap, which the balancing rule compares.
-            # Beyond its limits, the ratio would chase modes that hardly show in the gradient.
+            # Beyond its limits, the weight would chase modes that hardly show in the gradient.
             lowest, highest = (
-                limit / steps.primal_weight / _CRITICAL_DAMPING for limit in self._ratios
+                limit / steps.primal_weight / _CRITICAL_DAMPING for limit in self._limits
             )
             energy, odds = primal + dual, np.clip(dual / primal, lowest, highest)
             return Measures(
@@ -117,10 +119,10 @@ class Adjoint(Structure):
 class Linearisation:
     """⟨cotangent, x⟩ around the solution of a problem, which was reached with the given steps."""
 
-    def __init__(self, problem: Problem, solution: Point, steps: Steps, cotangent: Tensor) -> None:
-        if problem.f2 is not None or problem.g2 is not None:
-            raise ValueError("a problem with f2 or g2 cannot be differentiated; pass them as g")
-        self._problem, self._solution = problem, solution
+    def __init__(
+        self, problem: ImageProblem, solution: Point, steps: Steps, cotangent: Tensor
+    ) -> None:
+        self.problem, self._solution = problem, solution
         # The gradient is linear in the cotangent, whose own size might not survive being squared.
         largest = problem._batch.flatten(cotangent).abs().amax(1)
         self._size = largest.where(largest != 0, 1.0)
@@ -132,15 +134,15 @@ class Linearisation:
         self, tuning: Tuning, growth: float, dtype: torch.dtype, accelerate: Accelerator
     ) -> Adjoint:
         """State the adjoint problem, given the original's tuning."""
-        p, (primal, dual) = self._problem, self._arguments()
+        p, (primal, dual) = self.problem, self._arguments()
         f = Linearised(p.f, primal, self._tau, self._cotangent)
         g = Conjugate(Linearised(Conjugate(p.g), dual, self._sigma))
         adjoint = Problem(f, g, p.A, batch_shape=p.batch_shape, dtype=dtype, device=p.device)
-        return Adjoint(adjoint, accelerate, tuning, growth)
+        return Adjoint(adjoint, accelerate, p.task, tuning, growth)
 
     def surrogate(self, adjoint: Point) -> Tensor:
         """Return a number whose gradient in the problem's parameters is that of ⟨cotangent, x⟩."""
-        p, tau, sigma = self._problem, self._tau, self._sigma
+        p, tau, sigma = self.problem, self._tau, self._sigma
         u, v = (part.to(self._cotangent.dtype) for part in adjoint)
         on_x, on_y = u / tau + self._cotangent - p.A.adjoint(v), v / sigma + p.A.apply(u)
         primal, dual = self._arguments()
@@ -149,5 +151,5 @@ class Linearisation:
 
     def _arguments(self) -> Point:
         """Return the points at which the two proxes give the solution back."""
-        (x, y), A = self._solution, self._problem.A
+        (x, y), A = self._solution, self.problem.A
         return Point(x - self._tau * A.adjoint(y), y + self._sigma * A.apply(x))

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._core.backend import Backend, Block
+from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._images.gradient.adjoint import Adjoint
 from torchpdhg._numba.jit import inlined, kernel
@@ -31,18 +31,17 @@ from torchpdhg._numba.simd import (
 )
 from torchpdhg._numba.threads import run_together
 from torchpdhg._solver.iteration import TorchBackend
-from torchpdhg._tensors import NUMPY_DTYPES, aligned_zeros, contiguous
+from torchpdhg._tensors import NUMPY_DTYPES, aligned_zeros, contiguous, tensor_like
 from torchpdhg.functions import L21, Conjugate
-from torchpdhg.operators import Gradient
 
 _WORK_PER_THREAD = 2**18  # updates of one pixel; less is done sooner than a thread wakes up
 
 
-class _Model(NamedTuple):
+class _Hessians(NamedTuple):
     cotangent: np.ndarray  # (samples, channels, slices, rows, width)
-    stiffness: np.ndarray  # the diagonal of ∇²f, like the cotangent
+    curvature: np.ndarray  # the diagonal of ∇²f, like the cotangent
     normal: np.ndarray  # with an axis of directions after the channels
-    compliance: np.ndarray  # ∇²g* across the normal, |Dx|/radius, with one channel
+    dual_curvature: np.ndarray  # ∇²g* across the normal, |Dx|/weight, with one channel
     inverse_spacing: np.ndarray  # across slices, rows and columns
 
 
@@ -52,9 +51,9 @@ class _Row(NamedTuple):
     u: Any
     v: Any
     cotangent: Any
-    stiffness: Any
+    curvature: Any
     normal: Any
-    compliance: Any
+    dual_curvature: Any
     slice_flux: Any  # τ(2v̂ − v)/spacing at the previous slice, row and chunk
     row_flux: Any
     chunk_flux: Any
@@ -72,17 +71,9 @@ class _Scalars(NamedTuple):
     relaxation: Any
 
 
-def accelerate(structure: Adjoint) -> Backend | None:
-    """Return the fused back end, if the problem is isotropic TV with an elementwise f."""
-    A, g = structure.problem.A, cast(Conjugate, structure.dual.function).inner
-    if type(A) is not Gradient or A.spatial_dims == 1 or type(g) is not L21:
-        return None
-    ndim = len(structure.problem.dual_shape)
-    grouped = sorted(axis % ndim for axis in g.dim)
-    isotropic = grouped == list(range(len(structure.batch.shape), ndim - A.spatial_dims))
-    return (
-        FusedAdjoint(structure, g) if isotropic and structure.primal.function.elementwise else None
-    )
+def accelerate(structure: Adjoint) -> TorchBackend | None:
+    known = structure.task.is_tv_denoising and structure.task.grid.spatial_dims > 1
+    return FusedAdjoint(structure) if known else None
 
 
 class FusedAdjoint(TorchBackend):
@@ -90,21 +81,20 @@ class FusedAdjoint(TorchBackend):
 
     name = "numba"
 
-    def __init__(self, structure: Adjoint, variation: L21) -> None:
+    def __init__(self, structure: Adjoint) -> None:
         super().__init__(structure)
-        A: Any = self.problem.A
-        slices, *rows, width = A.in_shape[-A.spatial_dims :]
-        self._volume_shape, self._directions = (slices, math.prod(rows), width), A.spatial_dims
-        f, dual = structure.primal, structure.dual
-        stiffness = 1 / f.jacobian(1.0)(torch.ones_like(f.base)) - 1
-        slope = dual.slope.square().sum(variation.dim, keepdim=True).sqrt()
-        radius = torch.as_tensor(variation.weight, dtype=slope.dtype)
-        self._model = _Model(
+        grid, f, dual = structure.task.grid, structure.primal, structure.dual
+        slices, *rows, width = grid.spatial_shape
+        self._volume_shape, self._directions = (slices, math.prod(rows), width), grid.spatial_dims
+        curvature = 1 / f.jacobian(1.0)(torch.ones_like(f.base)) - 1
+        slope = dual.slope.square().sum(grid.norm_axes, keepdim=True).sqrt()
+        weight = tensor_like(cast(L21, cast(Conjugate, dual.function).inner).weight, slope)
+        self._hessians = _Hessians(
             self._primal(torch.as_tensor(f.tilt)),
-            self._primal(stiffness),
+            self._primal(curvature),
             self._dual(dual.slope / slope.clamp(min=torch.finfo(slope.dtype).tiny)),
-            self._primal(torch.where(radius > 0, slope / radius, math.inf)),
-            1 / np.array([A.spacing[0], A.spacing[1], A.spacing[-1]]),
+            self._primal(torch.where(weight > 0, slope / weight, math.inf)),
+            1 / np.array([grid.spacing[0], grid.spacing[1], grid.spacing[-1]]),
         )
 
     def advance(self, z: Point, block: Block) -> None:
@@ -126,7 +116,7 @@ class FusedAdjoint(TorchBackend):
         _, rows, width = self._volume_shape
         flux_shape = (u.shape[1], rows + 2, padded(width))
         moves = np.zeros((self.batch.size, 2))
-        run = partial(_sweep, self._model, u, v, steps.tau, steps.sigma, relaxation, moves)
+        run = partial(_sweep, self._hessians, u, v, steps.tau, steps.sigma, relaxation, moves)
         run_together(
             [
                 partial(run, share, aligned_zeros(flux_shape, NUMPY_DTYPES[self.problem.dtype]))
@@ -179,7 +169,7 @@ def _update_chunk(
         along = along + w0 * load(normal, n) + w2 * load(normal + (1 + volume) * row.plane, n)
         if volume:
             along += w1 * load(normal + row.plane, n)
-    shrink = 1 / (1 + s.sigma * load(row.compliance + j, n))
+    shrink = 1 / (1 + s.sigma * load(row.dual_curvature + j, n))
 
     u_moves = v_moves = widen(spread(s.tau, 0))
     for channel in range(channels):
@@ -199,7 +189,7 @@ def _update_chunk(
         at = channel * row.plane + j
         old = load(row.u + at, n)
         pushed = old + divergence + s.tau * load(row.cotangent + at, n)
-        move = pushed / (1 + s.tau * load(row.stiffness + at, n)) - old
+        move = pushed / (1 + s.tau * load(row.curvature + at, n)) - old
         store(row.u + at, n, old + s.relaxation * move)
         u_moves, v_moves = u_moves + widen(move) * widen(move), v_moves + moves + moved
     return u_moves, v_moves
@@ -220,7 +210,7 @@ def _update_row(row: _Row, s: _Scalars, channels: int, volume: bool, width: int)
 
 @kernel
 def _sweep(
-    model: _Model,
+    hessians: _Hessians,
     u: np.ndarray,
     v: np.ndarray,
     taus: np.ndarray,
@@ -237,7 +227,7 @@ def _sweep(
     """
     _, channels, slices, rows, width = u.shape
     directions, pitch, plane = v.shape[2], flux.shape[2], slices * rows * width
-    real, inverse = u.dtype.type, model.inverse_spacing
+    real, inverse = u.dtype.type, hessians.inverse_spacing
     for index in range(len(samples) * len(relaxation)):
         sample, k = samples[index // len(relaxation)], index % len(relaxation)
         tau, sigma = taus[sample], sigmas[sample]
@@ -249,10 +239,10 @@ def _sweep(
             row = _Row(
                 address(u) + at_u,
                 address(v) + at_v,
-                address(model.cotangent) + at_u,
-                address(model.stiffness) + at_u,
-                address(model.normal) + at_v,
-                address(model.compliance) + (sample * plane + line * width),
+                address(hessians.cotangent) + at_u,
+                address(hessians.curvature) + at_u,
+                address(hessians.normal) + at_v,
+                address(hessians.dual_curvature) + (sample * plane + line * width),
                 address(flux) + line % rows * pitch,
                 address(flux) + rows * pitch,
                 address(flux) + (rows + 1) * pitch,

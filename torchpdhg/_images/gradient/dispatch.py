@@ -1,51 +1,61 @@
 """Refuses what has no gradient, and sends the rest to be unrolled or differentiated implicitly."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
-from torchpdhg._images.gradient import ops
+from torchpdhg._images.gradient import is_followed, ops
+from torchpdhg._images.gradient.implicit import gradients, in_place_of, refuse_second_order
 from torchpdhg._images.gradient.unrolled import unrolled
-from torchpdhg._images.measurement import as_operator, is_pointwise
-from torchpdhg._images.task import Task, denoising_task, restoration_task
-from torchpdhg._pil import colour_planes, is_pil
-from torchpdhg._tensors import as_real_tensor
-from torchpdhg.problems._restoration import pointwise_arguments
+from torchpdhg._images.reading import Call, read_denoising, read_restoration
+from torchpdhg._images.solving import solve_call, warn_if_short
+from torchpdhg.operators import LinearOperator
+
+_INPUTS = ("data", "weight", "lam", "mask")  # the fields of a task that may be users' tensors
 
 
 def denoise(image: Any, weight: Any, unroll: int | None, arguments: dict[str, Any]) -> Any:
     _check(image, weight, unroll, arguments)
-    if unroll is not None and not (torch.compiler.is_compiling() and isinstance(image, Tensor)):
-        return unrolled(denoising_task(image, weight, **arguments), unroll)
-    options = dict(arguments, weight=weight)
-    tensors = [_take_tensor(options, name) for name in ("weight", "lam", "mask")]
-    if unroll is None:
-        return ops.denoise(image, *tensors, ops.encode(options))
-    return torch.ops.torchpdhg.denoise_unrolled(image, *tensors, ops.encode(options), unroll)
+    if _is_traced(image) and ops.can_encode(arguments):
+        return ops.call(image, weight, unroll, arguments)
+    return _denoise(image, weight, unroll, arguments)
+
+
+@torch.compiler.disable
+def _denoise(image: Any, weight: Any, unroll: int | None, arguments: dict[str, Any]) -> Any:
+    return _differentiate(read_denoising(image, weight, **arguments), unroll)
 
 
 @torch.compiler.disable  # An operator is a Python object, which no op can take.
 def restore(
     observed: Any, operator: Any, weight: Any, unroll: int | None, arguments: dict[str, Any]
 ) -> Any:
-    if weight is None:
-        raise TypeError("restore needs a weight")
-    operator = as_operator(operator)
-    if is_pointwise(operator):
-        axes = (arguments[name] for name in ("mask", "channel_axis", "spatial_dims"))
-        changed = pointwise_arguments(observed, operator, *axes)
-        return denoise(observed, weight, unroll, arguments | changed | {"lam": None})
     _check(observed, weight, unroll, arguments)
+    return _differentiate(read_restoration(observed, operator, weight, **arguments), unroll)
+
+
+def _differentiate(call: Call, unroll: int | None) -> Any:
+    inputs = [getattr(call.task, name) for name in _INPUTS]
+    if torch.is_grad_enabled() and (unroll is not None or is_followed(*inputs)):
+        _check_frozen(call)
     if unroll is not None:
-        return unrolled(_frozen(restoration_task(observed, operator, weight, **arguments)), unroll)
-    if _is_followed(observed, weight):
-        _frozen(restoration_task(observed, operator, weight, **arguments))
-    return ops.Restore.apply(observed, weight, operator, arguments)
+        return unrolled(call, unroll)
+    return call.output(_Solution.apply(call, *inputs)).contiguous()
+
+
+def _is_traced(image: Any) -> bool:
+    """Whether a tracer must see the solve as one op. Its tensors may have no values."""
+    if not isinstance(image, Tensor):
+        return False
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
+    return image.is_meta or type(image).__torch_dispatch__ is not Tensor.__torch_dispatch__
 
 
 def _check(image: Any, weight: Any, unroll: int | None, arguments: dict[str, Any]) -> None:
-    followed = _is_followed(image, weight, arguments.get("lam"))
+    followed = is_followed(image, weight, arguments.get("lam"))
     if followed and not (
         isinstance(image, Tensor) and (image.is_floating_point() or image.is_complex())
     ):
@@ -59,32 +69,58 @@ def _check(image: Any, weight: Any, unroll: int | None, arguments: dict[str, Any
         )
 
 
-def _frozen(task: Task) -> Task:
-    """Make sure that nothing in the operator waits for a gradient, since it would get none."""
-    assert task.operator is not None
-    probe = task.inputs.data.new_zeros(task.operator.in_shape)
-    if _is_followed(task.operator.apply(probe), *task.operator.tensors()):
-        raise ValueError(
-            "there is no gradient in the operator's parameters; freeze them with "
-            "requires_grad_(False)"
-        )
-    return task
+def _check_frozen(call: Call) -> None:
+    """Make sure that no operator or function waits for a gradient, since it would get none."""
+    task = call.task
+    parts: list[tuple[str, LinearOperator, list[Tensor]]] = []
+    if task.operator is not None:
+        parts.append(("operator", task.operator, []))
+    if not task.regularizer.is_constant:
+        terms = task.regularizer.terms(task.grid, 1.0)[1]
+        parts += [("regulariser", term.operator, term.function.tensors()) for term in terms]
+    for name, A, tensors in parts:
+        probe = torch.zeros(task.grid.batch_shape + A.in_shape, device=call.device)
+        if is_followed(A.apply(probe), *A.tensors(), *tensors):
+            raise ValueError(
+                f"there is no gradient in the {name}'s parameters; freeze them with "
+                "requires_grad_(False)"
+            )
 
 
-def _is_followed(*values: Any) -> bool:
-    """Whether autograd records what is done with any of the values."""
-    wanted = any(isinstance(value, Tensor) and value.requires_grad for value in values)
-    return wanted and torch.is_grad_enabled()
+class _Solution(torch.autograd.Function):
+    """The solver's image. It keeps the task for the backward pass, and nothing of the solve."""
+
+    @staticmethod
+    def forward(ctx: Any, call: Call, *inputs: Any) -> Tensor:
+        tensors = {n: t for n, t in zip(_INPUTS, inputs, strict=True) if isinstance(t, Tensor)}
+        # Only autograd may hold the tensors, so that it can offload them or notice a change.
+        ctx.save_for_backward(*tensors.values())
+        ctx.names, task = list(tensors), replace(call.task, **dict.fromkeys(tensors))  # type: ignore[arg-type]
+        ctx.call = replace(call, task=task, output=lambda x: x)
+        image, result = solve_call(call)
+        warn_if_short(result, call.options.tol)
+        return image if image._base is None else image.clone()  # A view must not change in place.
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        needed = dict(zip(_INPUTS, ctx.needs_input_grad[1:], strict=True))
+
+        def read(*tensors: Any) -> Call:
+            task = replace(ctx.call.task, **dict(zip(ctx.names, tensors, strict=True)))
+            return replace(ctx.call, task=task)
+
+        wanted = [needed[name] for name in ctx.names]
+        found = _Gradients.apply(read, wanted, cotangent, *ctx.saved_tensors)
+        return in_place_of(ctx.needs_input_grad, found)
 
 
-def _take_tensor(options: dict[str, Any], name: str) -> Tensor | None:
-    """Move an argument out of `options`, unless it is None or a word."""
-    if options[name] is None or isinstance(options[name], str):
-        return None
-    value = options.pop(name)
-    if isinstance(value, Tensor):
-        return value
-    if isinstance(value, int | float):
-        # As a factor, unlike in `torch.tensor`, a number may change without a new compilation.
-        return torch.ones((), dtype=torch.float64, device="cpu") * value
-    return as_real_tensor(colour_planes(value) if is_pil(value) else value, name)
+class _Gradients(torch.autograd.Function):
+    """Makes a second derivative an error, where it would otherwise be silently zero."""
+
+    @staticmethod
+    def forward(ctx: Any, read: Any, wanted: Any, cotangent: Tensor, *inputs: Any) -> Any:
+        return tuple(gradients(read, cotangent, inputs, wanted))
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> NoReturn:
+        refuse_second_order()

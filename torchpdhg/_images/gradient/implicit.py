@@ -6,29 +6,26 @@ the picture. So the backward pass solves again, more tightly, and then solves th
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
-from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._core.structure import Tuning
+from torchpdhg._core.structure import Structure, Tuning
 from torchpdhg._errors import ConvergenceWarning
-from torchpdhg._images.backends import for_adjoint
 from torchpdhg._images.gradient.adjoint import Linearisation, recording
-from torchpdhg._images.problem import read_bounds
-from torchpdhg._images.restoration import Parts, image_of
-from torchpdhg._images.task import Inputs, Task, bind
-from torchpdhg._solve import solve, structure_of
+from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.reading import Call
+from torchpdhg._images.selection import for_adjoint, solvable, structure_for
+from torchpdhg._images.task import Task
+from torchpdhg._images.values import checked, recorded
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.result import Result
 from torchpdhg._solver.run import full_precision, run
 from torchpdhg._tensors import widest_dtype
-from torchpdhg.functions import Box
-from torchpdhg.functions._bounded import Bounded
 
 
 class _Effort(NamedTuple):
@@ -49,97 +46,99 @@ _PIXELS_AT_ONCE_ON_A_GPU = 2**24
 
 
 def gradients(
-    read: Callable[..., Task], cotangent: Tensor, given: Sequence[Any], wanted: Sequence[bool]
+    read: Callable[..., Call], cotangent: Tensor, given: Sequence[Any], wanted: Sequence[bool]
 ) -> list[Tensor]:
-    """Return the gradient of ⟨cotangent, solution⟩ in each wanted argument of `read`."""
+    """Return the gradient of ⟨cotangent, output⟩ in each wanted argument of `read`."""
     with recording(), full_precision(cotangent.device):
         pairs = list(zip(given, wanted, strict=True))
-        leaves = [
-            t if t is None else t.detach().requires_grad_(is_wanted) for t, is_wanted in pairs
-        ]
-        task = read(*leaves)
-        image = task.inputs.data.new_zeros(()).requires_grad_().expand(task.layout.shape)
-        (cotangent,) = torch.autograd.grad(task.finish(image), image, cotangent)
+        leaves = [t if t is None else t.detach().requires_grad_(needed) for t, needed in pairs]
+        call = read(*leaves)
+        task = recorded(call.task, call.dtype, call.device)
+        image = task.data.new_zeros(()).requires_grad_().expand(task.image_shape)
+        (cotangent,) = torch.autograd.grad(call.output(image), image, cotangent)
 
-        followed = [i for i, t in enumerate(task.inputs) if t is not None and t.requires_grad]
-        sources: list[Any] = [task.inputs[i] for i in followed]
-        totals = [torch.zeros_like(source) for source in sources]
-        wide = widest_dtype(cotangent.device)
-        for take in _pieces(task):
-            piece: Any = Inputs._make(
-                t if t is None else take(t).detach().to(wide) for t in task.inputs
-            )
-            surrogate = _surrogate(task, piece, followed, take(cotangent).to(wide))
-            found = torch.autograd.grad(surrogate, [piece[i] for i in followed])
-            for total, part in zip(totals, found, strict=True):
-                take(total).add_(part)
-        chosen: list[Any] = [
-            leaf for leaf, is_wanted in zip(leaves, wanted, strict=True) if is_wanted
-        ]
-        return [g.contiguous() for g in torch.autograd.grad(sources, chosen, totals)]
+        sources = {n: t for n, t in vars(task).items() if isinstance(t, Tensor) and t.requires_grad}
+        totals = {name: torch.zeros_like(source) for name, source in sources.items()}
+        for rows in _pieces(task):
+            piece = task if rows is None else task.take(rows)
+            found = _gradients_of(piece, list(sources), _take(cotangent, rows), call.options)
+            for total, part in zip(totals.values(), found, strict=True):
+                _take(total, rows).add_(part)
+        chosen: list[Any] = [leaf for leaf, needed in zip(leaves, wanted, strict=True) if needed]
+        found = torch.autograd.grad(list(sources.values()), chosen, list(totals.values()))
+        return [gradient.contiguous() for gradient in found]
 
 
-def _pieces(task: Task) -> Iterator[Callable[[Tensor], Tensor]]:
-    """Yield functions that each view a few samples, which bounds the memory for large batches."""
-    if not task.batch_shape:
-        yield lambda tensor: tensor
-        return
-    limit = _PIXELS_AT_ONCE.get(task.inputs.data.device.type, _PIXELS_AT_ONCE_ON_A_GPU)
-    for_threads = math.ceil(torch.get_num_threads() / math.prod(task.batch_shape[1:]))
-    count = math.ceil(max(limit // math.prod(task.layout.shape[1:]), 1) / for_threads) * for_threads
-    for start in range(0, task.batch_shape[0], count):
-        yield partial(_take, slice(start, start + count))
+def in_place_of(wanted: Sequence[bool], found: Iterable[Tensor]) -> tuple[Tensor | None, ...]:
+    """Put each gradient at the position of its input, and None at the others."""
+    remaining = iter(found)
+    return tuple(next(remaining) if needed else None for needed in wanted)
 
 
-def _take(rows: slice, tensor: Tensor) -> Tensor:
-    return tensor[rows] if len(tensor) > 1 else tensor
+def refuse_second_order(*_: Any) -> NoReturn:
+    raise ValueError("second derivatives need unroll; pass it")
 
 
-def _surrogate(task: Task, inputs: Inputs, followed: list[int], cotangent: Tensor) -> Tensor:
-    """Return a number with the gradient of ⟨cotangent, solution⟩ in the followed inputs."""
-    problem = task.build(inputs)
-    tuning = structure_of(problem).tuning(precondition=True)
-    result = _solve_tightly(task, problem)
+def _pieces(task: Task) -> Sequence[slice | None]:
+    """Cut the first axis into runs of a few samples, which bounds the memory for large batches."""
+    batch_shape = task.grid.batch_shape
+    if not (batch_shape and task.regularizer.is_constant):
+        return [None]
+    limit = _PIXELS_AT_ONCE.get(task.data.device.type, _PIXELS_AT_ONCE_ON_A_GPU)
+    for_threads = math.ceil(torch.get_num_threads() / math.prod(batch_shape[1:]))
+    count = math.ceil(max(limit // math.prod(task.image_shape[1:]), 1) / for_threads) * for_threads
+    return [slice(start, start + count) for start in range(0, batch_shape[0], count)]
+
+
+def _take(tensor: Tensor, rows: slice | None) -> Tensor:
+    return tensor if rows is None or len(tensor) == 1 else tensor[rows]
+
+
+def _gradients_of(
+    task: Task, names: list[str], cotangent: Tensor, options: Options
+) -> Sequence[Tensor]:
+    """Return the gradient of ⟨cotangent, solution⟩ in the named tensors of a recorded task."""
+    dtype, device = task.data.dtype, task.data.device
+    wide = widest_dtype(device)
+    tensors: Any = {n: t.detach().to(wide) for n, t in vars(task).items() if isinstance(t, Tensor)}
+    task = replace(task, **tensors)
+    with torch.no_grad():
+        structure = structure_for(solvable(checked(task, wide, device)))
+        tuning = structure.tuning(precondition=True)
+    result = _solve_tightly(structure, dtype, options)
     scales = (None, None) if tuning.scaling is None else tuning.scaling[:2]
-    steps = Steps(problem._batch, result.tau.numpy().ravel(), result.sigma.numpy().ravel(), *scales)
-    x = result.x.detach().requires_grad_()
-    (cotangent,) = torch.autograd.grad(image_of(problem, x), x, cotangent)
-
-    _keep_only_given_bounds(problem, task.model.bounds)
-    bind(problem, inputs)
-    linearisation = Linearisation(problem, Point(result.x, result.y), steps, cotangent)
-    adjoint = _solve_adjoint(task, linearisation, tuning)
-    for index in followed:
-        inputs[index].requires_grad_()  # type: ignore[union-attr]
-    bind(problem, inputs)
-    return linearisation.surrogate(Point(adjoint.x, adjoint.y))
-
-
-def _solve_tightly(task: Task, problem: Problem) -> Result:
-    effort, tol = _EFFORTS[task.inputs.data.dtype], task.options["tol"]
-    tighter = tol and max(effort.solution * tol, _TIGHTEST_SOLUTION[problem.dtype])
-    return solve(
-        problem,
-        tol=tighter,
-        callback=_Patience(tol, effort.patience),
-        max_iter=task.options["max_iter"],
-        backend=_backend(task),
+    steps = Steps(
+        structure.batch, result.tau.numpy().ravel(), result.sigma.numpy().ravel(), *scales
     )
 
+    # This problem lacks the data's range, which only served the proof and moves with the data.
+    followed = [tensors[name].requires_grad_() for name in names]
+    problem = ImageProblem(task.without_ties())
+    cotangent = problem.variable.with_zero_fields(cotangent.to(wide))
+    linearisation = Linearisation(problem, Point(result.x, result.y), steps, cotangent)
+    adjoint = _solve_adjoint(linearisation, tuning, dtype, options)
+    return torch.autograd.grad(linearisation.surrogate(Point(adjoint.x, adjoint.y)), followed)
 
-def _solve_adjoint(task: Task, linearisation: Linearisation, tuning: Tuning) -> Result:
-    dtype, tol = task.inputs.data.dtype, task.options["tol"]
+
+def _solve_tightly(structure: Structure, dtype: torch.dtype, options: Options) -> Result:
+    effort, tol = _EFFORTS[dtype], options.tol
+    tighter = tol and max(effort.solution * tol, _TIGHTEST_SOLUTION[structure.problem.dtype])
+    options = replace(options, tol=tighter, backend=_backend(options))
+    return run(structure, options, callback=_Patience(tol, effort.patience))
+
+
+def _solve_adjoint(
+    linearisation: Linearisation, tuning: Tuning, dtype: torch.dtype, options: Options
+) -> Result:
+    tol, side = options.tol, max(linearisation.problem.task.grid.spatial_shape)
     accuracy = max(_EFFORTS[dtype].adjoint * math.sqrt(tol or _USUAL_TOL), _TIGHTEST_ADJOINT[dtype])
-    # The best step ratio grows with the flat regions, and with the accuracy that is asked for.
-    side = max(task.layout.shape[-task.layout.spatial_dims :])
+    # The best primal weight grows with the flat regions, and with the accuracy that is asked for.
     growth = max(side / 30, 0.012 / accuracy, 1.0)
     # Where the solution jumps there is no derivative, and the iterates drift for ever.
-    limit = task.options["max_iter"]
-    if tol > 0:
-        limit = min(math.inf if limit is None else limit, round(20 * side + 4 / accuracy))
+    limit = min(options.max_iter, round(20 * side + 4 / accuracy)) if tol else options.max_iter
     result = run(
         linearisation.adjoint(tuning, growth, dtype, for_adjoint),
-        Options(tol=tol and accuracy, stop="kkt", max_iter=limit, backend=_backend(task)),
+        Options(tol=tol and accuracy, stop="kkt", max_iter=limit, backend=_backend(options)),
     )
     # NaN is no cause: an overflowed cotangent must come back quietly, for a gradient scaler to see.
     if tol > 0 and (error := float(result.residual.max())) > 10 * accuracy:
@@ -153,9 +152,9 @@ def _solve_adjoint(task: Task, linearisation: Linearisation, tuning: Tuning) -> 
     return result
 
 
-def _backend(task: Task) -> str:
+def _backend(options: Options) -> str:
     """A fused back end that the user names may have no kernel for the adjoint."""
-    return "torch" if task.options["backend"] == "torch" else "auto"
+    return "torch" if options.backend == "torch" else "auto"
 
 
 class _Patience:
@@ -169,9 +168,3 @@ class _Patience:
         if torch.where(result.gap.isinf(), result.residual, result.gap).max() < self._tol:
             self._limit = min(self._limit, self._factor * max(iterations, _LEAST_ITERATIONS))
         return iterations >= self._limit
-
-
-def _keep_only_given_bounds(problem: Problem, bounds: Any) -> None:
-    """Drop the data's range, which a builder adds for its certificate but which moves with it."""
-    if isinstance(f := Parts(problem).on_image, Bounded):
-        f.box = (bounds is not None and read_bounds(bounds)) or Box()

@@ -1,27 +1,76 @@
-"""The doors as autograd and the compiler see them.
+"""`denoise` as the compiler and other tracers see it: custom ops.
 
-They keep their inputs for the backward pass and nothing else. The ops take the arguments of
-`denoise` that are not tensors as one JSON object.
+An op takes only tensors and plain values. So the other arguments travel as one JSON object, and
+the tensors that a regulariser holds as one flat tensor, `constants`.
 """
 
 import json
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.fx.experimental.symbolic_shapes import guard_scalar
 
-from torchpdhg._images.gradient.implicit import gradients
+from torchpdhg import regularizers
+from torchpdhg._images.gradient.implicit import gradients, in_place_of, refuse_second_order
 from torchpdhg._images.gradient.unrolled import unrolled
-from torchpdhg._images.solving import warn_if_short
-from torchpdhg._images.task import denoising_task, restoration_task
-from torchpdhg.imaging._denoise import denoise_with_result
-from torchpdhg.imaging._restore import restore_with_result
+from torchpdhg._images.reading import Call, read_denoising
+from torchpdhg._images.solving import solve_call, warn_if_short
+from torchpdhg._pil import colour_planes, is_pil
+from torchpdhg._tensors import as_real_tensor
+from torchpdhg.regularizers import Regularizer
+from torchpdhg.regularizers._base import Sum
 
 
-def encode(options: dict[str, Any]) -> str:
-    """Write the options as text, which to the compiler is a constant with guards on its numbers."""
-    return _as_json(**{name: _fixed(value) for name, value in options.items()})
+def can_encode(arguments: dict[str, Any]) -> bool:
+    """The impulse mode reads the pixels, and a user's classes cannot be written as text."""
+    regularizer = arguments["regularizer"]
+    parts = regularizer.summands() if isinstance(regularizer, Regularizer) else []
+    return not arguments["impulse"] and all(
+        type(part) is getattr(regularizers, type(part).__name__, None)
+        and all(
+            value is None or isinstance(value, (int, float, Tensor))
+            for value in vars(part).values()
+        )
+        for _, part in parts
+    )
+
+
+def call(image: Tensor, weight: Any, unroll: int | None, arguments: dict[str, Any]) -> Tensor:
+    options = dict(arguments, weight=weight)
+    held: list[Tensor] = []
+    tensors = [_take_tensor(options, name) for name in ("weight", "lam", "mask")]
+    if isinstance(options["regularizer"], Regularizer):
+        options["regularizer"] = [
+            [factor, type(part).__name__, [_field(*item, held) for item in vars(part).items()]]
+            for factor, part in options["regularizer"].summands()
+        ]
+    # As text, the options are a constant to the compiler, with guards on their numbers.
+    text = _as_json(**{name: _fixed(value) for name, value in options.items()})
+    constants = torch.cat([tensor.flatten() for tensor in held]) if held else None
+    if unroll is None:
+        return denoise(image, *tensors, text, constants)
+    return torch.ops.torchpdhg.denoise_unrolled(image, *tensors, text, unroll, constants)
+
+
+def _take_tensor(options: dict[str, Any], name: str) -> Tensor | None:
+    """Move an argument out of `options`, unless it is None or a word."""
+    if options[name] is None or isinstance(options[name], str):
+        return None
+    value = options.pop(name)
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, int | float):
+        # As a factor, unlike in `torch.tensor`, a number may change without a new compilation.
+        return torch.ones((), dtype=torch.float64, device="cpu") * value
+    return as_real_tensor(colour_planes(value) if is_pil(value) else value, name)
+
+
+def _field(name: str, value: Any, held: list[Tensor]) -> list[Any]:
+    """Describe an attribute by its value or, if it is a tensor, by its shape."""
+    if isinstance(value, Tensor):
+        held.append(value)
+    return [name, list(value.shape) if isinstance(value, Tensor) else value]
 
 
 def _fixed(value: Any) -> Any:
@@ -35,21 +84,36 @@ def _as_json(**options: Any) -> str:
     return json.dumps(options, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
 
 
-def _decode(options: str, **tensors: Tensor | None) -> dict[str, Any]:
-    arguments = tensors | json.loads(options)
+def _read(image: Tensor, weight: Any, lam: Any, mask: Any, options: str, constants: Any) -> Call:
+    arguments = dict(weight=weight, lam=lam, mask=mask) | json.loads(options)
     if isinstance(name := arguments.get("dtype"), str):
         arguments["dtype"] = getattr(torch, name.removeprefix("torch."), name)
-    return arguments
+    if isinstance(arguments["regularizer"], list):
+        parts = []
+        for factor, kind, fields in arguments["regularizer"]:
+            parts.append((factor, part := object.__new__(getattr(regularizers, kind))))
+            for name, value in fields:
+                if isinstance(value, list):
+                    size = torch.Size(value).numel()
+                    value, constants = constants[:size].view(value), constants[size:]
+                setattr(part, name, value)
+        arguments["regularizer"] = Sum(parts)
+    return read_denoising(image, **arguments)
 
 
 @torch.library.custom_op("torchpdhg::denoise", mutates_args=())
 def denoise(
-    image: Tensor, weight: Tensor | None, lam: Tensor | None, mask: Tensor | None, options: str
+    image: Tensor,
+    weight: Tensor | None,
+    lam: Tensor | None,
+    mask: Tensor | None,
+    options: str,
+    constants: Tensor | None = None,
 ) -> Tensor:
-    arguments = _decode(options, weight=weight, lam=lam, mask=mask)
-    denoised, result = denoise_with_result(image, **arguments)
-    warn_if_short(result, arguments.get("tol", 0))
-    return denoised.contiguous()
+    call = _read(image, weight, lam, mask, options, constants)
+    x, result = solve_call(call)
+    warn_if_short(result, call.options.tol)
+    return call.output(x).contiguous()
 
 
 @denoise.register_fake
@@ -64,13 +128,14 @@ def _denoise_backward(
     weight: Tensor | None,
     lam: Tensor | None,
     mask: Tensor | None,
+    constants: Tensor | None,
     options: str,
     wanted: list[bool],
 ) -> list[Tensor]:
-    def task(image: Tensor, weight: Tensor | None, lam: Tensor | None) -> Any:
-        return denoising_task(image, **_decode(options, weight=weight, lam=lam, mask=mask))
+    def read(image: Tensor, weight: Tensor | None, lam: Tensor | None) -> Call:
+        return _read(image, weight, lam, mask, options, constants)
 
-    return gradients(task, cotangent, (image, weight, lam), wanted)
+    return gradients(read, cotangent, (image, weight, lam), wanted)
 
 
 @_denoise_backward.register_fake
@@ -80,69 +145,29 @@ def _(cotangent: Tensor, *arguments: Any) -> list[Tensor]:
 
 
 def _keep_inputs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:-1])
-    ctx.options = inputs[-1]
+    *tensors, ctx.options, constants = inputs
+    ctx.save_for_backward(*tensors, constants)
 
 
 def _backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
     wanted = list(ctx.needs_input_grad[:3])
     found = _denoise_backward(cotangent, *ctx.saved_tensors, ctx.options, wanted)
-    return _in_place_of(ctx.needs_input_grad, found)
-
-
-def _in_place_of(wanted: tuple[bool, ...], found: Any) -> tuple[Tensor | None, ...]:
-    """Put each gradient at the position of its input, and None at the others."""
-    remaining = iter(found)
-    return tuple(next(remaining) if is_wanted else None for is_wanted in wanted)
-
-
-def _refuse_second_order(*_: Any) -> NoReturn:
-    raise ValueError("second derivatives need unroll; pass it")
+    return in_place_of(ctx.needs_input_grad, found)
 
 
 denoise.register_autograd(_backward, setup_context=_keep_inputs)
-_denoise_backward.register_autograd(_refuse_second_order)
+_denoise_backward.register_autograd(refuse_second_order)
 
 # The compiler expands this op by running it on fake tensors, which suits its checks on the host.
 torch.library.define(
     "torchpdhg::denoise_unrolled",
-    "(Tensor image, Tensor? weight, Tensor? lam, Tensor? mask, str options, int count) -> Tensor",
+    "(Tensor image, Tensor? weight, Tensor? lam, Tensor? mask, str options, int count, "
+    "Tensor? constants=None) -> Tensor",
 )
 
 
 @torch.library.impl("torchpdhg::denoise_unrolled", "CompositeImplicitAutograd")
-def _(image: Tensor, weight: Any, lam: Any, mask: Any, options: str, count: int) -> Tensor:
-    arguments = _decode(options, weight=weight, lam=lam, mask=mask)
-    return unrolled(denoising_task(image, **arguments), count)
-
-
-class Restore(torch.autograd.Function):
-    """`restore` with its implicit gradient. It is no custom op, since it takes an operator."""
-
-    @staticmethod
-    def forward(ctx: Any, observed: Tensor, weight: Any, operator: Any, arguments: Any) -> Tensor:
-        ctx.save_for_backward(observed, weight if isinstance(weight, Tensor) else None)
-        ctx.task = lambda data, tensor: restoration_task(
-            data, operator, weight if tensor is None else tensor, **arguments
-        )
-        restored, result = restore_with_result(observed, operator, weight, **arguments)
-        warn_if_short(result, arguments["tol"])
-        return restored.clone()  # A view could not be changed in place later.
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        wanted = ctx.needs_input_grad
-        found = _RestoreBackward.apply(ctx.task, wanted[:2], cotangent, *ctx.saved_tensors)
-        return _in_place_of(wanted, found)
-
-
-class _RestoreBackward(torch.autograd.Function):
-    """Makes a second derivative an error, where it would otherwise be silently zero."""
-
-    @staticmethod
-    def forward(ctx: Any, task: Any, wanted: Any, cotangent: Tensor, *inputs: Any) -> Any:
-        return tuple(gradients(task, cotangent, inputs, wanted))
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> NoReturn:
-        _refuse_second_order()
+def _(
+    image: Tensor, weight: Any, lam: Any, mask: Any, options: str, count: int, constants: Any = None
+) -> Tensor:
+    return unrolled(_read(image, weight, lam, mask, options, constants), count)

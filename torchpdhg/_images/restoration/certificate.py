@@ -10,12 +10,11 @@ from torch import Tensor
 
 from torchpdhg._core import measures
 from torchpdhg._core.measures import Measures
-from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Accelerator, Structure, Tuning
-from torchpdhg._images.factor import Factor, as_factor
+from torchpdhg._images.kernel_weight import KernelWeight, as_kernel_weight
+from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.flat import try_flat
-from torchpdhg._images.restoration.parts import Parts
 from torchpdhg._images.restoration.start import Guess, first_guess
 from torchpdhg._images.restoration.steps import (
     BlockScales,
@@ -23,16 +22,17 @@ from torchpdhg._images.restoration.steps import (
     block_scales,
     first_primal_weight,
     measure_scale,
-    typical_pull,
+    strengths,
+    typical_gradient,
 )
-from torchpdhg._tensors import Parameter, copy, like, value_range, widest_dtype, zeros
-from torchpdhg.functions import L1, Function, Poisson, Zero
+from torchpdhg._tensors import Parameter, copy, like, to_host, value_range, widest_dtype, zeros
+from torchpdhg.functions import L1, Function, Zero
 from torchpdhg.functions._numerics import rounding
-from torchpdhg.operators._second_order import with_zero_field
+from torchpdhg.functions._weighted import WeightedSum
 
 _RELAXATION = 1.9
-_ROUNDINGS = 4  # of x: a force that would move it less than this is not counted
-_FLATTENING = 2.0  # A radius of this many times the data's pull may flatten an image.
+_ROUNDINGS = 4  # of x: a gradient that would move it less than this is not counted
+_FLATTENING = 2.0  # A weight of this many times the data term's gradient may flatten an image.
 _GAP_RATIO = 12.0  # f's share of the gap over g's, at the best steps
 
 
@@ -43,8 +43,8 @@ class TermSums(NamedTuple):
     conjugate: Tensor  # infinite if y is outside its domain, and NaN if Ax is
     coupling: Tensor  # ⟨y, Ax⟩
     residual: Tensor  # This and the next are as in `measures.kkt_sums`.
-    drive: Tensor
-    size: Tensor  # ‖y‖², in the scaled variables
+    Ax_size: Tensor
+    y_size: Tensor  # ‖y‖², in the scaled variables
 
     @classmethod
     def from_kernel(cls, table: np.ndarray, limit: float) -> "TermSums":
@@ -54,97 +54,100 @@ class TermSums(NamedTuple):
 
 
 class Restoration(Structure):
-    """Proves a gap where x is confined to a box, and otherwise measures the KKT error.
+    """Proves a gap where f* is finite near −Aᵀy, and otherwise measures the KKT error.
 
     That error is the larger of two parts, neither of which depends on the image's scale or offset.
-    Stationarity is the force left on x, beyond what rounding x explains, over ‖A‖·‖y‖. Consistency
+    Stationarity is the primal residual, beyond what rounding x explains, over ‖A‖·‖y‖. Consistency
     is how far y is from a subgradient of g at Ax.
     """
 
+    problem: ImageProblem
     check_cost = 5.0
 
-    def __init__(self, problem: Problem, accelerate: Accelerator) -> None:
+    def __init__(self, problem: ImageProblem, accelerate: Accelerator) -> None:
         super().__init__(problem, accelerate)
-        self.parts = parts = Parts(problem)
+        self.task = task = problem.task
+        ends = (task.bounds.lower, task.bounds.upper) if task.bounds else (math.inf,)
+        is_confined = all(math.isfinite(limit) for end in ends for limit in value_range(end))
         self.has_gap = (
-            parts.box is not None
-            and parts.second_order is None
-            and all(
-                math.isfinite(limit)
-                for bound in (parts.box.lower, parts.box.upper)
-                for limit in value_range(bound)
-            )
+            not problem.variable.fields
+            and problem.g.has_conjugate
+            and (is_confined or (task.operator is None and value_range(task.data_weight)[0] > 0))
         )
+        # Otherwise y may miss the dual's domain a little, and is shrunk into it for the bound.
+        self._is_dual_feasible = is_confined and task.regularizer.preserves_range
 
     @cached_property
-    def radius(self) -> Factor:
-        """The regulariser's weight; a map has one plane per channel."""
-        dims, shape = self.parts.gradient.spatial_dims, self.parts.gradient.in_shape
-        planes = (*self.batch.shape, *shape[:-dims], 1, *shape[-dims:])
-        return as_factor(self.parts.norm.weight, planes, self.problem)
+    def weight(self) -> KernelWeight:
+        """The task's weight, times the strength of the regulariser in multiples of TV."""
+        weight = as_kernel_weight(self.task.weight, self.task.image_shape, self.problem)
+        return weight._replace(scale=weight.scale * sum(strengths(self.problem)))
 
     def start(self) -> Point:
-        p, parts, image = self.problem, self.parts, self._guess.image
-        if parts.box is not None:
-            image = parts.box.prox(image, 1.0)
-        if parts.second_order:
-            image = with_zero_field(image, parts.gradient.spatial_dims)
-        start = Point(copy(image), zeros(p.dual_shape, p.dtype, p.device))
-        radius = self.radius.scale
-        due = radius > _FLATTENING * typical_pull(parts, self._image_scale.distance)
-        if self.radius.map is None and due.any():
-            with torch.no_grad():
-                try_flat(parts, self.batch, start, radius, due)
+        p, box = self.problem, self.task.bounds
+        image = self._guess.image if box is None else box.prox(self._guess.image, 1.0)
+        x = copy(p.variable.with_zero_fields(image))
+        start = Point(x, zeros(p.dual_shape, p.dtype, p.device))
+        due = self.weight.scale > _FLATTENING * typical_gradient(p, self._image_scale.distance)
+        if self.weight.map is None and due.any():
+            try_flat(p, start, self.weight.scale, due)
         return start
 
     def tuning(self, precondition: bool) -> Tuning:
-        parts = self.parts
-        # Two ℓ1 terms make a linear program, where only restarts keep the iterates from circling.
-        linear = isinstance(parts.data.function, L1) and isinstance(parts.norm, L1)
+        p, distance = self.problem, self._image_scale.distance
+        # ℓ1 terms alone make a linear program, where only restarts keep the iterates from circling.
+        is_l1 = all(isinstance(term.function, L1) for term in p.terms)
         return Tuning(
-            "halpern" if linear else "pdhg",
+            "halpern" if is_l1 and self.task.fidelity.is_piecewise_linear else "pdhg",
             relaxation=_RELAXATION,
-            primal_weight=first_primal_weight(
-                parts, self._image_scale.distance, self.radius.typical()
-            ),
-            gap_ratio=_GAP_RATIO if self.has_gap and not parts.is_split else None,
-            scaling=self._scales.as_scaling(self.problem, parts) if precondition else None,
+            primal_weight=first_primal_weight(p, distance, self.weight.typical()),
+            gap_ratio=_GAP_RATIO if self.has_gap and not p.is_split else None,
+            scaling=self._scales.as_scaling(p) if precondition else None,
         )
 
     def scales(self, steps: Steps) -> BlockScales:
         """Return the factors of τ and of each block's σ that `steps` has."""
         if steps.dual_scale is not None:
             return self._scales
-        return BlockScales(1.0, 1.0, 1.0, self.problem.A.norm())
+        return BlockScales(1.0, [1.0] * len(self.problem.block_shapes), self.problem.A.norm())
 
     def resolution(self) -> np.ndarray:
         return torch.finfo(self.problem.dtype).eps * np.maximum(self._image_scale.offset, 1.0)
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
-        parts, (x, y) = self.parts, point
-        duals, (h, D), scale = parts.duals(y), parts.blocks[-1], self.scales(steps).regulariser
-        image = D.apply(x)
+        p, x, duals = self.problem, point.x, self.problem.duals(point.y)
+        blocks = zip(
+            p.terms, duals[p.is_split :], self.scales(steps).dual[p.is_split :], strict=True
+        )
         terms = [
-            TermSums(
-                value=self._total(h.terms(image)),
-                conjugate=self._total(h.conjugate_terms(duals[-1])),
-                coupling=self._total(duals[-1] * image),
-                residual=self._dual_residual(h, image, duals[-1], steps, scale),
-                drive=self._squared(image, scale),
-                size=self._squared(duals[-1], 1 / scale),
-            )
+            self._term_sums(term.function, term.operator.apply(x), y, steps, scale)
+            for term, y, scale in blocks
         ]
-        if parts.is_split:
-            terms.append(self.data_sums(parts.blocks[0].operator.apply(x), duals[0], steps))
-        return self.combine(self.problem.f, x, steps, self.problem.A.adjoint(y), terms)
+        if p.is_split:
+            terms.append(self.data_sums(p.K.apply(p.variable.image(x)), duals[0], steps))
+        return self.combine(p.f, point, steps, p.A.adjoint(point.y), terms)
+
+    def _term_sums(
+        self, h: Function, Ax: Tensor, y: Tensor, steps: Steps, scale: Parameter
+    ) -> TermSums:
+        value = self._total(h.terms(Ax))
+        return TermSums(
+            value=value,
+            conjugate=self._total(h.conjugate_terms(y)) if h.has_conjugate else value * math.nan,
+            coupling=self._total(y * Ax),
+            residual=self._dual_residual(h, Ax, y, steps, scale),
+            Ax_size=self._squared(Ax, scale),
+            y_size=self._squared(y, 1 / scale),
+        )
 
     def data_sums(self, fit: Tensor, y: Tensor, steps: Steps) -> TermSums:
         """Return the sums of the data block, where `fit` is Kx."""
-        h, scale = self.parts.data.function, self.scales(steps).data
-        feasible, conjugate, trusted = fit, self._total(h.conjugate_terms(y)), like(h.weight, y) > 0
-        if isinstance(h, Poisson):  # Kx is positive only in the limit, or up to rounding.
+        task, h, scale = self.task, self.problem.data_term, self.scales(steps).dual[0]
+        feasible, conjugate = fit, self._total(h.conjugate_terms(y))
+        counted = like(task.data_weight, y) > 0
+        if task.fidelity.takes_counts:  # Kx is positive only in the limit, or up to rounding.
             feasible = fit.clamp(min=torch.finfo(fit.dtype).tiny)
-            shortfall = self.batch.flatten((feasible - fit) * trusted).amax(1)
+            shortfall = self.batch.flatten((feasible - fit) * counted).amax(1)
             outside = shortfall > rounding(fit) * self.batch.flatten(fit).amax(1)
             conjugate = conjugate.masked_fill(outside, math.nan)
         return TermSums(
@@ -152,82 +155,109 @@ class Restoration(Structure):
             conjugate=conjugate,
             coupling=self._total(y * fit),
             residual=self._dual_residual(h, fit, y, steps, scale),
-            drive=self._squared((fit - h.offset) * trusted, scale),
-            size=self._squared(y, 1 / scale),
+            Ax_size=self._squared((fit - task.data) * counted, scale),
+            y_size=self._squared(y, 1 / scale),
         )
 
     def combine(
-        self, f: Function, x: Tensor, steps: Steps, pull: Tensor, terms: list[TermSums]
+        self, f: Function, point: Point, steps: Steps, ATy: Tensor, terms: list[TermSums]
     ) -> Tensor:
         """Make the table of `sums` from Aᵀy and the terms of g, which a kernel may have summed."""
         g = TermSums(*(sum(column[1:], column[0]) for column in zip(*terms, strict=True)))
-        objective, move = g.value, pull
+        x, objective, move, conjugate = point.x, g.value, ATy, g.conjugate
         if not isinstance(f, Zero):
             tau, objective = steps.primal(x), objective + self._total(f.terms(x))
-            move = (x - f.prox(_add_scaled(x, -tau, pull), tau)).div_(tau)
+            move = (x - f.prox(_add_scaled(x, -tau, ATy), tau)).div_(tau)
         bound = torch.full_like(g.value, -math.inf)
-        if self.has_gap:
-            bound = -self._total(f.conjugate_terms(-pull)) - g.conjugate
+        if self.has_gap and self._is_dual_feasible:
+            bound = -self._total(f.conjugate_terms(-ATy)) - conjugate
+        elif self.has_gap:
+            bound, conjugate = self._shrunk_dual(point, ATy)
+            bound = bound.masked_fill(g.conjugate.isnan(), math.nan)
         columns = (
             objective,
             bound,
-            g.value + g.conjugate - g.coupling,
+            g.value + conjugate - g.coupling,
             self._squared(move, self.scales(steps).primal),
             g.residual,
-            g.size,
-            g.drive,
+            g.y_size,
+            g.Ax_size,
             self._squared(x, 1.0),
         )
         return torch.stack(columns, dim=1)
 
+    def _shrunk_dual(self, point: Point, ATy: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the dual bound and g*(y), with y shrunk into the domain of g*."""
+        g, (x, y) = self.problem.g, point
+        excess = self.batch.flatten(g.dual_excess(y)).amax(1).nan_to_num(posinf=1.0).clamp(min=1)
+        y, ATy = (part / self.batch.spread(excess, part) for part in (y, ATy))
+        return measures.dual_value(self.problem, Point(x, y), ATy), self._total(
+            g.conjugate_terms(y)
+        )
+
     def _dual_residual(
-        self, h: Function, image: Tensor, y: Tensor, steps: Steps, scale: Parameter
+        self, h: Function, Ax: Tensor, y: Tensor, steps: Steps, scale: Parameter
     ) -> Tensor:
         sigma = self.batch.spread(steps.sigma, y) * like(scale, y)
-        move = (y - h.conjugate_prox(_add_scaled(y, sigma, image), sigma)).div_(sigma)
+        move = (y - h.conjugate_prox(_add_scaled(y, sigma, Ax), sigma)).div_(sigma)
         return self._squared(move, scale)
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
-        objective, bound, slack, primal, dual, y_size, drive, x_size = table.T
-        sizes = self.scales(steps).norm ** 2 * y_size, drive
+        objective, bound, g_gap, primal, dual, y_size, Ax_size, x_size = table.T
+        sizes = self.scales(steps).norm ** 2 * y_size, Ax_size
         eps = torch.finfo(point.x.dtype).eps
         with np.errstate(all="ignore"):
-            force = np.maximum(np.sqrt(primal) - _ROUNDINGS * eps * np.sqrt(x_size) / steps.tau, 0)
-            stationarity = measures.kkt_error(steps, force**2, 0 * dual, *sizes)
+            excess = np.maximum(np.sqrt(primal) - _ROUNDINGS * eps * np.sqrt(x_size) / steps.tau, 0)
+            stationarity = measures.kkt_error(steps, excess**2, 0 * dual, *sizes)
             # Two measures of y ∈ ∂g(Ax). The second is in the objective's units, but may not exist.
             consistency = np.fmin(
-                measures.kkt_error(steps, 0 * primal, dual, *sizes), np.abs(slack / objective)
+                measures.kkt_error(steps, 0 * primal, dual, *sizes), np.abs(g_gap / objective)
             )
         residual = np.maximum(stationarity, consistency)
-        # No term is negative, which is all that a y outside its domain leaves of the proof.
-        trivial = 0.0 if self.has_gap else -math.inf
+        # If y is outside its domain, all that is left of the proof is that no term is negative.
+        is_nonnegative = all(isinstance(term.function, WeightedSum) for term in self.problem.terms)
+        trivial = 0.0 if self.has_gap and is_nonnegative else -math.inf
         bound = np.nan_to_num(bound, nan=-math.inf, neginf=trivial)
         # If the start fits the data at no cost, relative errors would compare rounding to rounding.
         solved = self._guess.is_flat & np.isfinite(objective)
-        if solved.any():
-            distance = self.batch.flatten(self.parts.image(point.x) - self._guess.image).abs()
+        if solved.any() and self._constants_are_free:
+            image = self.problem.variable.image(point.x)
+            distance = self.batch.flatten(image - self._guess.image).abs()
             size = self.batch.flatten(self._guess.image).abs().amax(1)
             solved &= (distance.amax(1) <= rounding(size) * size).cpu().numpy()
             bound = np.where(solved, np.where(objective > 0, -math.inf, 0.0), bound)
             residual = np.where(solved, 0.0, residual)
-        return Measures(objective, bound, residual, slack)
+        return Measures(objective, bound, residual, g_gap)
 
     @cached_property
     def _guess(self) -> Guess:
         with torch.no_grad():
-            return first_guess(self.parts, self.batch)
+            return first_guess(self.problem)
+
+    @cached_property
+    def _constants_are_free(self) -> bool:
+        """Whether a constant image minimises the regulariser, as it does TV."""
+        p = self.problem
+        ones = p.variable.with_zero_fields(torch.ones_like(self._guess.image))
+        for term in p.terms:
+            response = term.operator.apply(ones)
+            moved = term.function.prox(torch.zeros_like(response), 1.0).any()
+            if to_host(moved | (response.abs().max() > rounding(ones) * term.scales.image_norm)):
+                return False
+        return True
 
     @cached_property
     def _image_scale(self) -> ImageScale:
-        return measure_scale(self.parts, self.batch.flatten(self._guess.image))
+        return measure_scale(self.task, self.batch.flatten(self._guess.image))
 
     @cached_property
     def _scales(self) -> BlockScales:
-        return block_scales(self.problem, self.parts)
+        return block_scales(self.problem)
 
     def _total(self, terms: Tensor) -> Tensor:
         """Sum each sample's terms: all in float64 for a proof, and else each row as it is."""
-        return self.batch.sum(terms if self.has_gap else terms.sum(-1, keepdim=True))
+        by_rows = not self.has_gap and terms.ndim > len(self.batch.shape)
+        return self.batch.sum(terms.sum(-1, keepdim=True) if by_rows else terms)
 
     def _squared(self, vector: Tensor, scale: Parameter) -> Tensor:
         """Return the scaled ‖·‖² of each sample. It proves nothing, so it may be rough."""

@@ -6,11 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from torchpdhg._core.state import Batch
-from torchpdhg._images.restoration.least_squares import LeastSquares
-from torchpdhg._images.restoration.parts import Parts
+from torchpdhg._images.least_squares import LeastSquares
+from torchpdhg._images.problem import ImageProblem
 from torchpdhg._tensors import tensor_like, to_host
 from torchpdhg.functions._numerics import rounding
-from torchpdhg.operators import Convolution, Identity, LinearOperator
+from torchpdhg.operators import Convolution, LinearOperator
 
 _CONJUGATE_STEPS = 3
 _FILTER_STEP = 64.0  # over ‖K‖²: frequencies that K weakens less than 8 times are brought back
@@ -21,10 +21,9 @@ class Guess(NamedTuple):
     is_flat: np.ndarray  # A constant image explains the sample's data, and is the guess.
 
 
-def first_guess(parts: Parts, batch: Batch) -> Guess:
+def first_guess(problem: ImageProblem) -> Guess:
     """Fit a constant to the data, and then roughly the rest. Both follow its scale and offset."""
-    fidelity, K = parts.data
-    data = fidelity.offset.detach()
+    task, K, batch, data = problem.task, problem.K, problem._batch, problem.task.data
     ones = data.new_ones(batch.shape + K.in_shape)
     gain = _gain_of_blur(K)
     response = gain * ones if gain else K.apply(ones)
@@ -33,16 +32,16 @@ def first_guess(parts: Parts, batch: Batch) -> Guess:
     level = _fit(data, response, batch) * seen
     flat, rest = batch.spread(level, ones) * ones, data - batch.spread(level, data) * response
     is_flat = batch.sum(rest.square()) <= _rounding_floor(1.0, data, batch)
-    if isinstance(K, Identity):
+    if task.operator is None:
         return Guess(data, to_host(is_flat))
-    if isinstance(fidelity, LeastSquares) and getattr(K, "boundary", None) == "circular":
-        image = flat + _deconvolved(fidelity, rest)
+    if problem.filter and getattr(K, "boundary", None) == "circular":
+        image = flat + _deconvolved(problem.filter, rest)
     elif gain:  # Holes in the data are filled already, which a few steps from a constant are not.
         image = data / gain
-    elif isinstance(fidelity, LeastSquares):
-        image = fidelity.prox(flat, _FILTER_STEP / K.norm() ** 2)
+    elif problem.filter:
+        image = problem.filter.prox(flat, _FILTER_STEP / K.norm() ** 2)
     else:
-        image = flat + _conjugate_gradients(K, rest, tensor_like(fidelity.weight, data), batch)
+        image = flat + _conjugate_gradients(K, rest, tensor_like(task.data_weight, data), batch)
     return Guess(batch.select(is_flat, flat, image), to_host(is_flat))
 
 

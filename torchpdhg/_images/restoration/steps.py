@@ -1,7 +1,4 @@
-"""Step sizes for restoration: how they are shared among the blocks, and their first ratio.
-
-The constants are those with the fewest iterations over deblurring, zooming, inpainting, MRI and CT.
-"""
+"""Step sizes for restoration: how the blocks share them, and the first primal weight."""
 
 import math
 from typing import NamedTuple
@@ -10,21 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._core.problem import Problem
 from torchpdhg._core.scaling import Scaling
 from torchpdhg._images.contrast import measure_contrast
-from torchpdhg._images.restoration.least_squares import LeastSquares
-from torchpdhg._images.restoration.parts import Parts
+from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.task import Task
 from torchpdhg._tensors import Parameter, tensor_like
-from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.operators import Downsample
 
 # The norm of the scaled data block over the regulariser's. A smooth fidelity damps its own dual,
 # and does so fastest if, as in a zoom, K loses no part of it.
 _DATA_NORM, _DATA_NORM_L1, _DATA_NORM_ZOOM = 0.6, 1.0, 0.35
-_FIELD = 0.13  # TGV's vector field moves this share of the distance that Du could.
 _RATIO, _RATIO_L1, _RATIO_ZOOM = 1.5, 4.0, 0.75
-_LONGEST = 0.5  # of the width, times the pull on a pixel: the most that y has to carry
+_LONGEST = 0.5  # of the width, times the data term's gradient: the most that y has to carry
 
 
 class ImageScale(NamedTuple):
@@ -36,50 +30,53 @@ class BlockScales(NamedTuple):
     """Factors of τ and of each block's σ, and the norm of the operator scaled by their roots."""
 
     primal: Parameter
-    data: float
-    regulariser: Parameter
+    dual: list[Parameter]
     norm: float
 
-    def as_scaling(self, problem: Problem, parts: Parts) -> Scaling | None:
-        if not (parts.is_split or parts.second_order):
+    def as_scaling(self, problem: ImageProblem) -> Scaling | None:
+        first, *others = self.dual
+        if not others and not isinstance(first, Tensor) and first == 1:
             return None
-        example = torch.empty(0, dtype=problem.dtype, device=problem.device)
-        dual = tensor_like(self.regulariser, example)
-        if parts.is_split:
-            pairs = zip((tensor_like(self.data, example), dual), parts.blocks, strict=True)
-            dual = torch.cat([s.expand(block.operator.out_shape).flatten() for s, block in pairs])
-        return Scaling(self.primal if isinstance(self.primal, Tensor) else None, dual, self.norm)
+        duals = [tensor_like(scale, problem.task.data) for scale in self.dual]
+        if others:
+            pairs = zip(duals, problem.block_shapes, strict=True)
+            duals = [torch.cat([scale.expand(shape).flatten() for scale, shape in pairs])]
+        return Scaling(
+            self.primal if isinstance(self.primal, Tensor) else None, duals[0], self.norm
+        )
 
 
-def block_scales(problem: Problem, parts: Parts) -> BlockScales:
-    """Leave the steps of the image and of its first differences, and fit the others to them."""
-    norm = parts.gradient.norm() or 1.0
-    primal: Parameter = 1.0
-    regulariser: Parameter = 1.0
-    data = 1.0
-    if (second_order := parts.second_order) is not None:
-        dims, field = second_order.spatial_dims, _FIELD * norm
-        second = 1 / (field * second_order.ratio)
+def strengths(problem: ImageProblem) -> list[float]:
+    """Return, for each term of the regulariser, the multiple of TV that is about as strong."""
+    unit = problem.task.grid.gradient.norm() or 1.0
+    return [term.factor * (term.scales.image_norm or 1.0) / unit for term in problem.terms]
 
-        def per_plane(roots: list[float]) -> Tensor:
-            factors = torch.tensor(roots, dtype=problem.dtype, device=problem.device).square()
-            return factors.reshape(-1, *(1,) * dims)
 
-        primal = per_plane([1.0] + [field] * dims)
-        regulariser = per_plane([1.0] * dims + [second] * (dims * (dims + 1) // 2))
-        norm = second_order.scaled_norm(field, second)
-    if parts.is_split:
-        fidelity, K = parts.data
-        share = _DATA_NORM_ZOOM if _is_plain_zoom(parts) else _DATA_NORM
-        data_norm = norm * (_DATA_NORM_L1 if isinstance(fidelity, L1) else share)
-        data = (data_norm / K.norm()) ** 2
+def block_scales(problem: ImageProblem) -> BlockScales:
+    """Give the regulariser the steps that TV would have, shared among its terms by strength."""
+    task, shares = problem.task, strengths(problem)
+
+    def per_plane(roots: list[float]) -> Tensor:
+        return task.data.new_tensor(roots).square().reshape(-1, *(1,) * task.grid.spatial_dims)
+
+    unit, dual, norms = task.grid.gradient.norm() or 1.0, list[Parameter](), []
+    for share, (*_, scales) in zip(shares, problem.terms, strict=True):
+        factor = (share / sum(shares) if share else 1.0) * (unit / (scales.image_norm or 1.0)) ** 2
+        dual.append(factor * per_plane(list(scales.planes)) if scales.planes else factor)
+        norms.append(math.sqrt(factor) * (scales.norm or 1.0))
+    norm = math.hypot(*norms)
+    if problem.is_split:
+        share = _DATA_NORM_ZOOM if _is_plain_zoom(task) else _DATA_NORM
+        data_norm = norm * (_DATA_NORM_L1 if task.fidelity.is_piecewise_linear else share)
+        dual.insert(0, (data_norm / problem.K.norm()) ** 2)
         norm = math.hypot(norm, data_norm)
-    return BlockScales(primal, data, regulariser, norm)
+    fields = [root for term in problem.terms for root in term.scales.fields]
+    return BlockScales(per_plane([1.0, *fields]) if fields else 1.0, dual, norm)
 
 
-def measure_scale(parts: Parts, guesses: Tensor) -> ImageScale:
+def measure_scale(task: Task, guesses: Tensor) -> ImageScale:
     """`guesses` has one row per sample."""
-    contrast = measure_contrast(guesses, parts.gradient.in_shape[-parts.gradient.spatial_dims :])
+    contrast = measure_contrast(guesses, task.grid.spatial_shape)
     distance = np.maximum(contrast.roughness, 0.01 * (contrast.ceiling - contrast.floor))
     if not distance.all():  # a few bright points on a flat ground
         whole = (guesses.amax(1) - guesses.amin(1)).cpu().numpy()
@@ -87,24 +84,25 @@ def measure_scale(parts: Parts, guesses: Tensor) -> ImageScale:
     return ImageScale(distance, np.abs(contrast.median) / distance)
 
 
-def first_primal_weight(parts: Parts, distance: np.ndarray, radius: np.ndarray) -> np.ndarray:
-    """y is about as long as the radius, and x moves about as far as neighbours differ."""
-    pull, D = typical_pull(parts, distance), parts.gradient
-    # However large the radius, y need only carry the data's pull across the image.
-    width = max(np.multiply(D.in_shape[-D.spatial_dims :], D.spacing))
-    radius = np.where(radius > 0, np.minimum(radius, _LONGEST * width * pull), 0.01 * pull)
-    factor = _RATIO_ZOOM if _is_plain_zoom(parts) else _RATIO
-    return (_RATIO_L1 if isinstance(parts.data.function, L1) else factor) * radius / distance
+def first_primal_weight(
+    problem: ImageProblem, distance: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """y is about as long as the weight, and x moves about as far as neighbours differ."""
+    task, gradient = problem.task, typical_gradient(problem, distance)
+    # However large the weight, y need only carry the data term's gradient across the image.
+    width = max(np.multiply(task.grid.spatial_shape, task.grid.spacing))
+    size = np.where(weight > 0, np.minimum(weight, _LONGEST * width * gradient), 0.01 * gradient)
+    factor = _RATIO_ZOOM if _is_plain_zoom(task) else _RATIO
+    return (_RATIO_L1 if task.fidelity.is_piecewise_linear else factor) * size / distance
 
 
-def _is_plain_zoom(parts: Parts) -> bool:
-    fidelity, K = parts.data
-    return isinstance(K, Downsample) and isinstance(fidelity, SquaredL2)
+def _is_plain_zoom(task: Task) -> bool:
+    return isinstance(task.operator, Downsample) and task.fidelity.is_quadratic
 
 
-def typical_pull(parts: Parts, distance: np.ndarray) -> np.ndarray:
-    """Return how hard the data term pulls on a pixel that is `distance` away from its fit."""
-    fidelity, norm = parts.data.function, parts.data.operator.norm()
-    if isinstance(fidelity, LeastSquares | SquaredL2):
-        return norm**2 * distance
-    return np.full_like(distance, norm)
+def typical_gradient(problem: ImageProblem, distance: np.ndarray) -> np.ndarray:
+    """Return the data term's gradient at a pixel that is `distance` away from its fit."""
+    norm = problem.K.norm()
+    return (
+        norm**2 * distance if problem.task.fidelity.is_quadratic else np.full_like(distance, norm)
+    )

@@ -1,40 +1,42 @@
 """The whole problem's start, steps and certificate, on a rank that holds only a slab of it."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point
 from torchpdhg._core.structure import Accelerator
-from torchpdhg._images.backends import for_denoising
 from torchpdhg._images.denoising.in_memory import Denoising
 from torchpdhg._images.denoising.rules import COARSEST_ROUNDING, DenoisingRules, Weights
+from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.selection import for_denoising
 from torchpdhg._images.slabs.partition import Partition
-from torchpdhg._images.slabs.statistics import Survey
+from torchpdhg._images.slabs.statistics import Statistics
 from torchpdhg._images.slabs.store import Store
 from torchpdhg._images.slabs.volume import Volume, localise
 from torchpdhg._ranks import Ranks
 from torchpdhg._tensors import NUMPY_DTYPES
 from torchpdhg.operators import Gradient
 
-# Beyond this many spikes, finding their neighbours costs more than it saves.
-_MOST_SPIKES = 2**15
+# Beyond this many outliers, finding their neighbours costs more than it saves.
+_MOST_OUTLIERS = 2**15
 
 
 class SlabDenoising(DenoisingRules):
-    """`problem` has the whole image's shapes and one weight in each function, but no data.
+    """The task of `problem` has the whole image's grid and two numbers as weights, but no data.
 
     The variable is x − origin, which is not x only if the image is faint beside its offset.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        problem: ImageProblem,
         volume: Volume,
-        facts: Survey,
+        statistics: Statistics,
         partition: Partition,
         store: Store,
         ranks: Ranks,
@@ -42,42 +44,40 @@ class SlabDenoising(DenoisingRules):
     ) -> None:
         super().__init__(problem, accelerate)
         self.volume, self.partition, self.store, self.ranks = volume, partition, store, ranks
-        self._dtype, self._facts = NUMPY_DTYPES[problem.dtype], facts
-        self._trust, radius = (vars(h)["weight"] for h in (problem.f, problem.g))
-        self._weights = Weights(
-            self._trust * facts.mean_weight, np.full(self.batch.size, radius), facts.holes
-        )
+        self._dtype, self._statistics = NUMPY_DTYPES[problem.dtype], statistics
+        self._lam, weight = cast(float, self.task.lam), np.full(self.batch.size, self.task.weight)
+        self._weights = Weights(self._lam * statistics.mean_weight, weight, statistics.holes)
 
-        self.value_range, self._contrast = (facts.lowest, facts.highest), facts.contrast
+        self.value_range, self._contrast = (
+            (statistics.lowest, statistics.highest),
+            statistics.contrast,
+        )
         far = self.resolution() > COARSEST_ROUNDING
-        self.origin = (facts.contrast.median * far).astype(self._dtype)
-        self.value_range = self._centred(facts.lowest), self._centred(facts.highest)
-        median, floor, ceiling = map(self._centred, facts.contrast[:3])
-        self._contrast = facts.contrast._replace(median=median, floor=floor, ceiling=ceiling)
+        self.origin = (statistics.contrast.median * far).astype(self._dtype)
+        self.value_range = self._centred(statistics.lowest), self._centred(statistics.highest)
+        median, floor, ceiling = map(self._centred, statistics.contrast[:3])
+        self._contrast = statistics.contrast._replace(median=median, floor=floor, ceiling=ceiling)
 
     def window(self, low: int, high: int) -> Denoising:
         """Return the slices [low, high) as a problem of their own, with the whole's range."""
-        whole, dims = self.problem, len(self.spatial_shape)
-        shape = (*whole.A.in_shape[:-dims], high - low, *self.spatial_shape[1:])
-        data, weights = (
-            None
-            if array is None
-            else torch.from_numpy(array).to(whole.device).view(whole.batch_shape + shape)
-            for array in self._read(low, high)
+        whole, dims = self.task, len(self.spatial_shape)
+        shape = (*whole.grid.channel_shape, high - low, *self.spatial_shape[1:])
+        data, lam = (
+            a
+            if a is None
+            else torch.from_numpy(a).to(whole.data.device).view(*self.batch.shape, *shape)
+            for a in self._read(low, high)
         )
-        fidelity: Any = type(whole.f)
-        problem = Problem(
-            fidelity(self._trust if weights is None else weights, data),
-            whole.g,
-            Gradient(shape, self.spacing, spatial_dims=dims),
-            batch_shape=whole.batch_shape,
+        grid = replace(whole.grid, gradient=Gradient(shape, self.spacing, spatial_dims=dims))
+        task = replace(
+            whole, grid=grid, data=cast(Tensor, data), lam=self._lam if lam is None else lam
         )
-        window = Denoising(problem, for_denoising)
+        window = Denoising(ImageProblem(task), for_denoising)
         window.value_range = self.value_range
         return window
 
     def start(self) -> Point:
-        lowered, (_, _, slices, area) = list(self._lowered_spikes()), self.volume.flat_shape
+        lowered, (_, _, slices, area) = list(self._lowered_outliers()), self.volume.flat_shape
         for low, high in self.partition.chunks(self.store.held):
             chunk = self.store.read(low, high)
             data = self._read(low, high)[0].reshape(self.batch.size, -1)
@@ -96,23 +96,23 @@ class SlabDenoising(DenoisingRules):
         start, stop = own.start - held.start, own.stop - held.start
         return Point(*(self.volume.between(part, start, stop) for part in self.store.point))
 
-    def solution(self, low: int, high: int) -> torch.Tensor:
+    def solution(self, low: int, high: int) -> Tensor:
         """Return some slices of the finished x on the host, clipped to the data's range."""
         x = self.store.read(low, high).x.cpu()
         rows = x.numpy().reshape(self.batch.size, -1)
-        np.clip(rows, self._facts.lowest[:, None], self._facts.highest[:, None], out=rows)
+        np.clip(rows, self._statistics.lowest[:, None], self._statistics.highest[:, None], out=rows)
         return x
 
     def blank_samples(self, ndim: int) -> np.ndarray:
         """Tell the samples with no trusted pixel, in an array of `ndim` axes that broadcasts."""
         shape = self.batch.shape
-        return (self._facts.holes == 1).reshape(shape + (1,) * (ndim - len(shape)))
+        return (self._statistics.holes == 1).reshape(shape + (1,) * (ndim - len(shape)))
 
     def _read(self, low: int, high: int) -> tuple[np.ndarray, np.ndarray | None]:
         data, weights = self.volume.read(low, high, self._dtype)
         if weights is not None:
-            np.copyto(data, self._facts.fill[:, None, None, None], where=weights == 0)
-            weights *= self._trust
+            np.copyto(data, self._statistics.fill[:, None, None, None], where=weights == 0)
+            weights *= self._lam
         if self.origin.any():
             data -= self.origin[:, None, None, None]
         return data, weights
@@ -128,16 +128,16 @@ class SlabDenoising(DenoisingRules):
             data = self._read(low, high)[0][sample]
             channel, index, rest = np.nonzero(data > level if sign > 0 else data < level)
             found.append((channel * slices + index + low) * area + rest)
-            if (count := count + len(rest)) > _MOST_SPIKES:
+            if (count := count + len(rest)) > _MOST_OUTLIERS:
                 break
-        if self.ranks.sum([count])[0] > _MOST_SPIKES:
+        if self.ranks.sum([count])[0] > _MOST_OUTLIERS:
             return found[0]
         return np.sort(self.ranks.concatenate(np.concatenate(found)))
 
-    def _weight_at(self, sample: int, indices: np.ndarray) -> np.ndarray:
-        if not self._facts.masked:
-            return np.full(indices.shape, self._trust)
-        return self._collect(indices, lambda own: self._trust * self.volume.weights_at(sample, own))
+    def _lam_at(self, sample: int, indices: np.ndarray) -> np.ndarray:
+        if not self._statistics.masked:
+            return np.full(indices.shape, self._lam)
+        return self._collect(indices, lambda own: self._lam * self.volume.weights_at(sample, own))
 
     def _dual_at(self, point: Point, sample: int, indices: np.ndarray) -> np.ndarray:
         _, _, slices, area = self.volume.flat_shape

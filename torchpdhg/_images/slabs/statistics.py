@@ -17,7 +17,7 @@ from torchpdhg._ranks import Ranks
 _ALL_SAMPLES, _FEWEST_SAMPLES = 2**16, 64
 
 
-class Survey(NamedTuple):
+class Statistics(NamedTuple):
     """The same on every rank. Arrays have one entry per sample, and count trusted pixels only."""
 
     lowest: np.ndarray
@@ -40,7 +40,7 @@ def with_mask_scale(volume: Volume, ranks: Ranks, budget: int | None) -> Volume:
     return replace(volume, mask_scale=255) if ranks.max([int(is_picture)])[0] else volume
 
 
-def survey(volume: Volume, ranks: Ranks, budget: int | None) -> Survey:
+def collect_statistics(volume: Volume, ranks: Ranks, budget: int | None) -> Statistics:
     samples, channels, slices, area = volume.flat_shape
     size, dtype = channels * slices * area, np.result_type(volume.pixels.dtype, np.float32)
     count = min(max(_ALL_SAMPLES // samples, _FEWEST_SAMPLES), SAMPLES)
@@ -76,7 +76,7 @@ def survey(volume: Volume, ranks: Ranks, budget: int | None) -> Survey:
         contrast_of(np.where(np.isnan(probed[a:b]), fill[a:b, None, None], probed[a:b]))
         for a, b in pieces(range(samples), _ALL_SAMPLES // count)
     ]
-    return Survey(
+    return Statistics(
         lowest,
         highest,
         Contrast(*map(np.concatenate, zip(*contrasts, strict=True))),

@@ -16,23 +16,23 @@ class Variant(NamedTuple):
     channels: int
     volume: bool
     quadratic: bool  # φ is ½t², not |t|
+    lam_map: bool
     weight_map: bool
-    radius_map: bool
     anchor: bool = False
     mean: bool = False
 
 
-class Model(NamedTuple):
-    """Σ weight·weight_map·φ(x − data) + Σ radius·radius_map·|Dx|; an unused map is empty.
+class Objective(NamedTuple):
+    """Σ lam·lam_map·φ(x − data) + Σ weight·weight_map·|Dx|; an unused map is empty.
 
     Here and in `Schedule`, arrays of a few numbers are float64 whatever the images' type.
     """
 
     data: np.ndarray
+    lam: np.ndarray  # (samples,)
+    lam_map: np.ndarray  # like data
     weight: np.ndarray  # (samples,)
-    weight_map: np.ndarray  # like data
-    radius: np.ndarray  # (samples,)
-    radius_map: np.ndarray  # like data, with one channel
+    weight_map: np.ndarray  # like data, with one channel
     inverse_spacing: np.ndarray  # across slices, rows and columns
 
 
@@ -60,8 +60,8 @@ class Workspace(NamedTuple):
     """One thread's private memory."""
 
     # Copies of the slices before and after the thread's band, as many each as there are iterations.
-    ghost_x: np.ndarray  # (channels, 2 · iterations, rows, width)
-    ghost_y: np.ndarray  # (channels, directions, 2 · iterations, rows, width)
+    halo_x: np.ndarray  # (channels, 2 · iterations, rows, width)
+    halo_y: np.ndarray  # (channels, directions, 2 · iterations, rows, width)
     # τ(2ŷ − y)/spacing at the previous slice of each iteration in flight, and the previous row.
     slice_flux: np.ndarray  # (depth, channels, rows, padded width)
     # Each row of this ends with the previous chunk's. A picture needs only the last two axes.

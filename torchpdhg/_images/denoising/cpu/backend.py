@@ -13,7 +13,7 @@ from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._images.denoising.cpu.arguments import (
     Iterates,
-    Model,
+    Objective,
     Schedule,
     Variant,
     Workspace,
@@ -29,11 +29,11 @@ from torchpdhg._tensors import NUMPY_DTYPES, aligned_zeros
 
 # Work is counted in updates of one pixel.
 _WORK_PER_THREAD = 2**20  # Less is done as soon without another thread.
-_WORK_PER_MEETING = 2**18  # the time in which threads stop, copy their ghosts and start again
+_WORK_PER_MEETING = 2**18  # the time in which threads stop, copy their halos and start again
 _WORK_PER_CALL = 2**28  # Python sees Ctrl-C only between calls.
 _SUMS_WORK = 8  # per pixel
 _MIN_BAND = 8  # slices
-_GHOST_SHARE = 8  # A wide band is this many times as thick as the ghost slices beside it.
+_HALO_SHARE = 8  # A wide band is this many times as thick as the halo slices beside it.
 _CACHE_BYTES = 600_000  # What the iterations in flight may occupy: most of a level-2 cache.
 _MIN_DEPTH, _MAX_DEPTH = 5, 10
 # A picture that stays in the last cache needs few, whose rows then fit in the first.
@@ -54,24 +54,26 @@ class FusedDenoising(TorchBackend):
         self._channels, self._directions = structure.channels, len(structure.spatial_shape)
         self._denoising = structure
         spacing = structure.spacing
-        self._model = Model(
+        self._objective = Objective(
             self._primal(structure.data),
+            structure.lam.scale,
+            self._primal(structure.lam.map),
             structure.weight.scale,
             self._primal(structure.weight.map),
-            structure.radius.scale,
-            self._primal(structure.radius.map),
             1 / np.array([spacing[0], spacing[1], spacing[-1]]),
         )
 
     def enter(self, z: Point, steps: Steps, chosen: np.ndarray) -> None:
         # With σ = 0 and a ball that nothing reaches, an iteration is the primal step alone.
         huge = np.full(self.batch.size, math.sqrt(np.finfo(self._dtype).max))
-        model = self._model._replace(radius=huge, radius_map=self._primal(None))
+        objective = self._objective._replace(weight=huge, weight_map=self._primal(None))
         still = replace(steps, sigma=np.zeros(self.batch.size))
-        self._run(model, z, Block(still, chosen, np.ones(1), np.zeros(self.batch.size, np.int64)))
+        self._run(
+            objective, z, Block(still, chosen, np.ones(1), np.zeros(self.batch.size, np.int64))
+        )
 
     def advance(self, z: Point, block: Block) -> None:
-        self._run(self._model, z, block)
+        self._run(self._objective, z, block)
 
     def sums(self, point: Point, steps: Steps, active: np.ndarray) -> Tensor:
         x, y = self._primal(point.x), self._dual(point.y)
@@ -80,13 +82,15 @@ class FusedDenoising(TorchBackend):
         table = np.zeros((self.batch.size, len(Sums._fields), self._volume_shape[0]))
         if active.any():
             shares = self._share_out(active, _SUMS_WORK)
-            certify = sums_kernel(self._variant(self._model))
-            run_together([partial(certify, self._model, query, bands, table) for bands in shares])
+            certify = sums_kernel(self._variant(self._objective))
+            run_together(
+                [partial(certify, self._objective, query, bands, table) for bands in shares]
+            )
         columns = table.sum(axis=2)
         columns[:, -1] = table[:, -1].max(axis=1)
         return torch.from_numpy(columns)
 
-    def _run(self, model: Model, z: Point, block: Block) -> None:
+    def _run(self, objective: Objective, z: Point, block: Block) -> None:
         if not block.active.any():
             return
         arrays = []
@@ -94,17 +98,19 @@ class FusedDenoising(TorchBackend):
             arrays += [self._primal(point and point.x), self._dual(point and point.y)]
         iterates, total = Iterates(*arrays), len(block.relaxation)
         shares = self._share_out(block.active, total)
-        sweep = sweep_kernel(self._variant(model, block.anchor is not None, block.mean is not None))
+        sweep = sweep_kernel(
+            self._variant(objective, block.anchor is not None, block.mean is not None)
+        )
 
         count = math.ceil(total / math.ceil(total / self._longest_call(shares, block.active)))
         for done in range(0, total, count):
             relaxation = block.relaxation[done : done + count]
             schedule = Schedule(block.steps.tau, block.steps.sigma, block.age + done, relaxation)
-            # Every ghost copy is taken before any thread writes.
+            # Every halo copy is taken before any thread writes.
             spaces = [self._workspace(iterates, bands, len(relaxation)) for bands in shares]
             run_together(
                 [
-                    partial(sweep, model, iterates, schedule, bands, space)
+                    partial(sweep, objective, iterates, schedule, bands, space)
                     for bands, space in zip(shares, spaces, strict=True)
                 ]
             )
@@ -116,13 +122,13 @@ class FusedDenoising(TorchBackend):
         area = self._channels * rows * width
         longest = _WORK_PER_CALL // (band * area)
         if any(bands[0, 1] for bands in shares):
-            # k iterations recompute k²/2 ghost slices, which may cost as much as a meeting does.
+            # k iterations recompute k²/2 halo slices, which may cost as much as a meeting does.
             affordable = math.isqrt(2 * _WORK_PER_MEETING // area)
-            longest = min(longest, max(band // _GHOST_SHARE, min(affordable, band // 2)))
+            longest = min(longest, max(band // _HALO_SHARE, min(affordable, band // 2)))
         return max(longest, 1)
 
-    def _variant(self, model: Model, anchor: bool = False, mean: bool = False) -> Variant:
-        maps = model.weight_map.size > 0, model.radius_map.size > 0
+    def _variant(self, objective: Objective, anchor: bool = False, mean: bool = False) -> Variant:
+        maps = objective.lam_map.size > 0, objective.weight_map.size > 0
         kind = self._channels, self._directions == 3, self._denoising.quadratic
         return Variant(*kind, *maps, anchor, mean)
 
@@ -137,19 +143,19 @@ class FusedDenoising(TorchBackend):
         channels, (slices, rows, width) = self._channels, self._volume_shape
         (first, start, _), (last, _, stop) = bands[0].tolist(), bands[-1].tolist()
         before, after = min(start, iterations), min(slices - stop, iterations)
-        ghosts = []
+        halos = []
         for array in z.x, z.y:
             thickness = 2 * iterations if before or after else 0
-            ghost = np.empty((*array.shape[1:-3], thickness, rows, width), self._dtype)
+            halo = np.empty((*array.shape[1:-3], thickness, rows, width), self._dtype)
             if before:
-                ghost[..., iterations - before : iterations, :, :] = array[
+                halo[..., iterations - before : iterations, :, :] = array[
                     first, ..., start - before : start, :, :
                 ]
             if after:
-                ghost[..., iterations : iterations + after, :, :] = array[
+                halo[..., iterations : iterations + after, :, :] = array[
                     last, ..., stop : stop + after, :, :
                 ]
-            ghosts.append(ghost)
+            halos.append(halo)
         row_bytes = (self._directions + 3) * z.x[0, :, 0, 0].nbytes
         depth = min(max(_CACHE_BYTES // (rows * row_bytes), _MIN_DEPTH), _MAX_DEPTH)
         if rows == 1 and slices * row_bytes <= _SMALL_BYTES:
@@ -158,8 +164,8 @@ class FusedDenoising(TorchBackend):
         strip = max(_CACHE_BYTES // (depth * row_bytes), depth)
         in_flight = (depth, slices) if self._directions == 3 else (1, 1)
         return Workspace(
-            ghosts[0],
-            ghosts[1],
+            halos[0],
+            halos[1],
             aligned_zeros((depth, channels, rows, padded(width)), self._dtype),
             aligned_zeros((*in_flight, channels, padded(width) + LANES), self._dtype),
             strip,

@@ -27,8 +27,8 @@ class Row(NamedTuple):
     next_plane: int
     next_row: int
     data: Any
+    lam_map: Any
     weight_map: Any
-    radius_map: Any
     anchor_x: Any
     anchor_y: Any
     mean_x: Any
@@ -38,12 +38,12 @@ class Row(NamedTuple):
     slice_flux_plane: int
     row_flux: Any
     padded_width: int
-    own: bool  # not a ghost, whose mean is left to the thread that owns it
+    own: bool  # not a halo, whose mean is left to the thread that owns it
 
 
 class Scalars(NamedTuple):
-    threshold: Any  # τ · weight
-    radius: Any
+    threshold: Any  # τ · lam
+    weight: Any
     tiny: Any
     sigma: Any  # σ/spacing along the three axes, and zero at an axis's end
     tau: Any  # τ/spacing, likewise
@@ -79,10 +79,10 @@ def _look_ahead(row: Row, s: Scalars, has: Variant, j: int, n: int, inner: int) 
         squares = squares + u0 * u0 + u2 * u2
         if has.volume:
             squares += u1 * u1
-    radius = spread(s.radius, LANES)
-    if has.radius_map:
-        radius = radius * load(row.radius_map + j, n)
-    return radius / maximum(sqrt(squares), radius), first
+    weight = spread(s.weight, LANES)
+    if has.weight_map:
+        weight = weight * load(row.weight_map + j, n)
+    return weight / maximum(sqrt(squares), weight), first
 
 
 @inlined
@@ -112,8 +112,8 @@ def _commit_primal(
     x, offset = row.x + (channel * row.plane + j), channel * row.image_plane + j
     old, data = load(x, n), load(row.data + offset, n)
     moved, threshold = old + divergence, spread(s.threshold, LANES)
-    if has.weight_map:
-        threshold = threshold * load(row.weight_map + offset, n)
+    if has.lam_map:
+        threshold = threshold * load(row.lam_map + offset, n)
     if has.quadratic:
         new = _towards(moved, data, threshold / (threshold + 1))
     else:

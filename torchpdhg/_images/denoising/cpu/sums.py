@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpdhg._images.denoising.cpu.arguments import Model, Variant
+from torchpdhg._images.denoising.cpu.arguments import Objective, Variant
 from torchpdhg._numba.jit import inlined, kernel
 from torchpdhg._numba.simd import (
     LANES,
@@ -40,8 +40,8 @@ class _Row(NamedTuple):
     x: Any
     y: Any
     data: Any
+    lam_map: Any
     weight_map: Any
-    radius_map: Any
     plane: int
     # Distances to the neighbours across slices and rows, and 1/spacing; both zero at a border.
     ahead: Any
@@ -53,8 +53,8 @@ class _Row(NamedTuple):
 
 class _Sample(NamedTuple):
     has: Variant
+    lam: float
     weight: float
-    radius: float
     tau: float
     sigma: float
     lowest: float
@@ -102,15 +102,15 @@ def _add_chunk(sums: Any, row: _Row, s: _Sample, j: int, n: int, inner: int) -> 
         dd, yy, dy = dd + d0 * d0 + d2 * d2, yy + y0 * y0 + y2 * y2, dy + d0 * y0 + d2 * y2
         if s.has.volume:
             dd, yy, dy = dd + d1 * d1, yy + y1 * y1, dy + d1 * y1
-    radius = spread(s.radius, LANES)
-    if s.has.radius_map:
-        radius = radius * _read(row.radius_map + j, n)
-    variation += radius * sqrt(dd)
+    weight = spread(s.weight, LANES)
+    if s.has.weight_map:
+        weight = weight * _read(row.weight_map + j, n)
+    variation += weight * sqrt(dd)
     coupling += dy
     drive += dd
-    reach = maximum(reach, yy * (1.0 / maximum(radius * radius, _TINY)))
+    reach = maximum(reach, yy * (1.0 / maximum(weight * weight, _TINY)))
     length = sqrt(maximum(yy + s.sigma * (2.0 * dy + s.sigma * dd), _TINY))
-    shrink = radius / maximum(length, radius)
+    shrink = weight / maximum(length, weight)
 
     for channel in range(s.has.channels):
         d0, d1, d2, y0, y1, y2 = _edges(row, s.has.volume, channel, j, n, inner)
@@ -122,21 +122,21 @@ def _add_chunk(sums: Any, row: _Row, s: _Sample, j: int, n: int, inner: int) -> 
 
         offset = channel * row.plane + j
         x, data = _read(row.x + offset, n), _read(row.data + offset, n)
-        v, weight = _pull(row, s.has.volume, channel, j, n, inner), spread(s.weight, LANES)
-        if s.has.weight_map:
-            weight = weight * _read(row.weight_map + offset, n)
-        error, threshold = x - data, s.tau * weight
-        entering, leaving = maximum(zero - v - weight, zero), maximum(v - weight, zero)
+        v, lam = _pull(row, s.has.volume, channel, j, n, inner), spread(s.lam, LANES)
+        if s.has.lam_map:
+            lam = lam * _read(row.lam_map + offset, n)
+        error, threshold = x - data, s.tau * lam
+        entering, leaving = maximum(zero - v - lam, zero), maximum(v - lam, zero)
         slope, inflow, outflow = slope + v * v, inflow + entering, outflow + leaving
         if s.has.quadratic:
-            best = data - v * (1.0 / maximum(weight, _TINY))
+            best = data - v * (1.0 / maximum(lam, _TINY))
             # Lanes past the row's end hold zeros, which must stay in their range.
             best = minimum(maximum(best, spread(s.lowest, n)), spread(s.highest, n))
-            fidelity += 0.5 * weight * error * error
-            bound += 0.5 * weight * (best - data) * (best - data) + v * best
+            fidelity += 0.5 * lam * error * error
+            bound += 0.5 * lam * (best - data) * (best - data) + v * best
             move = (s.tau * v + threshold * error) * (1.0 / (threshold + 1.0))
         else:
-            fidelity += weight * maximum(error, zero - error)
+            fidelity += lam * maximum(error, zero - error)
             bound += v * data - leaving * (data - s.lowest) - entering * (s.highest - data)
             move = minimum(maximum(error, s.tau * v - threshold), s.tau * v + threshold)
         primal += move * move
@@ -153,20 +153,20 @@ def _add_row(sums: Any, row: _Row, sample: _Sample, width: int) -> Any:
 
 @inlined
 def _certify(
-    model: Model, query: Query, bands: np.ndarray, table: np.ndarray, has: Variant
+    objective: Objective, query: Query, bands: np.ndarray, table: np.ndarray, has: Variant
 ) -> None:
     """Write the columns of `Sums` for each slice of `bands` to table[sample, :, slice]."""
     _, channels, slices, rows, width = query.x.shape
     directions, area = query.y.shape[2], rows * width
-    plane, inverse = slices * area, model.inverse_spacing
+    plane, inverse = slices * area, objective.inverse_spacing
 
     for band in range(len(bands)):
         index = bands[band, 0]
         tau, sigma = query.tau[index], query.sigma[index]
         sample = _Sample(
             has,
-            model.weight[index],
-            model.radius[index],
+            objective.lam[index],
+            objective.weight[index],
             tau,
             sigma,
             query.lowest[index],
@@ -181,9 +181,9 @@ def _certify(
                 row = _Row(
                     address(query.x) + (index * channels * plane + at),
                     address(query.y) + (index * channels * directions * plane + at),
-                    address(model.data) + (index * channels * plane + at),
-                    address(model.weight_map) + (index * channels * plane + at),
-                    address(model.radius_map) + (index * plane + at),
+                    address(objective.data) + (index * channels * plane + at),
+                    address(objective.lam_map) + (index * channels * plane + at),
+                    address(objective.weight_map) + (index * plane + at),
                     plane,
                     (area * ahead[0], width * ahead[1]),
                     (area * behind[0], width * behind[1]),
@@ -201,7 +201,7 @@ def _certify(
 
 @cache
 def sums_kernel(variant: Variant) -> Callable[..., None]:
-    def certify(model: Model, query: Query, bands: np.ndarray, table: np.ndarray) -> None:
-        _certify(model, query, bands, table, variant)
+    def certify(objective: Objective, query: Query, bands: np.ndarray, table: np.ndarray) -> None:
+        _certify(objective, query, bands, table, variant)
 
     return kernel(certify, variant)

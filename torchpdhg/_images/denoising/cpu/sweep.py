@@ -13,7 +13,7 @@ import numpy as np
 
 from torchpdhg._images.denoising.cpu.arguments import (
     Iterates,
-    Model,
+    Objective,
     Schedule,
     Variant,
     Workspace,
@@ -44,27 +44,27 @@ class _Visit(NamedTuple):
 
 @inlined
 def _update_slice(
-    model: Model, z: Iterates, schedule: Schedule, work: Workspace, v: _Visit, has: Variant
+    objective: Objective, z: Iterates, schedule: Schedule, work: Workspace, v: _Visit, has: Variant
 ) -> None:
     channels, directions, iterations = has.channels, 2 + has.volume, len(schedule.relaxation)
     slices, width = z.x.shape[2], z.x.shape[4]
     rows, first_row, end_row = (z.x.shape[3], v.first_row, v.end_row) if has.volume else (1, 0, 1)
     sample, i, padded_width = v.sample, v.slice, work.slice_flux.shape[3]
     area, flux_plane = rows * width, rows * padded_width
-    plane, ghost_plane = slices * area, work.ghost_x.shape[1] * area
+    plane, halo_plane = slices * area, work.halo_x.shape[1] * area
 
     own, last = v.start <= i < v.stop, i == slices - 1
     at_x = (sample * channels * slices + i) * area
     at_y = (sample * channels * directions * slices + i) * area
     x, y, x_plane = address(z.x) + at_x, address(z.y) + at_y, plane
     if not own:
-        ghost = (i - (v.start if i < v.start else v.stop) + iterations) * area
-        x, y, x_plane = address(work.ghost_x) + ghost, address(work.ghost_y) + ghost, ghost_plane
+        halo = (i - (v.start if i < v.start else v.stop) + iterations) * area
+        x, y, x_plane = address(work.halo_x) + halo, address(work.halo_y) + halo, halo_plane
     next_x, next_plane = x + (0 if last else area), x_plane
     if i + 1 == v.start:
         next_x, next_plane = address(z.x) + (at_x + area), plane
     elif i + 1 == v.stop and not last:
-        next_x, next_plane = address(work.ghost_x) + iterations * area, ghost_plane
+        next_x, next_plane = address(work.halo_x) + iterations * area, halo_plane
 
     row_flux, row_flux_size = address(work.row_flux), channels * (padded_width + LANES)
     if has.volume:
@@ -72,7 +72,7 @@ def _update_slice(
         if v.first_row == 0:
             _clear(row_flux, row_flux_size)
 
-    real, inverse = z.x.dtype.type, model.inverse_spacing
+    real, inverse = z.x.dtype.type, objective.inverse_spacing
     tau, sigma, age = (
         schedule.tau[sample],
         schedule.sigma[sample],
@@ -88,9 +88,9 @@ def _update_slice(
             next_x + at,
             next_plane,
             0 if r == rows - 1 else width,
-            address(model.data) + (at_x + at),
-            address(model.weight_map) + (at_x + at),
-            address(model.radius_map) + (sample * plane + i * area + at),
+            address(objective.data) + (at_x + at),
+            address(objective.lam_map) + (at_x + at),
+            address(objective.weight_map) + (sample * plane + i * area + at),
             address(z.anchor_x) + (at_x + at),
             address(z.anchor_y) + (at_y + at),
             address(z.mean_x) + (at_x + at),
@@ -103,8 +103,8 @@ def _update_slice(
             own,
         )
         scalars = Scalars(
-            real(tau * model.weight[sample]),
-            real(model.radius[sample]),
+            real(tau * objective.lam[sample]),
+            real(objective.weight[sample]),
             np.finfo(z.x.dtype).tiny,
             (real(sigma * across), real(sigma * down), real(sigma * inverse[2])),
             (real(tau * across), real(tau * down), real(tau * inverse[2])),
@@ -118,11 +118,16 @@ def _update_slice(
 
 @inlined
 def _sweep(
-    model: Model, z: Iterates, schedule: Schedule, bands: np.ndarray, work: Workspace, has: Variant
+    objective: Objective,
+    z: Iterates,
+    schedule: Schedule,
+    bands: np.ndarray,
+    work: Workspace,
+    has: Variant,
 ) -> None:
     """Run the scheduled iterations on each (sample, first slice, end slice) of `bands`.
 
-    A band that stops short of its sample's edge recomputes its neighbour's slices in the ghost
+    A band that stops short of its sample's edge recomputes its neighbour's slices in the halo
     copies, one slice fewer at each iteration, and so gives the bits of an undivided sweep.
     """
     slices, rows = z.x.shape[2], z.x.shape[3]
@@ -142,14 +147,14 @@ def _sweep(
                         end = rows if end >= rows else end - level
                         if max(start - reach, 0) <= i < min(stop + reach - 1, slices):
                             visit = _Visit(sample, start, stop, i, first, end, done + level, level)
-                            _update_slice(model, z, schedule, work, visit, has)
+                            _update_slice(objective, z, schedule, work, visit, has)
 
 
 @cache
 def sweep_kernel(variant: Variant) -> Callable[..., None]:
     def sweep(
-        model: Model, z: Iterates, schedule: Schedule, bands: np.ndarray, work: Workspace
+        objective: Objective, z: Iterates, schedule: Schedule, bands: np.ndarray, work: Workspace
     ) -> None:
-        _sweep(model, z, schedule, bands, work, variant)
+        _sweep(objective, z, schedule, bands, work, variant)
 
     return kernel(sweep, variant)

@@ -33,8 +33,8 @@ class FusedDenoising(TorchBackend):
             CHANNELS=structure.channels,
             DIMS=len(structure.spatial_shape),
             QUADRATIC=structure.quadratic,
+            LAM_MAP=structure.lam.map is not None,
             WEIGHT_MAP=structure.weight.map is not None,
-            RADIUS_MAP=structure.radius.map is not None,
             # With two pixels for each thread, a loop over channels runs out of registers.
             num_warps=8 if structure.channels == 1 else 16,
         )
@@ -58,8 +58,8 @@ class FusedDenoising(TorchBackend):
         with torch.cuda.device_of(z.x):
             for k in range(len(relaxations)):
                 arguments = (*source, *target, *extras, *flags, relaxations, k)
-                for grid, model in launches:
-                    iterate[grid](*arguments, *model, TINY=tiny, **self._constants)
+                for grid, objective in launches:
+                    iterate[grid](*arguments, *objective, TINY=tiny, **self._constants)
                 source, target = target, source
 
     def sums(self, point: Point, steps: Steps, active: np.ndarray) -> Tensor:
@@ -69,8 +69,8 @@ class FusedDenoising(TorchBackend):
         partial_sums = point.x.new_zeros(shape, dtype=torch.float64)
         (table,) = self._upload(self._table(steps, active, np.zeros(self.batch.size)))
         with torch.cuda.device_of(point.x):
-            for grid, model in self._launches(table):
-                certify[grid](*point, partial_sums, self._tiles, *model, **self._constants)
+            for grid, objective in self._launches(table):
+                certify[grid](*point, partial_sums, self._tiles, *objective, **self._constants)
         return torch.cat([partial_sums[:, :-1].sum(2), partial_sums[:, -1:].amax(2)], dim=1)
 
     @cached_property
@@ -79,24 +79,26 @@ class FusedDenoising(TorchBackend):
         return Point(torch.empty_like(data), data.new_empty(self.problem.dual_shape))
 
     @cached_property
-    def _model(self) -> tuple[Any, ...]:
+    def _objective(self) -> tuple[Any, ...]:
         """The arguments that both kernels take after the table of samples."""
         s = self._denoising
-        maps = (s.data if factor.map is None else factor.map for factor in (s.weight, s.radius))
+        maps = (s.data if factor.map is None else factor.map for factor in (s.lam, s.weight))
         (inverse_spacing,) = self._upload(1 / np.array((1.0, *s.spacing)[-3:]))
         return s.data, *maps, inverse_spacing, *self._volume_shape
 
     def _table(self, steps: Steps, active: np.ndarray, age: np.ndarray) -> np.ndarray:
         s, numbers = self._denoising, np.arange(self.batch.size)
         columns = Sample(
-            numbers, steps.tau, steps.sigma, age, s.weight.scale, s.radius.scale, *s.value_range
+            numbers, steps.tau, steps.sigma, age, s.lam.scale, s.weight.scale, *s.value_range
         )
         return np.column_stack(columns)[active]
 
     def _launches(self, table: Tensor) -> list[tuple[tuple[int], tuple[Any, ...]]]:
         """Return the grid and the last arguments of each launch: one, but for a vast batch."""
         parts = table.split(_MAX_PROGRAMS // self._tiles)
-        return [((len(part) * self._tiles,), (part, *self._model)) for part in parts if len(part)]
+        return [
+            ((len(part) * self._tiles,), (part, *self._objective)) for part in parts if len(part)
+        ]
 
     def _upload(self, *arrays: np.ndarray) -> list[Tensor]:
         """Queue one copy of all the arrays to the device, in float64."""

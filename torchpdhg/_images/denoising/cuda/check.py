@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 
 from torchpdhg._core.backend import Backend, Block
-from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._images.denoising.in_memory import Denoising
 from torchpdhg._images.denoising.rules import Sums
+from torchpdhg._images.fidelities import L1Fidelity, L2Fidelity
+from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.task import Task
 from torchpdhg._solver.iteration import TorchBackend
 from torchpdhg._tensors import Shape, to_host
-from torchpdhg.functions import L1, L21, SquaredL2
 from torchpdhg.operators import Gradient
+from torchpdhg.regularizers import TV, Grid
 
 # Just over one tile along each axis.
 _SHAPE, _SPACING = (2, 9, 67), (1.5, 0.8, 1.1)
@@ -30,8 +32,8 @@ class Variant(NamedTuple):
     channels: int
     dims: int
     quadratic: bool
+    lam_map: bool
     weight_map: bool
-    radius_map: bool
 
 
 def variant_of(structure: Denoising) -> Variant:
@@ -41,8 +43,8 @@ def variant_of(structure: Denoising) -> Variant:
         structure.channels,
         len(structure.spatial_shape),
         structure.quadratic,
+        structure.lam.map is not None,
         structure.weight.map is not None,
-        structure.radius.map is not None,
     )
 
 
@@ -56,10 +58,17 @@ def find_differences(backend: Callable[[Denoising], Backend], variant: Variant) 
     dims = variant.dims
     A = Gradient((variant.channels, *_SHAPE[-dims:]), _SPACING[-dims:], spatial_dims=dims)
     primal, dual = (2, *A.in_shape), (2, *A.out_shape)
-    weight = draw(primal) if variant.weight_map else 0.6
-    radius = draw((2, 1, 1, *_SHAPE[-dims:])) if variant.radius_map else 0.7
-    f = (SquaredL2 if variant.quadratic else L1)(weight, draw(primal))
-    structure = Denoising(Problem(f, L21(radius, dim=(1, 2)), A, batch_shape=2), lambda *_: None)
+    task = Task(
+        grid=Grid(A, (2,), 1),
+        sample_shape=(2,),
+        data=draw(primal),
+        data_dims=dims,
+        fidelity=L2Fidelity() if variant.quadratic else L1Fidelity(),
+        lam=draw(primal) if variant.lam_map else 0.6,
+        regularizer=TV(),
+        weight=draw((2, 1, *_SHAPE[-dims:])) if variant.weight_map else 0.7,
+    )
+    structure = Denoising(ImageProblem(task), lambda *_: None)
     steps = Steps(structure.batch, np.array([0.1, 0.2]), np.array([0.5, 0.3]))
     start, anchor = (Point(draw(primal), draw(dual) - 0.5) for _ in range(2))
     active, age = np.array([False, True]), np.array([0, 3])

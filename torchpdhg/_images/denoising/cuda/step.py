@@ -14,7 +14,7 @@ from torchpdhg._images.denoising.cuda.tiles import (
     COLUMNS,
     ROWS,
     SLICES,
-    Grid,
+    Pixels,
     Tile,
     kernel,
     locate,
@@ -30,8 +30,8 @@ class _Dual(NamedTuple):
 
     x: Any
     y: Any
-    radius_map: Any
-    radius: Any
+    weight_map: Any
+    weight: Any
     sigma: Any
     tiny: Any
 
@@ -49,10 +49,10 @@ class _Blend(NamedTuple):
 def _shrinkage(
     dual: _Dual,
     tile: Tile,
-    grid: Grid,
+    grid: Pixels,
     CHANNELS: tl.constexpr,
     DIMS: tl.constexpr,
-    RADIUS_MAP: tl.constexpr,
+    WEIGHT_MAP: tl.constexpr,
 ) -> tl.tensor:
     """Return the factor that projects y + σDx onto its ball."""
     squares = tl.broadcast_to(dual.tiny, tile.at.shape)
@@ -62,10 +62,10 @@ def _shrinkage(
             difference, old = read_edge(x, y, tile, grid, axis, DIMS)
             ascent = old + dual.sigma * difference
             squares += ascent * ascent
-    radius = dual.radius
-    if RADIUS_MAP:
-        radius = radius * tl.load(dual.radius_map + tile.at, tile.inside, 0.0)
-    return radius / tl.maximum(tl.sqrt(squares), radius)
+    weight = dual.weight
+    if WEIGHT_MAP:
+        weight = weight * tl.load(dual.weight_map + tile.at, tile.inside, 0.0)
+    return weight / tl.maximum(tl.sqrt(squares), weight)
 
 
 @triton.jit
@@ -73,7 +73,7 @@ def _ascend(
     dual: _Dual,
     channel: tl.tensor,
     sides: tl.tuple,
-    grid: Grid,
+    grid: Pixels,
     AXIS: tl.constexpr,
     DIMS: tl.constexpr,
 ) -> tl.tuple:
@@ -129,8 +129,8 @@ def iterate(
     iteration: tl.int64,
     samples: tl.tensor,
     data: tl.tensor,
+    lam_map: tl.tensor,
     weight_map: tl.tensor,
-    radius_map: tl.tensor,
     inverse_spacing: tl.tensor,
     depth: tl.int64,
     height: tl.int64,
@@ -138,8 +138,8 @@ def iterate(
     CHANNELS: tl.constexpr,
     DIMS: tl.constexpr,
     QUADRATIC: tl.constexpr,
+    LAM_MAP: tl.constexpr,
     WEIGHT_MAP: tl.constexpr,
-    RADIUS_MAP: tl.constexpr,
     TINY: tl.constexpr,
 ) -> None:
     """Run the given iteration of a `Block` from (x, y) into (next_x, next_y)."""
@@ -148,18 +148,18 @@ def iterate(
     slot, tile, position = locate(grid)
     sample = read_sample(samples, slot, REAL)
     first = sample.number * CHANNELS * grid.size
-    radii, tiny = radius_map + sample.number * grid.size, tl.full((), TINY, REAL)
-    dual = _Dual(x + first, y + first * DIMS, radii, sample.radius, sample.sigma, tiny)
+    radii, tiny = weight_map + sample.number * grid.size, tl.full((), TINY, REAL)
+    dual = _Dual(x + first, y + first * DIMS, radii, sample.weight, sample.sigma, tiny)
     overshoot = (tl.load(relaxations + iteration) - 1).to(REAL)
     blend = _Blend(overshoot, sample.age + iteration.to(REAL), anchored != 0, averaged != 0)
 
-    shrink = _shrinkage(dual, tile, grid, CHANNELS, DIMS, RADIUS_MAP)
+    shrink = _shrinkage(dual, tile, grid, CHANNELS, DIMS, WEIGHT_MAP)
     if DIMS == 3:
         front = step_back(tile, grid, position, SLICES)
-        slices = (tile, shrink, front, _shrinkage(dual, front, grid, CHANNELS, DIMS, RADIUS_MAP))
+        slices = (tile, shrink, front, _shrinkage(dual, front, grid, CHANNELS, DIMS, WEIGHT_MAP))
     above, left = step_back(tile, grid, position, ROWS), step_back(tile, grid, position, COLUMNS)
-    rows = (tile, shrink, above, _shrinkage(dual, above, grid, CHANNELS, DIMS, RADIUS_MAP))
-    columns = (tile, shrink, left, _shrinkage(dual, left, grid, CHANNELS, DIMS, RADIUS_MAP))
+    rows = (tile, shrink, above, _shrinkage(dual, above, grid, CHANNELS, DIMS, WEIGHT_MAP))
+    columns = (tile, shrink, left, _shrinkage(dual, left, grid, CHANNELS, DIMS, WEIGHT_MAP))
 
     # Every load comes before the first store, so with one channel the compiler merges the repeats.
     for channel in range(CHANNELS):
@@ -174,9 +174,9 @@ def iterate(
         at, inside = start + tile.at, tile.inside
         here = tl.load(dual.x + grid.size * channel + tile.at, inside, 0.0)
         moved, observed = here - sample.tau * pull, tl.load(data + at, inside, 0.0)
-        threshold = sample.tau * sample.weight
-        if WEIGHT_MAP:
-            threshold = threshold * tl.load(weight_map + at, inside, 0.0)
+        threshold = sample.tau * sample.lam
+        if LAM_MAP:
+            threshold = threshold * tl.load(lam_map + at, inside, 0.0)
         if QUADRATIC:
             new = moved + threshold / (threshold + 1) * (observed - moved)
         else:

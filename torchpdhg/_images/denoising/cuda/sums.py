@@ -25,21 +25,21 @@ def _fidelity_terms(
     x: tl.tensor,
     data: tl.tensor,
     v: tl.tensor,
-    weight: tl.tensor,
+    lam: tl.tensor,
     sample: Sample,
     QUADRATIC: tl.constexpr,
 ) -> tl.tuple:
     """Return each pixel's fidelity, bound, inflow and outflow, and the move of a prox step."""
-    error, threshold, push = x - data, sample.tau * weight, sample.tau * v
-    inflow, outflow = tl.maximum(-v - weight, 0.0), tl.maximum(v - weight, 0.0)
+    error, threshold, push = x - data, sample.tau * lam, sample.tau * v
+    inflow, outflow = tl.maximum(-v - lam, 0.0), tl.maximum(v - lam, 0.0)
     if QUADRATIC:
-        best = data - v / tl.maximum(weight, tl.full((), _TINY, tl.float64))
+        best = data - v / tl.maximum(lam, tl.full((), _TINY, tl.float64))
         best = tl.minimum(tl.maximum(best, sample.lowest), sample.highest)
-        fidelity = 0.5 * weight * error * error
-        bound = 0.5 * weight * (best - data) * (best - data) + v * best
+        fidelity = 0.5 * lam * error * error
+        bound = 0.5 * lam * (best - data) * (best - data) + v * best
         move = (push + threshold * error) / (threshold + 1)
     else:
-        fidelity = weight * tl.abs(error)
+        fidelity = lam * tl.abs(error)
         bound = v * data - outflow * (data - sample.lowest) - inflow * (sample.highest - data)
         move = tl.minimum(tl.maximum(error, push - threshold), push + threshold)
     return fidelity, bound, inflow, outflow, move
@@ -53,8 +53,8 @@ def certify(
     tiles: tl.int64,
     samples: tl.tensor,
     data: tl.tensor,
+    lam_map: tl.tensor,
     weight_map: tl.tensor,
-    radius_map: tl.tensor,
     inverse_spacing: tl.tensor,
     depth: tl.int64,
     height: tl.int64,
@@ -62,8 +62,8 @@ def certify(
     CHANNELS: tl.constexpr,
     DIMS: tl.constexpr,
     QUADRATIC: tl.constexpr,
+    LAM_MAP: tl.constexpr,
     WEIGHT_MAP: tl.constexpr,
-    RADIUS_MAP: tl.constexpr,
 ) -> None:
     """Write the columns of `Sums` for each tile to partial_sums[sample, :, tile].
 
@@ -83,11 +83,11 @@ def certify(
             drive += difference * difference
             coupling += difference * dual
             yy += dual * dual
-    radius = sample.radius
-    if RADIUS_MAP:
-        radius = radius * tl.load(radius_map + sample.number * grid.size + tile.at, inside, 0.0)
+    weight = sample.weight
+    if WEIGHT_MAP:
+        weight = weight * tl.load(weight_map + sample.number * grid.size + tile.at, inside, 0.0)
     length = tl.sqrt(tl.maximum(yy + sample.sigma * (2 * coupling + sample.sigma * drive), tiny))
-    shrink = radius / tl.maximum(length, radius)
+    shrink = weight / tl.maximum(length, weight)
 
     fidelity, bound, inflow, outflow = zero, zero, zero, zero
     primal_moves, dual_moves, slope = zero, zero, zero
@@ -106,10 +106,10 @@ def certify(
         observed = tl.load(data + start + tile.at, inside, 0.0).to(tl.float64)
         here = tl.where(inside, here, sample.lowest)
         observed = tl.where(inside, observed, sample.lowest)
-        weight = sample.weight
-        if WEIGHT_MAP:
-            weight = weight * tl.load(weight_map + start + tile.at, inside, 0.0)
-        terms = _fidelity_terms(here, observed, v, weight, sample, QUADRATIC)
+        lam = sample.lam
+        if LAM_MAP:
+            lam = lam * tl.load(lam_map + start + tile.at, inside, 0.0)
+        terms = _fidelity_terms(here, observed, v, lam, sample, QUADRATIC)
         fidelity += terms[0]
         bound += terms[1]
         inflow += terms[2]
@@ -119,7 +119,7 @@ def certify(
 
     totals = (
         tl.sum(fidelity),
-        tl.sum(radius * tl.sqrt(drive)),
+        tl.sum(weight * tl.sqrt(drive)),
         tl.sum(coupling),
         tl.sum(bound),
         tl.sum(inflow),
@@ -128,7 +128,7 @@ def certify(
         tl.sum(dual_moves) / (sample.sigma * sample.sigma),
         tl.sum(slope),
         tl.sum(drive),
-        tl.max(yy / tl.maximum(radius * radius, tiny)),
+        tl.max(yy / tl.maximum(weight * weight, tiny)),
     )
     target = partial_sums + (sample.number * _COLUMNS - slot) * tiles + tl.program_id(0)
     for column in tl.static_range(_COLUMNS):

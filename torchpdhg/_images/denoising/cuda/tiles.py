@@ -24,8 +24,8 @@ class Sample(NamedTuple):
     tau: Any
     sigma: Any
     age: Any
+    lam: Any
     weight: Any
-    radius: Any
     lowest: Any  # of its data
     highest: Any
 
@@ -33,7 +33,7 @@ class Sample(NamedTuple):
 _SAMPLE_FIELDS = tl.constexpr(len(Sample._fields))
 
 
-class Grid(NamedTuple):
+class Pixels(NamedTuple):
     """The pixels of one channel; all but `size` have an entry for each axis."""
 
     size: Any
@@ -71,9 +71,9 @@ def read_grid(
     width: tl.tensor,
     inverse_spacing: tl.tensor,
     REAL: tl.constexpr,
-) -> Grid:
+) -> Pixels:
     depth, height, width = depth.to(tl.int64), height.to(tl.int64), width.to(tl.int64)
-    return Grid(
+    return Pixels(
         depth * height * width,
         (depth, height, width),
         (height * width, width, tl.full((), 1, tl.int64)),
@@ -101,7 +101,7 @@ def read_sample(table: tl.tensor, slot: tl.tensor, REAL: tl.constexpr) -> Sample
 
 
 @triton.jit
-def locate(grid: Grid) -> tl.tuple:
+def locate(grid: Pixels) -> tl.tuple:
     """Return this program's row in the table of samples, its tile, and its pixels' coordinates.
 
     Programs are numbered along the launch grid's first axis, the only one that may pass 65,535.
@@ -127,7 +127,7 @@ def locate(grid: Grid) -> tl.tuple:
 
 
 @triton.jit
-def step_back(tile: Tile, grid: Grid, position: tl.tuple, AXIS: tl.constexpr) -> Tile:
+def step_back(tile: Tile, grid: Pixels, position: tl.tuple, AXIS: tl.constexpr) -> Tile:
     """Return the pixels that come before the tile's along an axis."""
     inside = tile.inside & (position[AXIS] > 0)
     ahead = (
@@ -140,7 +140,7 @@ def step_back(tile: Tile, grid: Grid, position: tl.tuple, AXIS: tl.constexpr) ->
 
 @triton.jit
 def read_edge(
-    x: tl.tensor, y: tl.tensor, tile: Tile, grid: Grid, AXIS: tl.constexpr, DIMS: tl.constexpr
+    x: tl.tensor, y: tl.tensor, tile: Tile, grid: Pixels, AXIS: tl.constexpr, DIMS: tl.constexpr
 ) -> tl.tuple:
     """Return one component of Dx and of y, in the precision of the grid."""
     scale = grid.inverse_spacing[AXIS]

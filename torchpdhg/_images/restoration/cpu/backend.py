@@ -13,16 +13,24 @@ from torch import Tensor
 
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._images.restoration import Restoration
+from torchpdhg._images.restoration.certificate import Restoration
 from torchpdhg._images.restoration.cpu.data_block import DataBlock
 from torchpdhg._images.restoration.cpu.descent import Descent
 from torchpdhg._images.restoration.cpu.planes import Stage
-from torchpdhg._images.restoration.cpu.regulariser import RegulariserBlock
+from torchpdhg._images.restoration.cpu.pointwise import FIDELITIES
+from torchpdhg._images.restoration.cpu.regularizer import NORMS, RegularizerBlock
 from torchpdhg._numba.threads import run_together
 from torchpdhg._solver.iteration import TorchBackend
 from torchpdhg._tensors import zeros
 
 _FEWEST_THREADED_PIXELS = 200**2  # in a sample; below it, threads would mostly wait for Python
+
+
+def accelerate(structure: Restoration) -> TorchBackend | None:
+    """Decline what the kernels were not written for. A subclass may be something else."""
+    parts = [type(term.regularizer) for term in structure.problem.terms]
+    known = len(parts) == 1 and parts[0] in NORMS and type(structure.task.fidelity) in FIDELITIES
+    return FusedRestoration(structure) if known else None
 
 
 class FusedRestoration(TorchBackend):
@@ -33,10 +41,10 @@ class FusedRestoration(TorchBackend):
         problem, self._restoration = self.problem, structure
         self._moved = moved = zeros(problem.primal_shape, problem.dtype, problem.device)
         self._descent = Descent(structure, moved)
-        self._blocks: list[RegulariserBlock | DataBlock] = [
-            RegulariserBlock(structure, moved, self._descent.carry)
+        self._blocks: list[RegularizerBlock | DataBlock] = [
+            RegularizerBlock(structure, moved, self._descent.carry)
         ]
-        if structure.parts.is_split:
+        if structure.problem.is_split:
             self._blocks.append(DataBlock(structure, moved))
 
     def advance(self, z: Point, block: Block) -> None:
@@ -48,9 +56,9 @@ class FusedRestoration(TorchBackend):
         run_together(tasks)
 
     def sums(self, point: Point, steps: Steps, active: np.ndarray) -> Tensor:
-        pull = self._moved.zero_()
+        ATy = self._moved.zero_()
         terms = [part.sums(point, steps, active) for part in self._blocks]
-        return self._restoration.combine(self._descent.f, point.x, steps, pull, terms)
+        return self._restoration.combine(self._descent.f, point, steps, ATy, terms)
 
     def _iterate(self, z: Point, block: Block, ascents: list[Stage], descents: list[Stage]) -> None:
         for k, relaxation in enumerate(block.relaxation.tolist()):
@@ -68,7 +76,7 @@ class FusedRestoration(TorchBackend):
         threads = min(torch.get_num_threads(), int(block.active.sum()))
         if (
             threads < 2
-            or math.prod(self._restoration.parts.gradient.in_shape) < _FEWEST_THREADED_PIXELS
+            or math.prod(self._restoration.task.grid.shape) < _FEWEST_THREADED_PIXELS
             or block.mean is not None
             or block.anchor is not None
             or not all(part.is_fused for part in self._blocks)

@@ -6,7 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from torchpdhg._core.state import Steps
-from torchpdhg._images.restoration import LeastSquares, OnImage, Restoration
+from torchpdhg._images.least_squares import LeastSquares
+from torchpdhg._images.restoration.certificate import Restoration
 from torchpdhg._images.restoration.cpu import pointwise
 from torchpdhg._images.restoration.cpu.least_squares import FusedLeastSquares, fuse_least_squares
 from torchpdhg._images.restoration.cpu.planes import Stage, active_planes
@@ -24,32 +25,31 @@ class Descent:
     """
 
     def __init__(self, structure: Restoration, moved: Tensor) -> None:
-        problem, parts = structure.problem, structure.parts
-        dims = parts.gradient.spatial_dims
-        self._parts, self._moved, self._dims = parts, moved, dims
-        self._dtype, image = NUMPY_DTYPES[problem.dtype], parts.image(moved)
-        self._on_image, self._fidelity = parts.on_image, pointwise.no_fidelity(self._dtype)
+        problem, self._variable = structure.problem, structure.problem.variable
+        self._moved, self._dims = moved, problem.task.grid.spatial_dims
+        self._dtype, image = NUMPY_DTYPES[problem.dtype], self._variable.image(moved)
+        self._on_image, self._fidelity = problem.on_image, pointwise.no_fidelity(self._dtype)
         self.carry = 0.0
-        if isinstance(parts.on_image, LeastSquares):
-            self._on_image, self.carry = fuse_least_squares(parts.on_image), 1.0
-        elif not parts.is_split:
-            self._fidelity = pointwise.tabulate(parts.data.function, image.shape, dims, problem)
-        self.f = OnImage(self._on_image, dims) if parts.second_order else self._on_image
+        if problem.filter:
+            self._on_image, self.carry = fuse_least_squares(problem.filter), 1.0
+        elif not problem.is_split:
+            self._fidelity = pointwise.tabulate(problem, self._dims)
+        self.f = problem.extend(self._on_image)
 
-        box, channels = parts.box or Box(), image.shape[:-dims] + (1,) * dims
+        box, channels = problem.task.bounds or Box(), image.shape[: -self._dims] + (1,) * self._dims
         ends = (tensor_like(end, image).detach().expand(channels) for end in (box.lower, box.upper))
         self._lower, self._upper = (structure.batch.flatten(end).numpy() for end in ends)
 
     def is_fused(self, steps: Steps) -> bool:
-        f, tau = self._on_image, steps.batch.spread(steps.tau, self._parts.image(self._moved))
+        f, tau = self._on_image, steps.batch.spread(steps.tau, self._variable.image(self._moved))
         if isinstance(f, FusedLeastSquares):
             return f.fused_prox(tau) is not None
         return not isinstance(f, LeastSquares)
 
     def stages(self, x: Tensor, steps: Steps, active: np.ndarray) -> list[Stage]:
-        image, moved = self._parts.image(x), self._parts.image(self._moved)
+        image, moved = self._variable.image(x), self._variable.image(self._moved)
         f, tau = self._on_image, steps.batch.spread(steps.tau, image)
-        stages = [self._field_stage(x, steps, active)] if self._parts.second_order else []
+        stages = [self._field_stage(x, steps, active)] if self._variable.fields else []
         if isinstance(f, FusedLeastSquares) and (fused := f.fused_prox(tau)):
             return [*stages, fused.bind(image, moved, active)]
         if isinstance(f, LeastSquares):

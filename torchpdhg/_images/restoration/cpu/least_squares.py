@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchpdhg._images.restoration import LeastSquares
+from torchpdhg._images.least_squares import LeastSquares
 from torchpdhg._images.restoration.cpu.fourier_filter import FourierFilter, is_smooth, next_smooth
 from torchpdhg._images.restoration.cpu.operators import (
     FEWEST_FOURIER_PIXELS,
@@ -90,12 +90,12 @@ def fuse_least_squares(f: LeastSquares) -> LeastSquares:
 
 class FusedLeastSquares(LeastSquares):
     def __init__(self, original: LeastSquares) -> None:
-        self._original, self._dtype = original, NUMPY_DTYPES[original.offset.dtype]
-        self.operator, self.offset = fuse_operator(original.operator, self._dtype), original.offset
+        self._original, self._dtype = original, NUMPY_DTYPES[original.data.dtype]
+        self.operator, self.data = fuse_operator(original.operator, self._dtype), original.data
         # Kᵀdata is taken within the filter where that can be done. Beforehand, its rounding would
         # push on the frequencies that K nearly loses, and harder than a small weight holds them.
         is_mri = isinstance(self.operator, Fourier)
-        unfiltered = self.operator.adjoint(self.offset) if is_mri else self.offset
+        unfiltered = self.operator.adjoint(self.data) if is_mri else self.data
         self._unfiltered = unfiltered.contiguous()
         self._last: AffineProx | None = None
 

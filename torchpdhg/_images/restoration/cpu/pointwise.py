@@ -1,11 +1,14 @@
 """The steps that treat each entry by itself: a fidelity's two proxes and its sums, and a box."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpdhg._core.problem import Problem
-from torchpdhg._images.factor import as_factor
+from torchpdhg._images.fidelities import HuberFidelity, L1Fidelity, L2Fidelity, PoissonFidelity
+from torchpdhg._images.kernel_weight import as_kernel_weight
+from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.cpu.planes import Planes, planes_of
 from torchpdhg._numba.jit import inlined, kernel
 from torchpdhg._numba.simd import (
@@ -21,11 +24,10 @@ from torchpdhg._numba.simd import (
     total,
     widen,
 )
-from torchpdhg._tensors import NUMPY_DTYPES, Shape, contiguous
-from torchpdhg.functions import Poisson, SquaredL2
+from torchpdhg._tensors import NUMPY_DTYPES, contiguous
 
 
-class Fidelity(NamedTuple):
+class DataTerm(NamedTuple):
     """Σ weight·weight_map·φ(u − data), with φ(r) = max of s·r − delta·s²/2 over |s| ≤ limit.
 
     That is ℓ2 with no limit, ℓ1 with no delta, and Huber's function with both.
@@ -38,14 +40,14 @@ class Fidelity(NamedTuple):
     limit: float
     is_poisson: bool  # Then φ is the Kullback-Leibler divergence instead.
 
-    def only(self, active: np.ndarray) -> "Fidelity":
+    def only(self, active: np.ndarray) -> "DataTerm":
         return self._replace(data=self.data.only(active))
 
 
 class Prox(NamedTuple):
     """The prox of τ·(fidelity + box), at moved + carry·x. A fidelity without data is zero."""
 
-    fidelity: Fidelity
+    fidelity: DataTerm
     lower: np.ndarray  # of each plane
     upper: np.ndarray
     tau: np.ndarray  # (samples,)
@@ -55,29 +57,39 @@ class Prox(NamedTuple):
 class DualStep(NamedTuple):
     """A fidelity as a block of g. Each sample is one plane."""
 
-    fidelity: Fidelity
+    fidelity: DataTerm
     y: Planes
     fit: Planes  # Kx
     sigma: np.ndarray  # (samples,)
 
 
-def tabulate(h: Any, shape: Shape, dims: int, problem: Problem) -> Fidelity:
-    """State a fidelity whose argument has this shape, with the last `dims` axes as one plane."""
-    dtype, quadratic = NUMPY_DTYPES[problem.dtype], isinstance(h, SquaredL2)
-    weight, weight_map = as_factor(h.weight, shape, problem)
-    return Fidelity(
-        planes_of(contiguous(h.offset.expand(shape), problem.dtype), len(weight), dims),
+# Each fidelity that the kernels know ↦ its delta, its limit, and whether it is Poisson's.
+FIDELITIES: dict[type, Callable[[Any], tuple[float, float, bool]]] = {
+    L1Fidelity: lambda _: (0.0, 1.0, False),
+    L2Fidelity: lambda _: (1.0, math.inf, False),
+    HuberFidelity: lambda huber: (huber.delta, 1.0, False),
+    PoissonFidelity: lambda _: (0.0, 1.0, True),
+}
+
+
+def tabulate(problem: ImageProblem, dims: int) -> DataTerm:
+    """State the problem's data term, with the data's last `dims` axes as one plane."""
+    task, dtype = problem.task, NUMPY_DTYPES[problem.dtype]
+    weight, weight_map = as_kernel_weight(task.data_weight, tuple(task.data.shape), problem)
+    delta, limit, is_poisson = FIDELITIES[type(task.fidelity)](task.fidelity)
+    return DataTerm(
+        planes_of(contiguous(task.data, problem.dtype), len(weight), dims),
         weight,
         np.empty(0, dtype) if weight_map is None else weight_map.numpy().ravel(),
-        1.0 if quadratic else getattr(h, "delta", 0.0),
-        float(np.finfo(dtype).max) if quadratic else 1.0,
-        isinstance(h, Poisson),
+        delta,
+        min(limit, float(np.finfo(dtype).max)),
+        is_poisson,
     )
 
 
-def no_fidelity(dtype: Any) -> Fidelity:
+def no_fidelity(dtype: Any) -> DataTerm:
     nothing, nowhere = np.empty(0, dtype), np.empty(0, np.int64)
-    return Fidelity(Planes(nothing, nowhere, nowhere, 0, 0), np.empty(0), nothing, 0.0, 0.0, False)
+    return DataTerm(Planes(nothing, nowhere, nowhere, 0, 0), np.empty(0), nothing, 0.0, 0.0, False)
 
 
 @inlined
@@ -98,7 +110,7 @@ def _positive_root(b: Any, c: Any, tiny: Any) -> Any:
 
 
 @inlined
-def _parameters(h: Fidelity, plane: int, j: int, n: int) -> Any:
+def _parameters(h: DataTerm, plane: int, j: int, n: int) -> Any:
     """Return the data and the weights of `n` entries; the other lanes have no weight."""
     at = h.data.starts[plane] + j
     weight = spread(h.data.values.dtype.type(h.weight[h.data.samples[plane]]), n)
@@ -114,18 +126,18 @@ def _has_weight(weight: Any, tiny: Any) -> Any:
 
 
 @inlined
-def _prox(h: Fidelity, x: Any, data: Any, pull: Any) -> Any:
-    """`pull` is the step times the weight."""
+def _prox(h: DataTerm, x: Any, data: Any, ATy: Any) -> Any:
+    """`ATy` is the step times the weight."""
     tiny = np.finfo(h.weight_map.dtype).tiny
     if h.is_poisson:
-        held = _has_weight(pull, tiny)
-        return held * _positive_root(x - pull, pull * data, tiny) + (1 - held) * x
-    reach = h.limit * pull
-    return _clamp(data + (x - data) * (h.delta / (pull + (h.delta + tiny))), x - reach, x + reach)
+        held = _has_weight(ATy, tiny)
+        return held * _positive_root(x - ATy, ATy * data, tiny) + (1 - held) * x
+    reach = h.limit * ATy
+    return _clamp(data + (x - data) * (h.delta / (ATy + (h.delta + tiny))), x - reach, x + reach)
 
 
 @inlined
-def _conjugate_prox(h: Fidelity, y: Any, fit: Any, data: Any, weight: Any, sigma: Any) -> Any:
+def _conjugate_prox(h: DataTerm, y: Any, fit: Any, data: Any, weight: Any, sigma: Any) -> Any:
     """Return the prox of σ·h* at y + σ·fit."""
     tiny = np.finfo(h.weight_map.dtype).tiny
     if h.is_poisson:
@@ -181,7 +193,7 @@ def measure(block: DualStep, sums: np.ndarray) -> None:
     for plane in range(len(y.starts)):
         duals, fits = address(y.values) + y.starts[plane], address(fit.values) + fit.starts[plane]
         sample, excess = y.samples[plane], spread(tiny, 0)
-        value = conjugate = coupling = residual = drive = length = widen(excess)
+        value = conjugate = coupling = residual = Ax_size = length = widen(excess)
         for j in range(0, size, LANES):
             n = min(size - j, LANES)
             dual, image = load(duals + j, n), load(fits + j, n)
@@ -193,10 +205,10 @@ def measure(block: DualStep, sums: np.ndarray) -> None:
             value += widen(weight * slope * (misfit - h.delta / 2 * slope))
             conjugate += widen(dual) * widen(data) + widen(h.delta / 2 * _size(dual) * share)
             coupling += widen(dual) * widen(image)
-            residual, drive = residual + move * move, drive + widen(misfit * misfit)
+            residual, Ax_size = residual + move * move, Ax_size + widen(misfit * misfit)
             length, excess = length + widen(dual * dual), maximum(excess, share)
             store(fits + j, n, dual)
         sums[sample, 0], sums[sample, 1] = total(value), total(conjugate)
         sums[sample, 2], sums[sample, 3] = total(coupling), total(residual) / sigma[sample] ** 2
-        sums[sample, 4], sums[sample, 5] = total(drive), total(length)
+        sums[sample, 4], sums[sample, 5] = total(Ax_size), total(length)
         sums[sample, 6] = largest(excess)

@@ -28,8 +28,8 @@ from torchpdhg._numba.simd import (
 ANY, GRADIENT, TGV = range(3)
 
 
-class Regulariser(NamedTuple):
-    """Σ radius·huber(|group of Ax|), where term t adds to plane `target[t]` of Ax
+class Table(NamedTuple):
+    """Σ weight·huber(|group of Ax|), where term t adds to plane `target[t]` of Ax
 
     here[t]·x[source[t], i] + ahead[t]·x[source[t], i + 1], along axis[t] and short of its end.
     """
@@ -41,9 +41,9 @@ class Regulariser(NamedTuple):
     ahead: np.ndarray
     members: np.ndarray  # the planes of Ax, group by group
     starts: np.ndarray  # of each group in `members`, and the end of the last
-    channel: np.ndarray  # of each group, in `radius_map`
-    radius: np.ndarray  # (samples,)
-    radius_map: np.ndarray  # (samples, channels, slices, rows, width), or empty
+    channel: np.ndarray  # of each group, in `weight_map`
+    weight: np.ndarray  # (samples,)
+    weight_map: np.ndarray  # (samples, channels, slices, rows, width), or empty
     delta: float  # zero for the plain norm
     pattern: int
 
@@ -101,7 +101,7 @@ def _add(target: Any, factor: Any, source: Any, count: int) -> None:
 
 
 @inlined
-def _differentiate(h: Regulariser, z: Sweep, row: _Row) -> None:
+def _differentiate(h: Table, z: Sweep, row: _Row) -> None:
     """Put one row of Ax in the scratch rows."""
     real, zero = z.x.dtype.type, spread(z.x.dtype.type(0), LANES)
     for j in range(0, z.rows.size, LANES):
@@ -119,7 +119,7 @@ def _differentiate(h: Regulariser, z: Sweep, row: _Row) -> None:
 
 
 @inlined
-def _scatter(h: Regulariser, z: Sweep, row: _Row) -> None:
+def _scatter(h: Table, z: Sweep, row: _Row) -> None:
     """Add the adjoint of the scratch rows to `out`."""
     real = z.x.dtype.type
     for t in range(len(h.source)):
@@ -132,16 +132,16 @@ def _scatter(h: Regulariser, z: Sweep, row: _Row) -> None:
 
 
 @inlined
-def _radius(h: Regulariser, z: Sweep, row: _Row, group: int, j: int, n: int) -> Any:
-    radius = spread(z.x.dtype.type(h.radius[row.sample]), LANES)
-    if h.radius_map.size:
-        plane = row.sample * h.radius_map.shape[1] + h.channel[group]
-        radius = radius * load(address(h.radius_map) + (plane * row.plane + row.offset + j), n)
-    return radius
+def _radius(h: Table, z: Sweep, row: _Row, group: int, j: int, n: int) -> Any:
+    weight = spread(z.x.dtype.type(h.weight[row.sample]), LANES)
+    if h.weight_map.size:
+        plane = row.sample * h.weight_map.shape[1] + h.channel[group]
+        weight = weight * load(address(h.weight_map) + (plane * row.plane + row.offset + j), n)
+    return weight
 
 
 @inlined
-def _shrinkage(h: Regulariser, z: Sweep, row: _Row, group: int, sigma: Any) -> Any:
+def _shrinkage(h: Table, z: Sweep, row: _Row, group: int, sigma: Any) -> Any:
     """Return the row of factors that turn a group of y + σAx into its prox."""
     factors, tiny = _scratch(z, len(h.members)), np.finfo(z.x.dtype).tiny
     for member in range(h.starts[group], h.starts[group + 1]):
@@ -152,14 +152,14 @@ def _shrinkage(h: Regulariser, z: Sweep, row: _Row, group: int, sigma: Any) -> A
             store(factors + j, LANES, before + moved * moved)
     softness = sigma * z.x.dtype.type(h.delta)
     for j in range(0, row.width, LANES):
-        radius = _radius(h, z, row, group, j, min(row.width - j, LANES))
+        weight = _radius(h, z, row, group, j, min(row.width - j, LANES))
         length = sqrt(load(factors + j, LANES))
-        store(factors + j, LANES, radius / maximum(length, radius + softness))
+        store(factors + j, LANES, weight / maximum(length, weight + softness))
     return factors
 
 
 @inlined
-def _step(h: Regulariser, z: Sweep, row: _Row, group: int) -> Any:
+def _step(h: Table, z: Sweep, row: _Row, group: int) -> Any:
     return z.x.dtype.type(z.sigma[row.sample] * z.dual_scale[h.members[h.starts[group]]])
 
 
@@ -200,7 +200,7 @@ def _commit(y: Any, n: int, old: Any, new: Any, overshoot: Any) -> Any:
 
 
 @inlined
-def _ascend_gradient(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoot: Any) -> None:
+def _ascend_gradient(h: Table, z: Sweep, row: _Row, channel: int, overshoot: Any) -> None:
     """Do all of `ascend` for one channel's row in one pass, in the pattern `GRADIENT`."""
     real, tiny = z.x.dtype.type, np.finfo(z.x.dtype).tiny
     y0, y1 = _dual(z, row, 2 * channel), _dual(z, row, 2 * channel + 1)
@@ -211,8 +211,8 @@ def _ascend_gradient(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoo
         x, inner = _chunk(z, row, channel, j), min(row.width - j - 1, LANES)
         n, old0, old1 = x.lanes, load(y0 + j, x.lanes), load(y1 + j, x.lanes)
         u0, u1 = old0 + sigma * a * x.down, old1 + sigma * b * x.right
-        radius = _radius(h, z, row, channel, j, n)
-        shrink = radius / maximum(sqrt(tiny + u0 * u0 + u1 * u1), radius + softness)
+        weight = _radius(h, z, row, channel, j, n)
+        shrink = weight / maximum(sqrt(tiny + u0 * u0 + u1 * u1), weight + softness)
         down = gain * a * _commit(y0 + j, n, old0, shrink * u0, overshoot)
         right = spread(gain * b, inner) * _commit(y1 + j, n, old1, shrink * u1, overshoot)
         _deposit(z, row, x, shift(previous, right) - right, down)
@@ -220,7 +220,7 @@ def _ascend_gradient(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoo
 
 
 @inlined
-def _ascend_tgv(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoot: Any) -> None:
+def _ascend_tgv(h: Table, z: Sweep, row: _Row, channel: int, overshoot: Any) -> None:
     """Likewise in the pattern `TGV`: p is the dual of Du − (v, w), and q that of E(v, w)."""
     real, tiny = z.x.dtype.type, np.finfo(z.x.dtype).tiny
     y, apart, has_next = _dual(z, row, 5 * channel), row.plane, real(row.reach[1] > 0)
@@ -235,19 +235,19 @@ def _ascend_tgv(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoot: An
         u, v = _chunk(z, row, 3 * channel, j), _chunk(z, row, 3 * channel + 1, j)
         w, n = _chunk(z, row, 3 * channel + 2, j), u.lanes
         inner = spread(real(1), min(row.width - j - 1, LANES))
-        radius, p, q = _radius(h, z, row, 2 * channel, j, n), y + j, y + (2 * apart + j)
+        weight, p, q = _radius(h, z, row, 2 * channel, j, n), y + j, y + (2 * apart + j)
 
         old0, old1 = load(p, n), load(p + apart, n)
         p0 = old0 + first * (ua * u.down - has_next * v.here)
         p1 = old1 + first * (ub * u.right - inner * w.here)
-        shrink = radius / maximum(sqrt(tiny + p0 * p0 + p1 * p1), radius)
+        shrink = weight / maximum(sqrt(tiny + p0 * p0 + p1 * p1), weight)
         p0 = has_next * _commit(p, n, old0, shrink * p0, overshoot)
         p1 = inner * _commit(p + apart, n, old1, shrink * p1, overshoot)
 
         old0, old1, old2 = load(q, n), load(q + apart, n), load(q + 2 * apart, n)
         q0, q1 = old0 + second * va * v.down, old1 + second * wb * w.right
         q2 = old2 + second * (vb * v.right + wa * w.down)
-        shrink = radius / maximum(sqrt(tiny + q0 * q0 + q1 * q1 + q2 * q2), radius)
+        shrink = weight / maximum(sqrt(tiny + q0 * q0 + q1 * q1 + q2 * q2), weight)
         q0 = field_gain * _commit(q, n, old0, shrink * q0, overshoot)
         q1 = field_gain * _commit(q + apart, n, old1, shrink * q1, overshoot)
         q2 = field_gain * _commit(q + 2 * apart, n, old2, shrink * q2, overshoot)
@@ -260,7 +260,7 @@ def _ascend_tgv(h: Regulariser, z: Sweep, row: _Row, channel: int, overshoot: An
 
 
 @inlined
-def _ascend_any(h: Regulariser, z: Sweep, row: _Row, overshoot: Any) -> None:
+def _ascend_any(h: Table, z: Sweep, row: _Row, overshoot: Any) -> None:
     """Do the same by the table, in several passes over the scratch rows."""
     _differentiate(h, z, row)
     for group in range(len(h.channel)):
@@ -277,7 +277,7 @@ def _ascend_any(h: Regulariser, z: Sweep, row: _Row, overshoot: Any) -> None:
 
 
 @kernel
-def ascend(h: Regulariser, z: Sweep, relaxation: float) -> None:
+def ascend(h: Table, z: Sweep, relaxation: float) -> None:
     """With ŷ = prox(y + σAx): set `out` to carry·x + gain·Aᵀ(2ŷ − y), and relax y towards ŷ."""
     overshoot = z.x.dtype.type(relaxation - 1)
     size = z.x.size // len(z.x)
@@ -298,11 +298,11 @@ def ascend(h: Regulariser, z: Sweep, relaxation: float) -> None:
 
 
 @inlined
-def _measure_group(h: Regulariser, z: Sweep, row: _Row, group: int, sums: np.ndarray) -> None:
+def _measure_group(h: Table, z: Sweep, row: _Row, group: int, sums: np.ndarray) -> None:
     real, tiny = z.x.dtype.type, np.finfo(z.x.dtype).tiny
     sigma, delta = _step(h, z, row, group), real(h.delta)
     factors, zero = _shrinkage(h, z, row, group, sigma), spread(real(0), LANES)
-    value = conjugate = coupling = residual = drive = size = widen(zero)
+    value = conjugate = coupling = residual = Ax_size = size = widen(zero)
     excess = zero
     for j in range(0, row.width, LANES):
         n = min(row.width - j, LANES)
@@ -314,28 +314,28 @@ def _measure_group(h: Regulariser, z: Sweep, row: _Row, group: int, sums: np.nda
             image_size, dual_size = image_size + image * image, dual_size + y * y
             product, move_size = product + y * image, move_size + move * move
             store(slot, LANES, y)
-        radius, length = _radius(h, z, row, group, j, n), sqrt(image_size)
+        weight, length = _radius(h, z, row, group, j, n), sqrt(image_size)
         inner = minimum(length, delta)
         value += widen(
-            radius * (inner * inner * real(0.5 / max(h.delta, 1e-30)) + (length - inner))
+            weight * (inner * inner * real(0.5 / max(h.delta, 1e-30)) + (length - inner))
         )
-        share = dual_size / maximum(radius, tiny)
+        share = dual_size / maximum(weight, tiny)
         conjugate += widen(share)
-        excess = maximum(excess, share / maximum(radius, tiny))
+        excess = maximum(excess, share / maximum(weight, tiny))
         coupling, residual = coupling + widen(product), residual + widen(move_size)
-        drive, size = drive + widen(image_size), size + widen(dual_size)
+        Ax_size, size = Ax_size + widen(image_size), size + widen(dual_size)
     scale = z.dual_scale[h.members[h.starts[group]]]
     sums[row.sample, 0] += total(value)
     sums[row.sample, 1] += total(conjugate) * h.delta / 2
     sums[row.sample, 2] += total(coupling)
     sums[row.sample, 3] += total(residual) * scale
-    sums[row.sample, 4] += total(drive) * scale
+    sums[row.sample, 4] += total(Ax_size) * scale
     sums[row.sample, 5] += total(size) / scale
     sums[row.sample, 6] = max(sums[row.sample, 6], largest(excess))
 
 
 @kernel
-def measure(h: Regulariser, z: Sweep, sums: np.ndarray) -> None:
+def measure(h: Table, z: Sweep, sums: np.ndarray) -> None:
     """Add gain·Aᵀy to `out`, and to `sums` the `TermSums` and then max |y|²/radius²."""
     for active in range(len(z.samples)):
         for index in range(z.x.shape[2] * z.x.shape[3]):

@@ -1,21 +1,25 @@
 """The regulariser's block of an iteration: states it as the table that the sweep reads."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from torchpdhg import regularizers
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._images.restoration import Restoration, TermSums
+from torchpdhg._images.kernel_weight import as_kernel_weight
+from torchpdhg._images.restoration.certificate import Restoration, TermSums
 from torchpdhg._images.restoration.cpu.planes import Stage
 from torchpdhg._images.restoration.cpu.sweep import (
     ANY,
     GRADIENT,
     TGV,
-    Regulariser,
     Sweep,
+    Table,
     ascend,
     measure,
 )
@@ -26,7 +30,24 @@ from torchpdhg.functions._numerics import rounding
 _Term = tuple[int, int, int, float, float]  # source, target, axis, here, ahead
 
 
-class RegulariserBlock:
+class _Norm(NamedTuple):
+    """Σ huber(|differences|), over the joint channels and perhaps the directions."""
+
+    isotropic: bool = True
+    delta: float = 0.0
+    second_order: float | None = None  # TGV's ratio
+
+
+# Each regulariser that the sweep knows ↦ its parameters.
+NORMS: dict[type, Callable[[Any], _Norm]] = {
+    regularizers.TV: lambda _: _Norm(),
+    regularizers.AnisotropicTV: lambda _: _Norm(isotropic=False),
+    regularizers.HuberTV: lambda huber: _Norm(delta=huber.delta),
+    regularizers.TGV: lambda tgv: _Norm(second_order=tgv.ratio),
+}
+
+
+class RegularizerBlock:
     """Its stage sets `moved` to carry·x − τAᵀ(2ŷ − y), and its sums add Aᵀy to `moved`."""
 
     is_fused = True
@@ -46,7 +67,7 @@ class RegulariserBlock:
         return TermSums.from_kernel(table, (1 + rounding(point.y)) ** 2)
 
     def _sweep(self, z: Point, steps: Steps, active: np.ndarray) -> Sweep:
-        volume = _as_volume(z.x.shape[-self._structure.parts.gradient.spatial_dims :])
+        volume = _as_volume(self._structure.task.grid.spatial_shape)
         x, outputs = z.x.numpy().reshape(len(active), -1, *volume), len(self._table.members)
         y = z.y.numpy().reshape(len(active), -1)
         return Sweep(
@@ -55,7 +76,7 @@ class RegulariserBlock:
             y=y,
             first=y.shape[1] - outputs * math.prod(volume),
             sigma=steps.sigma,
-            dual_scale=_per_plane(self._structure.scales(steps).regulariser, outputs),
+            dual_scale=_per_plane(self._structure.scales(steps).dual[-1], outputs),
             gain=np.ones(x.shape[:2]),
             out=self._moved.numpy().reshape(x.shape),
             carry=self._carry,
@@ -72,35 +93,37 @@ def _as_volume(size: Shape) -> Shape:
     return (1,) * (3 - len(size)) + size
 
 
-def _tabulate(structure: Restoration) -> Regulariser:
-    parts = structure.parts
-    gradient, second_order = parts.gradient, parts.second_order
-    dims = gradient.spatial_dims
-    channel_shape, size = gradient.in_shape[:-dims], gradient.in_shape[-dims:]
-    terms = _terms(gradient.spacing, None if second_order is None else second_order.ratio)
+def _tabulate(structure: Restoration) -> Table:
+    grid, (term,) = structure.task.grid, structure.problem.terms
+    norm = NORMS[type(term.regularizer)](term.regularizer)
+    dims, size, terms = (
+        grid.spatial_dims,
+        grid.spatial_shape,
+        _terms(grid.spacing, norm.second_order),
+    )
     source, target, axis, here, ahead = map(np.array, zip(*terms, strict=True))
-    channels, planes = math.prod(channel_shape), target.max() + 1
+    channels, planes = math.prod(grid.channel_shape), target.max() + 1
     shift = np.arange(channels)[:, None]
 
     # Planes are in one group if they differ only along the axes of the norm.
-    grouped = getattr(parts.norm, "dim", ())
+    joint = len(grid.norm_axes) > 1
     channel, plane = np.divmod(np.arange(channels * planes), planes)
-    if -dims - 2 in grouped:
-        channel -= channel % channel_shape[-1]
-    if -dims - 1 in grouped:
+    if joint:
+        channel -= channel % grid.channel_shape[-1]
+    if norm.isotropic:
         plane = dims * (plane >= dims)
     keys = channel * planes + plane
     members = np.argsort(keys, kind="stable")
     leaders, starts = np.unique(keys[members], return_index=True)
 
-    pattern = GRADIENT if second_order is None else TGV
-    pattern = pattern if dims == 2 and grouped == (-3,) else ANY
+    pattern = GRADIENT if norm.second_order is None else TGV
+    pattern = pattern if dims == 2 and norm.isotropic and not joint else ANY
 
-    scale, radius_map = structure.radius
+    scale, weight_map = as_kernel_weight(term.weight, structure.task.image_shape, structure.problem)
     maps = np.empty((0,) * 5, NUMPY_DTYPES[structure.problem.dtype])
-    if radius_map is not None:
-        maps = radius_map.numpy().reshape(structure.batch.size, channels, *_as_volume(size))
-    return Regulariser(
+    if weight_map is not None:
+        maps = weight_map.numpy().reshape(structure.batch.size, channels, *_as_volume(size))
+    return Table(
         (source + shift * (source.max() + 1)).ravel(),
         (target + shift * planes).ravel(),
         np.tile(axis + 3 - dims, channels),
@@ -111,7 +134,7 @@ def _tabulate(structure: Restoration) -> Regulariser:
         leaders // planes,
         scale,
         maps,
-        getattr(parts.norm, "delta", 0.0),
+        norm.delta,
         pattern,
     )
 

@@ -12,7 +12,7 @@ from torchpdhg._tensors import Parameter, Shape, computable, contiguous, to_host
 _HOLE = 0.05  # of the mean weight
 
 
-class Factor(NamedTuple):
+class KernelWeight(NamedTuple):
     """One number per sample, times a contiguous map with one entry per pixel if it needs one."""
 
     scale: np.ndarray
@@ -20,7 +20,7 @@ class Factor(NamedTuple):
 
     def typical(self) -> np.ndarray:
         """Return each sample's mean weight."""
-        return self.scale if self.map is None else to_host(self._rows().mean(1)).astype(float)
+        return self.scale * (1 if self.map is None else to_host(self._rows().mean(1)))
 
     def holes(self) -> np.ndarray:
         """Return each sample's share of pixels that have next to no weight."""
@@ -33,20 +33,20 @@ class Factor(NamedTuple):
         """Return one sample's weight on the host, so that it broadcasts to `shape`."""
         if self.map is None:
             return self.scale[sample]
-        return to_host(self._rows()[sample]).reshape(shape).astype(float)
+        return self.scale[sample] * to_host(self._rows()[sample]).reshape(shape).astype(float)
 
     def _rows(self) -> Any:
         assert self.map is not None
         return computable(self.map).reshape(len(self.scale), -1)
 
 
-def as_factor(weight: Parameter, shape: Shape, problem: Problem) -> Factor:
+def as_kernel_weight(weight: Parameter, shape: Shape, problem: Problem) -> KernelWeight:
     """Split a weight that broadcasts to `shape`, whose leading axes are the problem's batch."""
     batch = problem._batch
     if not isinstance(weight, Tensor):
-        return Factor(np.full(batch.size, weight), None)
+        return KernelWeight(np.full(batch.size, weight), None)
     sample_dims = len(shape) - len(batch.shape)
     if math.prod(weight.shape[-sample_dims:]) > 1:
-        return Factor(np.ones(batch.size), contiguous(weight.expand(shape), problem.dtype))
+        return KernelWeight(np.ones(batch.size), contiguous(weight.expand(shape), problem.dtype))
     scale = weight.detach().cpu().expand(batch.shape + (1,) * sample_dims)
-    return Factor(scale.double().numpy().flatten(), None)
+    return KernelWeight(scale.double().numpy().flatten(), None)

@@ -1,0 +1,169 @@
+"""Turns the tensors of a task into floats, for the solver or for autograd, and checks them."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpdhg._images.contrast import Contrast, measure_contrast
+from torchpdhg._images.fill import interpolate
+from torchpdhg._images.task import Task
+from torchpdhg._layout import to_working
+from torchpdhg._tensors import (
+    Parameter,
+    as_parameter,
+    computable,
+    contiguous,
+    copy,
+    to_host,
+    value_range,
+    widest_dtype,
+)
+from torchpdhg.functions._numerics import rounding
+from torchpdhg.operators import Fourier
+
+# The largest offset over contrast at which float32 reaches the usual tolerance. It is higher for
+# plain denoising, which can iterate on centred data.
+_FAINTEST, _FAINTEST_UNCENTRED = 300, 5
+# The sizes whose squares float32 and float64 still hold, with room for sums and small steps.
+_SINGLE_SIZES, _DOUBLE_SIZES = (1e-15, 1e15), (1e-140, 1e140)
+_NO_DATA = float(np.finfo(np.float32).max)
+
+
+def checked(task: Task, dtype: torch.dtype | None, device: torch.device) -> Task:
+    """Return the task for the solver, with finite, contiguous and detached floats.
+
+    Without a `dtype`, an image that is very faint beside its offset gets float64: rounding its
+    solution to float32 would cost more than the usual tolerance. So does one of extreme size.
+    """
+    data, mask = observe(task, dtype, device)
+    lowest, highest = value_range(data)
+    size = check_range(lowest, highest)
+    if task.fidelity.takes_counts and lowest < 0:
+        raise ValueError(
+            f"Poisson counts cannot be negative, but the data holds {lowest:g}; clip it at zero, "
+            "or use another fidelity"
+        )
+    if dtype is None and data.dtype != widest_dtype(device) and _is_too_faint(task, data, size):
+        return checked(task, torch.float64, device)
+    lam = checked_weight(task.lam, "lam", data)
+    if value_range(lam)[0] == 0:
+        raise ValueError("lam must be positive, since zero ignores the image; a mask hides pixels")
+    if mask is not None:  # Left to `data_weight`, this product would start torch's threads.
+        factor = computable(lam) if isinstance(lam, Tensor) else lam
+        lam, mask = 1.0, torch.as_tensor(computable(mask) * factor)
+    weight = checked_weight(task.weight, "weight", data)
+    return replace(task, data=data, mask=mask, lam=lam, weight=weight)
+
+
+def recorded(task: Task, dtype: torch.dtype | None, device: torch.device) -> Task:
+    """Return the task with floats that keep their history, and wait for no device.
+
+    Nothing is checked, and the data is zero where it has no weight.
+    """
+    data = _measured(task, to_working(task.data, dtype, device, recorded=True))
+
+    def as_floats(values: Any) -> Any:
+        if not isinstance(values, Tensor):
+            return values
+        return values.to(data.dtype).to(device, non_blocking=data.is_cuda)
+
+    mask = as_floats(task.mask)
+    if task.mask is not None:
+        mask = mask / _mask_scale(task.mask, mask)
+        data = data.where(mask > 0, 0.0)
+    weights = {name: as_floats(getattr(task, name)) for name in ("lam", "weight")}
+    return replace(task, data=data, mask=mask, **weights)
+
+
+def checked_weight(weight: Parameter, name: str, data: Tensor) -> Parameter:
+    """Check a weight, and return it in the precision and on the device of `data`."""
+    if not isinstance(weight, Tensor):
+        return weight
+    as_parameter(weight, name, nonnegative=True)
+    if weight.numel() == 1:  # As a tensor it would be rounded, and give other bits than a number.
+        return float(weight.item())
+    return contiguous(weight, data.dtype).to(data.device)
+
+
+def observe(
+    task: Task, dtype: torch.dtype | None, device: torch.device
+) -> tuple[Tensor, Tensor | None]:
+    """Return the data and the mask as floats, with an interpolation where the mask is zero.
+
+    Whatever those entries held, NaN included, then has no effect on the solve.
+    """
+    data = _measured(task, to_working(task.data, dtype, device))
+    if task.mask is None:
+        return data, None
+    if isinstance(task.operator, Fourier):
+        raise ValueError("Fourier has its own mask; leave out mask")
+    mask = copy(task.mask, data.dtype)
+    as_parameter(mask, "mask", nonnegative=True)
+    computable(mask)[...] /= _mask_scale(task.mask, computable(mask))
+    mask = mask.to(device)
+
+    known, dims = computable(mask.expand(data.shape)) > 0, task.data_dims
+    has_data = to_host(known.reshape(*data.shape[:-dims], -1).any(-1))
+    if not has_data.all():
+        index = tuple(np.argwhere(~has_data)[0].tolist())
+        where = f" of the image at index {index}" if index else ""
+        raise ValueError(f"the mask trusts no pixel{where}; it must be true for those to keep")
+    with np.errstate(invalid="ignore", over="ignore"):  # An infinite pixel gets its own error.
+        return copy(torch.as_tensor(interpolate(computable(data), known, dims))), mask
+
+
+def _mask_scale(given: Tensor, values: Any) -> Any:
+    """In a uint8 mask, 255 stands for one, unless it holds only zeros and ones."""
+    return 1 + 254 * (values.max() > 1) if given.dtype == torch.uint8 else 1
+
+
+def _measured(task: Task, data: Tensor) -> Tensor:
+    """Put zero at the frequencies that a Fourier operator does not measure."""
+    if not isinstance(task.operator, Fourier):
+        return data
+    return data.where(task.operator.constant("mask", data)[..., None] > 0, 0.0)
+
+
+def _is_too_faint(task: Task, data: Tensor, size: float) -> bool:
+    if isinstance(task.operator, Fourier):  # Its data is no picture.
+        return False
+    shape = data.shape[-task.data_dims :]
+    contrast = measure_contrast(data.reshape(-1, math.prod(shape)), shape)
+    if task.is_plain:
+        return needs_float64(contrast, size)
+    # What an operator's rounding leaves of a constant is best taken for a constant.
+    least = rounding(data) * np.abs(contrast.median)
+    return needs_float64(contrast, size, _FAINTEST_UNCENTRED, least)
+
+
+def needs_float64(
+    contrast: Contrast, size: float, faintest: float = _FAINTEST, least: Any = 0.0
+) -> bool:
+    """Judge images whose largest magnitude is `size`. One no wider than `least` is constant."""
+    width, (smallest, largest) = contrast.ceiling - contrast.floor, _SINGLE_SIZES
+    faint = (np.abs(contrast.median) > faintest * width) | (width < smallest)
+    return size > largest or bool((faint & (width > least)).any())
+
+
+def check_range(lowest: float, highest: float) -> float:
+    """Refuse values that cannot be computed with, and return the largest magnitude."""
+    if not (math.isfinite(lowest) and math.isfinite(highest)):
+        raise ValueError(
+            "the image holds NaN or infinite pixels; to fill them, pass a mask that is false there"
+        )
+    extreme, (smallest, largest) = max(lowest, highest, key=abs), _DOUBLE_SIZES
+    if math.isclose(abs(extreme), _NO_DATA, rel_tol=1e-6):
+        raise ValueError(
+            f"the image holds {extreme:.4g}, the end of float32, which usually marks missing data; "
+            "mask those pixels, or in a file make them NaN"
+        )
+    if extreme and not smallest <= abs(extreme) <= largest:
+        raise ValueError(
+            f"the image's values reach {extreme:.4g}, and float64 cannot hold their squares; "
+            "rescale it, or mask the pixels that are no data"
+        )
+    return abs(extreme)

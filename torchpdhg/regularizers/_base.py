@@ -1,0 +1,209 @@
+"""What the image functions ask of a regulariser, and the sums that its arithmetic returns."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchpdhg._layout import read_layout, to_working
+from torchpdhg._tensors import Parameter, Shape, product
+from torchpdhg.functions import Function
+from torchpdhg.functions._base import check_function
+from torchpdhg.functions._weighted import weighted
+from torchpdhg.operators import LinearOperator
+from torchpdhg.operators._dot_test import tested_operator
+from torchpdhg.regularizers._grid import Grid
+from torchpdhg.regularizers._value import value_of
+from torchpdhg.regularizers._variable import Variable
+
+
+class StepScales(NamedTuple):
+    """The square roots of the factors of a regulariser's steps, and the norms that they give."""
+
+    norm: float  # of the scaled operator
+    image_norm: float  # of the operator on the image alone
+    fields: Sequence[float] = ()  # of τ, for each auxiliary field
+    planes: Sequence[float] = ()  # of σ, for each plane of the output; none if they are all one
+
+
+class Term(NamedTuple):
+    """One summand of a regulariser, as function(operator(variable))."""
+
+    regularizer: "Regularizer"
+    function: Function  # with the weight in it
+    operator: LinearOperator
+    factor: float  # its multiple in the sum
+    weight: Parameter  # that multiple of the task's weight, with the image's axes
+    scales: StepScales
+
+
+class Regularizer(ABC):
+    """R(x) = function(operator(x)), and the base class of your own.
+
+    A subclass defines `function`, and `operator` unless that is the gradient. It then works in
+    `denoise`, `restore`, the layer and `unroll`. `R + S` and `c * R`, for a number c ≥ 0, are
+    regularisers again, and `weight` multiplies the whole.
+
+    `R(x)` is the value of each sample. It takes an image and `channel_axis`, `joint_channels`,
+    `spatial_dims` and `spacing` as `denoise` does, so (B, C, H, W) gives (B,). Of a tensor it is a
+    loss, whose gradient is finite also where x is flat.
+
+    Attributes:
+        couples_channels: Whether it needs all channels at once, which are then solved together.
+            False by default.
+        preserves_range: Whether clipping x to an interval never raises R(x). A denoised image then
+            lies in the range of the data, which makes the proof quicker. False by default, and
+            never inherited, since a wrong True would make the proof false.
+
+    Example:
+        >>> import torch
+        >>> from torchpdhg.functions import SquaredL2
+        >>> class Tikhonov(Regularizer):
+        ...     def function(self, grid):
+        ...         return SquaredL2()
+        >>> (3 * Tikhonov())(torch.tensor([[0.0, 2.0]]))
+        tensor(6.)
+    """
+
+    couples_channels: bool = False
+    preserves_range: bool = False
+    __array_ufunc__ = None  # A NumPy scalar times a regulariser defers to `__rmul__`.
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.preserves_range = vars(cls).get("preserves_range", False)
+
+    @abstractmethod
+    def function(self, grid: Grid) -> Function:
+        """Return the convex function, with a weight of one. It needs a prox."""
+
+    def operator(self, grid: Grid) -> LinearOperator:
+        """Return a linear operator that takes `grid.shape`; by default `grid.gradient`."""
+        return grid.gradient
+
+    @property
+    def is_constant(self) -> bool:
+        """Internal: whether it holds only numbers, and so nothing that belongs to one sample."""
+        values = [value for _, part in self.summands() for value in vars(part).values()]
+        return all(isinstance(value, int | float | None) for value in values)
+
+    def coupled_axes(self, spatial_dims: int) -> int:
+        """Internal: how many of the image's last axes it needs at once."""
+        return spatial_dims + self.couples_channels
+
+    def field_count(self, grid: Grid) -> int:
+        """Internal: the auxiliary fields that the operator takes beside the image."""
+        return 0
+
+    def step_scales(self, operator: LinearOperator) -> StepScales:
+        """Internal: how the steps are shared out, given this regulariser's operator."""
+        return StepScales(operator.norm(), operator.norm())
+
+    def summands(self) -> list[tuple[float, "Regularizer"]]:
+        """Internal: the regularisers that this one is the sum of, each with its factor."""
+        return [(1.0, self)]
+
+    def terms(self, grid: Grid, weight: Parameter) -> tuple[Variable, list[Term]]:
+        """Internal: state weight·R on a grid. A weight that is a tensor has the image's axes."""
+        summands = [pair for pair in self.summands() if pair[0]] or self.summands()[:1]
+        variable = Variable(grid, sum(part.field_count(grid) for _, part in summands))
+        terms, first = [], 1
+        for factor, part in summands:
+            fields, own = part.field_count(grid), product(factor, weight)
+            h, A = part.function(grid), tested_operator(part.operator(grid))
+            check_function(h)
+            if A.in_shape != Variable(grid, fields).shape:
+                raise ValueError(
+                    f"the operator of {type(part).__name__} takes shape {A.in_shape}, but the "
+                    f"image has shape {grid.shape}; build it for that shape"
+                )
+            h = weighted(h, part._weight_for(own, grid, A.out_shape))
+            h.check_shape(grid.batch_shape + A.out_shape)
+            extended = variable.extend(A, first, fields)
+            terms.append(Term(part, h, extended, factor, own, part.step_scales(A)))
+            first += fields
+        return variable, terms
+
+    def _weight_for(self, weight: Parameter, grid: Grid, output: Shape) -> Parameter:
+        """Give a weight the axes of the operator's output, where those are channels or pixels."""
+        if not isinstance(weight, Tensor):
+            return weight
+        name, dims, samples = type(self).__name__, grid.spatial_dims, len(grid.batch_shape)
+        channels, pixels = weight.shape[samples:-dims], weight.shape[-dims:]
+        joint = len(grid.norm_axes) > 1
+        if math.prod(channels[-1:]) > 1 and (joint or self.coupled_axes(dims) > dims):
+            cause = "joint_channels" if joint else name
+            raise ValueError(f"with {cause}, all channels share one weight; give it once")
+        head = channels if output[: len(channels)] == grid.channel_shape else ()
+        tail = pixels if output[len(head) :][-dims:] == grid.spatial_shape else ()
+        if math.prod((*head, *tail)) != math.prod((*channels, *pixels)):
+            raise ValueError(
+                f"the operator of {name} returns shape {output}, which has no place for a weight "
+                "per pixel or per channel; give one weight per sample"
+            )
+        ones = (1,) * (len(output) - len(head) - len(tail))
+        return weight.reshape((*weight.shape[:samples], *head, *ones, *tail))
+
+    def __call__(
+        self,
+        image: Any,
+        *,
+        channel_axis: int | None = None,
+        joint_channels: bool = False,
+        spatial_dims: int = 2,
+        spacing: float | Sequence[float] | None = None,
+    ) -> Any:
+        pixels, layout = read_layout(image, channel_axis, spatial_dims)
+        grid = Grid.of(layout, spacing, joint_channels, self.coupled_axes(spatial_dims))
+        x = to_working(pixels, None, pixels.device, recorded=True)
+        parts = [(factor, *part.terms(grid, 1.0)) for factor, part in self.summands()]
+        values = [c * value_of(h, A, variable, x) for c, variable, ((_, h, A, *_),) in parts]
+        total = sum(values[1:], values[0]).reshape(*layout.sample_shape, -1).sum(-1).to(x.dtype)
+        return total if isinstance(image, Tensor) else total.numpy()[()]
+
+    def __add__(self, other: "Regularizer") -> "Regularizer":
+        if not isinstance(other, Regularizer):
+            raise TypeError(f"only a regulariser can be added to a regulariser, not {other!r}")
+        return Sum(self.summands() + other.summands())
+
+    def __radd__(self, other: Any) -> "Regularizer":
+        return self if isinstance(other, int) and other == 0 else self + other  # as `sum` starts
+
+    def __mul__(self, factor: float) -> "Regularizer":
+        if not isinstance(factor, int | float | Real):
+            raise TypeError(
+                f"a regulariser's factor must be a plain number, not a {type(factor).__name__}; "
+                "pass a map, or a tensor that needs a gradient, as the weight"
+            )
+        if not 0 <= factor < math.inf:
+            raise ValueError(f"a regulariser's factor must be finite, zero or more, not {factor}")
+        return Sum([(float(factor) * own, part) for own, part in self.summands()])
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        shown = (f"{k}={v!r}" for k, v in vars(self).items() if not isinstance(v, Tensor))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Sum(Regularizer):
+    """Σ factor·part. Each part is a block of the problem, with its own dual variable and step."""
+
+    def __init__(self, parts: list[tuple[float, Regularizer]]) -> None:
+        self.parts = parts
+        self.preserves_range = all(part.preserves_range for _, part in parts)
+
+    def function(self, grid: Grid) -> Function:
+        raise TypeError("a sum has one function for each of its parts; ask those")
+
+    def coupled_axes(self, spatial_dims: int) -> int:
+        return max(part.coupled_axes(spatial_dims) for _, part in self.parts)
+
+    def summands(self) -> list[tuple[float, Regularizer]]:
+        return list(self.parts)
+
+    def __repr__(self) -> str:
+        return " + ".join(repr(part) if c == 1 else f"{c:g} * {part!r}" for c, part in self.parts)
