@@ -25,7 +25,8 @@ class TGV(Regularizer):
     """min_v Σ‖Dx − v‖₂ + ratio·Σ‖Ev‖₂, which keeps ramps and edges. Its short name is "tgv".
 
     v is a vector field and Ev = (Dv + Dvᵀ)/2. The last difference along each axis is left out of
-    Dx − v, so a ramp costs nothing. Unlike the others, its value `TGV()(x)` takes a solve for v.
+    Dx − v, so a ramp costs nothing. Its value `TGV()(x)` takes a solve for v, so it is far slower
+    than the others', and up to 0.1% too high.
 
     Args:
         ratio: The weight of the second order over that of the first.

@@ -2,10 +2,13 @@
 
 import warnings
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from torchpdhg._core.measures import Measures
 from torchpdhg._core.problem import Problem
-from torchpdhg._core.state import Batch
+from torchpdhg._core.state import Batch, Point, Steps
 from torchpdhg._core.structure import Structure
 from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._solver.options import Options
@@ -13,6 +16,9 @@ from torchpdhg._solver.run import run
 from torchpdhg.functions import Function
 from torchpdhg.operators import LinearOperator
 from torchpdhg.regularizers._variable import Variable
+
+_TOL = 1e-3
+_SMALL = 1e-2  # of the value with zero fields, which stands in for a smaller one in its error
 
 
 def value_of(h: Function, A: LinearOperator, variable: Variable, image: Tensor) -> Tensor:
@@ -22,15 +28,34 @@ def value_of(h: Function, A: LinearOperator, variable: Variable, image: Tensor) 
         return batch.sum(h.terms(Ax))
     # The operator's norm and the first steps suit values of about one.
     size = batch.flatten(Ax.detach().abs()).mean(1)
-    offset = Ax.detach() / batch.spread(size.where(size > 0, 1.0), Ax)
+    offset = (Ax.detach() / batch.spread(size, Ax)).nan_to_num(0.0, 0.0, 0.0)
     on_fields = A @ _Fields(variable)
     problem = Problem(None, h.translated(-offset), on_fields, batch_shape=batch.shape)
-    result = run(Structure(problem), Options())
+    result = run(_LeastValue(problem), Options(tol=_TOL))
     if not result.converged.all():
-        warnings.warn(f"in the regulariser's value: {result.message}", ConvergenceWarning, 3)
+        message = "the search for the regulariser's value did not settle; use a float64 image"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     least = batch.sum(h.terms(offset + on_fields.apply(result.x))) * size
     # The gradient of a minimum is that of the Lagrangian at the saddle point (Danskin's theorem).
     return least + batch.sum(result.y * (Ax - Ax.detach()))
+
+
+class _LeastValue(Structure):
+    """Estimates the gap. A KKT error would not do, since often Av and Aᵀy both vanish."""
+
+    def sums(self, point: Point, steps: Steps) -> Tensor:
+        (v, y), g, A, total = point, self.problem.g, self.problem.A, self.batch.sum
+        Av = A.apply(v)
+        value, at_zero = total(g.terms(Av)), total(g.terms(torch.zeros_like(Av)))
+        # Aᵀy is zero at the optimum. What is left of it could gain about this much.
+        gain = total(A.adjoint(y).abs() * (v.abs() + 1))
+        gap = value + total(g.conjugate_terms(y)) - total(Av * y) + gain
+        error = (gap / value.maximum(_SMALL * at_zero)).where(at_zero != 0, 0.0)
+        return torch.stack([value, error], dim=1)
+
+    def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
+        unproven = np.full(len(table), -np.inf)
+        return Measures(table[:, 0], unproven, table[:, 1], unproven)
 
 
 class _Fields(LinearOperator):
