@@ -7,9 +7,9 @@ from torchpdhg.imaging import denoise_with_result
 
 rng = np.random.default_rng(0)
 VOLUME = np.float32(rng.random((11, 9, 10)) + np.arange(11)[:, None, None] // 4)
-BRIGHT, SPIKY = np.zeros((7, 6, 5), np.float32), VOLUME.copy()
+BRIGHT, WITH_OUTLIERS = np.zeros((7, 6, 5), np.float32), VOLUME.copy()
 BRIGHT[3] = 1
-SPIKY[3:5, 4, 4], SPIKY[5, 0, 9], SPIKY[7, 2, 2] = 900, 400, -500
+WITH_OUTLIERS[3:5, 4, 4], WITH_OUTLIERS[5, 0, 9], WITH_OUTLIERS[7, 2, 2] = 900, 400, -500
 MASK = rng.random(VOLUME.shape) > 0.2
 SHADES = np.full(VOLUME.shape, 200, np.uint8)
 SHADES[:4] = 1  # The first rank alone would take this for a weight of one.
@@ -19,9 +19,12 @@ CASES = {
     "volume": (VOLUME, dict(spatial_dims=3, spacing=(2, 1, 1))),
     "bright slice": (BRIGHT, dict(spatial_dims=3, weight=0.1, fidelity="l2")),
     "two slices": (VOLUME[:2], dict(spatial_dims=3)),
-    "spikes": (SPIKY, dict(spatial_dims=3, lam=0.9)),
+    "outliers": (WITH_OUTLIERS, dict(spatial_dims=3, lam=0.9)),
     "offset": (VOLUME + 100, dict(spatial_dims=3, weight=0.5, fidelity="l2")),
-    "masked": (np.where(MASK, SPIKY, np.nan), dict(spatial_dims=3, mask=MASK, fidelity="l2")),
+    "masked": (
+        np.where(MASK, WITH_OUTLIERS, np.nan),
+        dict(spatial_dims=3, mask=MASK, fidelity="l2"),
+    ),
     "mask as a picture": (VOLUME, dict(spatial_dims=3, mask=SHADES)),
     "mask of ones": (VOLUME[0], dict(mask=np.ones(VOLUME.shape[1:], np.uint8))),
     "float64": (VOLUME[:4], dict(spatial_dims=3, dtype=torch.float64)),

@@ -95,7 +95,7 @@ def test_a_job_that_cannot_fit_is_refused_before_it_is_read():
         distributed.denoise(huge, out, spatial_dims=3)
 
 
-@pytest.mark.parametrize("name", ["spikes", "batch", "offset"])
+@pytest.mark.parametrize("name", ["outliers", "batch", "offset"])
 def test_a_resumed_solve_gives_the_bits_of_an_unbroken_one(name, tmp_path, monkeypatch):
     image, arguments = CASES[name]
     expected, out, path = np.zeros_like(image), np.zeros_like(image), tmp_path / "state"

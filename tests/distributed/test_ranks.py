@@ -33,16 +33,16 @@ def solve_every_case(folder):
 
     in_memory = _slab_job.partition
     _slab_job.partition = lambda *a: _slab_job.replace(in_memory(*a), visit=2)
-    out, (image, arguments) = np.zeros_like(VOLUME), CASES["spikes"]
+    out, (image, arguments) = np.zeros_like(VOLUME), CASES["outliers"]
     result = distributed.denoise(image, out, scratch=folder, **arguments)
     measures = {key: getattr(result, key) for key in ("objective", "gap", "iterations")}
-    np.savez(folder / f"disk spikes {rank}", out=out, **measures)
+    np.savez(folder / f"disk outliers {rank}", out=out, **measures)
     dist.destroy_process_group()
 
 
 def test_two_and_three_ranks_match_one_process(tmp_path):
     assert launch(3, solve_every_case, tmp_path) == [0, 0, 0]
-    runs = [(label, name) for label in ("two", "three") for name in CASES] + [("disk", "spikes")]
+    runs = [(label, name) for label in ("two", "three") for name in CASES] + [("disk", "outliers")]
     for label, name in runs:
         ranks = [np.load(path) for path in tmp_path.glob(f"{label} {name} ?.npz")]
         assert len(ranks) == (2 if label == "two" else 3)

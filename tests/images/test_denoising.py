@@ -71,7 +71,7 @@ def test_a_ramp_has_the_variation_worked_out_on_paper():
 
 
 @given(st.integers(0, 2**31), st.sampled_from([0.3, 1.0, 1.9, 4.0]), st.booleans())
-def test_the_gap_is_valid_at_every_iterate_with_spikes(seed, lam, masked):
+def test_the_gap_is_valid_at_every_iterate_with_outliers(seed, lam, masked):
     rng = np.random.default_rng(seed)
     image = rng.random((18, 18), np.float32)
     row, column = rng.integers(0, 16, 2)

@@ -26,16 +26,16 @@ def picture(*shape):
     return 0.3 + 0.4 * step + 0.08 * noise(*shape)
 
 
-def gradients(door, cotangent, *inputs, **options):
+def gradients(call, cotangent, *inputs, **options):
     leaves = [value.detach().clone().requires_grad_() for value in inputs]
-    return torch.autograd.grad(door(*leaves, **options), leaves, cotangent)
+    return torch.autograd.grad(call(*leaves, **options), leaves, cotangent)
 
 
-def assert_matches_differences(door, *inputs, within=0.01):
+def assert_matches_differences(call, *inputs, within=0.01):
     """Compare the default gradient of a squared error with its change along each gradient."""
 
     def loss(*values, **options):
-        return (door(*values, **options) - 0.4).abs().square().sum()
+        return (call(*values, **options) - 0.4).abs().square().sum()
 
     found = gradients(loss, None, *inputs)
     for index, gradient in enumerate(found):
@@ -66,7 +66,7 @@ def test_two_plateaus_move_as_on_paper(device, spatial_dims):
     assert float(in_weight) == pytest.approx(1 / 3, rel=1e-3)
 
 
-def test_l1_takes_a_removed_spike_from_its_surroundings():
+def test_l1_takes_a_removed_outlier_from_its_surroundings():
     image = torch.zeros(5, 5, dtype=torch.float64)
     image[2, 2] = 1
     in_image, in_weight = gradients(denoise, image.clone(), image, number(0.6))
@@ -100,24 +100,24 @@ def test_the_whole_rof_gradient_is_within_one_percent(dtype):
     ],
 )
 def test_denoising_matches_finite_differences(weight, options):
-    def door(image, weight, **tight):
+    def call(image, weight, **tight):
         return denoise(image, weight, **options, **tight)
 
-    assert_matches_differences(door, picture(2, 2, *SIZE), weight)
+    assert_matches_differences(call, picture(2, 2, *SIZE), weight)
 
 
 def test_lam_and_last_channels_match_finite_differences():
-    def door(image, lam, **tight):
+    def call(image, lam, **tight):
         return denoise(image, lam=lam, fidelity="l2", channel_axis=-1, **tight)
 
-    assert_matches_differences(door, picture(3, *SIZE).movedim(0, -1), 20 + noise(*SIZE, 3))
+    assert_matches_differences(call, picture(3, *SIZE).movedim(0, -1), 20 + noise(*SIZE, 3))
 
 
 def test_tgv_matches_finite_differences():
-    def door(signal, weight, **tight):
+    def call(signal, weight, **tight):
         return denoise(signal, weight, fidelity="l2", regularizer="tgv", spatial_dims=1, **tight)
 
-    assert_matches_differences(door, picture(12), number(0.03))
+    assert_matches_differences(call, picture(12), number(0.03))
 
 
 @pytest.mark.parametrize(
@@ -135,10 +135,10 @@ def test_restoration_matches_finite_differences(operator, options):
     if isinstance(operator, Fourier):
         observed = torch.view_as_complex(observed)
 
-    def door(observed, weight, **tight):
+    def call(observed, weight, **tight):
         return restore(observed, operator, weight, **options, **tight)
 
-    assert_matches_differences(door, observed, number(0.01))
+    assert_matches_differences(call, observed, number(0.01))
 
 
 @pytest.mark.parametrize("unroll", [None, 20])
@@ -187,9 +187,9 @@ def test_a_batch_in_pieces_has_the_gradients_of_its_samples(monkeypatch):
 
 def test_the_result_is_the_same_with_and_without_a_gradient():
     image = picture(2, *SIZE).float()
-    for door in denoise, lambda x, weight: restore(x, BLUR, weight):
-        followed = door(image.clone().requires_grad_(), 0.3)
-        assert torch.equal(followed, door(image, 0.3))
+    for call in denoise, lambda x, weight: restore(x, BLUR, weight):
+        followed = call(image.clone().requires_grad_(), 0.3)
+        assert torch.equal(followed, call(image, 0.3))
         followed.clamp_(0, 1)  # as an in-place activation would
 
 
@@ -253,14 +253,14 @@ def test_what_has_no_gradient_is_refused(call, error, words):
         call(picture(*SIZE).requires_grad_())
 
 
-@pytest.mark.parametrize("door", [denoise, lambda x, weight: restore(x, BLUR, weight)])
-def test_other_derivatives_are_refused(door):
+@pytest.mark.parametrize("call", [denoise, lambda x, weight: restore(x, BLUR, weight)])
+def test_other_derivatives_are_refused(call):
     image = picture(*SIZE).requires_grad_()
-    (gradient,) = torch.autograd.grad(door(image, 0.01).sum(), image, create_graph=True)
+    (gradient,) = torch.autograd.grad(call(image, 0.01).sum(), image, create_graph=True)
     with pytest.raises(ValueError, match="second derivatives need unroll"):
         gradient.sum().backward()
     with forward_ad.dual_level(), pytest.raises(ValueError, match="needs unroll"):
-        door(forward_ad.make_dual(image.detach(), gradient.detach()), 0.01)
+        call(forward_ad.make_dual(image.detach(), gradient.detach()), 0.01)
 
 
 def test_a_flat_restoration_passes_on_the_mean_gradient():

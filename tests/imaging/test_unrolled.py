@@ -8,6 +8,7 @@ from torch._subclasses import FakeTensorMode
 from torchpdhg import denoise, restore
 from torchpdhg._solver import iteration
 from torchpdhg.operators import Convolution, Downsample, gaussian_kernel
+from torchpdhg.regularizers import HuberTV, NuclearTV
 
 SIZE = (6, 8)
 BLUR = Convolution(gaussian_kernel(0.5), SIZE)
@@ -19,6 +20,7 @@ MODELS = [
     (0.3, dict(fidelity="huber", regularizer="huber_tv", bounds=(0.2, 0.8))),
     (0.05, dict(fidelity="poisson", regularizer="anisotropic_tv", spatial_dims=3)),
     (0.03, dict(fidelity="l2", regularizer="tgv")),
+    (0.05, dict(fidelity="l2", regularizer=NuclearTV() + 0.5 * HuberTV())),
     (0.02, dict(operator=BLUR)),
     (0.02, dict(operator=DOWNSAMPLE, bounds=(0, 1))),
 ]
@@ -29,7 +31,7 @@ def picture(*leading):
     return 0.1 + 0.8 * torch.rand(*leading, *SIZE, generator=generator, dtype=torch.float64)
 
 
-def door(image, weight, operator=None, **options):
+def call(image, weight, operator=None, **options):
     if operator is None:
         return denoise(image, weight, **options)
     return restore(image, operator, weight, **options)
@@ -40,7 +42,7 @@ def test_passes_gradcheck(weight, options):
     weights = torch.tensor([weight, 2 * weight], dtype=torch.float64, requires_grad=True)
     inputs = picture(2, 2).requires_grad_(), weights
     assert torch.autograd.gradcheck(
-        lambda *inputs: door(*inputs, unroll=5, **options), inputs, fast_mode=True
+        lambda *inputs: call(*inputs, unroll=5, **options), inputs, fast_mode=True
     )
 
 
@@ -56,8 +58,8 @@ def test_a_map_passes_every_check_of_autograd():
 
 @pytest.mark.parametrize(("weight", "options"), MODELS)
 def test_approaches_the_solution(weight, options):
-    solution = door(picture(2), weight, tol=1e-5, **options)
-    found = door(picture(2), weight, unroll=300, **options)
+    solution = call(picture(2), weight, tol=1e-5, **options)
+    found = call(picture(2), weight, unroll=300, **options)
     torch.testing.assert_close(found, solution, atol=5e-3, rtol=0)
 
 
@@ -69,7 +71,7 @@ def test_runs_exactly_as_many_steps(monkeypatch, count):
     assert len(calls) == count
 
 
-@pytest.mark.parametrize(("weight", "options"), MODELS[:6])
+@pytest.mark.parametrize(("weight", "options"), MODELS[:7])
 def test_never_reads_a_value(weight, options):
     # A fake tensor has no values, and refuses to meet a tensor on another device.
     with FakeTensorMode(allow_non_fake_inputs=True):

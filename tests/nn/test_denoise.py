@@ -28,7 +28,7 @@ def run(model, images):
     return output, *torch.autograd.grad(output.square().sum(), [leaf, *model.parameters()])
 
 
-def test_is_the_door_with_a_stored_weight(images):
+def test_is_denoise_with_a_stored_weight(images):
     fixed = TVDenoise(0.5)
     assert not list(fixed.parameters())
     assert torch.equal(fixed(images), denoise(images, 0.5))
@@ -114,12 +114,12 @@ def test_compiles_into_one_graph(layer, images):
     torch.testing.assert_close(run(compiled, images), run(layer, images))
 
 
-def test_the_door_compiles_without_gradients(images):
-    def door(x):
+def test_denoise_compiles_without_gradients(images):
+    def call(x):
         return denoise(x, lam=2.0, bounds=(0, None), dtype=torch.float64, spacing=(1, 2))
 
     pixels = (255 * images).byte()
-    assert torch.equal(torch.compile(door, fullgraph=True, backend="eager")(pixels), door(pixels))
+    assert torch.equal(torch.compile(call, fullgraph=True, backend="eager")(pixels), call(pixels))
 
 
 def test_the_op_passes_opcheck(images, monkeypatch):

@@ -108,7 +108,7 @@ class Regularizer(ABC):
 
     def terms(self, grid: Grid, weight: Parameter) -> tuple[Variable, list[Term]]:
         """Internal: state weight·R on a grid. A weight that is a tensor has the image's axes."""
-        summands = [pair for pair in self.summands() if pair[0]] or self.summands()[:1]
+        summands = self.summands()
         variable = Variable(grid, sum(part.field_count(grid) for _, part in summands))
         terms, first = [], 1
         for factor, part in summands:
@@ -193,8 +193,8 @@ class Sum(Regularizer):
     """Σ factor·part. Each part is a block of the problem, with its own dual variable and step."""
 
     def __init__(self, parts: list[tuple[float, Regularizer]]) -> None:
-        self.parts = parts
-        self.preserves_range = all(part.preserves_range for _, part in parts)
+        self.parts = [pair for pair in parts if pair[0]] or parts[:1]
+        self.preserves_range = all(part.preserves_range for _, part in self.parts)
 
     def function(self, grid: Grid) -> Function:
         raise TypeError("a sum has one function for each of its parts; ask those")

@@ -31,8 +31,9 @@ from torchpdhg.functions._numerics import ratio
 
 # A small image that TV-L1 nearly flattens circles its solution, and only restarts cut that short.
 _SMALL, _CIRCLING_AFTER = 2**15, 1500  # pixels, and iterations
-_FLATTENING = 2.0  # A weight of this many times the fidelity's slope may flatten an image.
-_NEARLY_FLAT = 1.5  # How far the constant solution's y may overshoot, and still be the start.
+# A weight of this many times the fidelity's slope may flatten an image. Below it, the search for a
+# constant solution would cost some iterations' time and find none.
+_FLATTENING = 2.0
 
 
 class Denoising(DenoisingRules):
@@ -138,7 +139,7 @@ class Denoising(DenoisingRules):
         return gather(self._rows(point.y)[sample], indices)
 
     def _try_flat(self, start: Point, sample: int) -> None:
-        """Start one sample at the constant solution, if that is optimal or nearly so."""
+        """Start one sample at the constant solution, if that is optimal."""
         shape = (self.channels, *self.spatial_shape)
         data = to_host(self._rows(self.data)[sample]).reshape(shape).astype(float)
         weights = np.broadcast_to(self.lam.of(sample, shape), shape)
@@ -147,7 +148,7 @@ class Denoising(DenoisingRules):
         flat = partial(flat_solution, quadratic=self.quadratic, spacing=self.spacing)
         levels, y = map(np.array, zip(*map(flat, data, weights), strict=True))
         weight = self.weight.of(sample, self.spatial_shape)
-        if (np.linalg.norm(y, axis=(0, 1)) <= _NEARLY_FLAT * weight).all():
+        if (np.linalg.norm(y, axis=(0, 1)) <= weight).all():
             x = np.repeat(levels, data[0].size)
             for target, values in zip(start, (x, y.ravel()), strict=True):
                 computable(self._rows(target))[sample] = computable(target.new_tensor(values))

@@ -33,7 +33,7 @@ class _Edges(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pixels:
+class PixelGraph:
     """The flattened pixels of one sample, and their fidelity weights."""
 
     shape: Shape  # spatial only
@@ -64,44 +64,44 @@ class Outliers:
     level: float
     extreme: float
 
-    def removable(self, image: Pixels, weight: float) -> np.ndarray:
+    def removable(self, graph: PixelGraph, weight: float) -> np.ndarray:
         """Return the pixels of those clusters whose outline costs more than removing them."""
         from scipy.sparse import coo_array, csgraph
 
-        pixels, edges = self.pixels, image.edges(self.pixels)
+        pixels, edges = self.pixels, graph.edges(self.pixels)
         inner = np.isin(edges.neighbour, pixels)
         links = np.nonzero(inner)[0], np.searchsorted(pixels, edges.neighbour[inner])
-        graph = coo_array((np.ones(len(links[0])), links), shape=(len(pixels),) * 2)
-        cluster = csgraph.connected_components(graph, directed=False)[1]
+        linked = coo_array((np.ones(len(links[0])), links), shape=(len(pixels),) * 2)
+        cluster = csgraph.connected_components(linked, directed=False)[1]
         # The cut edges ahead of a pixel share one Euclidean norm; those behind it do not.
         ahead, behind = np.hsplit(np.where(inner, 0.0, edges.outwards), 2)
         outline = np.linalg.norm(ahead, axis=1) + behind.sum(axis=1)
-        gain = np.bincount(cluster, weight * outline - image.lam(pixels))
+        gain = np.bincount(cluster, weight * outline - graph.lam(pixels))
         return pixels[gain[cluster] > 0]
 
-    def refund(self, image: Pixels, y: Lookup, overflow: float) -> float:
+    def refund(self, graph: PixelGraph, y: Lookup, overflow: float) -> float:
         """Return how far the bound may be raised, given access to the sample's y.
 
         `overflow` is Σ (inflow − weight)₊ over all pixels, on which the bound was charged.
         """
-        flows, neighbours = self._outflows(image, y, self.pixels)
-        own = np.maximum(-flows.sum(axis=1) - image.lam(self.pixels), 0).sum()
-        saved = overflow - own - self._unabsorbed(image, y, np.maximum(flows, 0), neighbours)
+        flows, neighbours = self._outflows(graph, y, self.pixels)
+        own = np.maximum(-flows.sum(axis=1) - graph.lam(self.pixels), 0).sum()
+        saved = overflow - own - self._unabsorbed(graph, y, np.maximum(flows, 0), neighbours)
         return max(saved, 0.0) * abs(self.extreme - self.level)
 
     def _outflows(
-        self, image: Pixels, y: Lookup, pixels: np.ndarray
+        self, graph: PixelGraph, y: Lookup, pixels: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        edges = image.edges(pixels)
+        edges = graph.edges(pixels)
         return self.sign * edges.outwards * y(edges.component), edges.neighbour
 
     def _unabsorbed(
-        self, image: Pixels, y: Lookup, emitted: np.ndarray, receivers: np.ndarray
+        self, graph: PixelGraph, y: Lookup, emitted: np.ndarray, receivers: np.ndarray
     ) -> float:
         carriers, passed, onward = self.pixels[:0], emitted[:0], receivers[:0]
         for _ in range(_MAX_ROUNDS):
             reached, slots = np.unique(np.append(receivers, onward), return_inverse=True)
-            excess = np.bincount(slots, np.append(emitted, passed)) - image.lam(reached)
+            excess = np.bincount(slots, np.append(emitted, passed)) - graph.lam(reached)
             full = (excess > 0) & ~np.isin(reached, self.pixels)
             # What arrives only grows from round to round, so earlier carriers are still full.
             before = np.zeros(len(reached))
@@ -109,7 +109,7 @@ class Outliers:
             unabsorbed = np.maximum(excess - before, 0)[full].sum()
 
             carriers = reached[full]
-            flows, onward = self._outflows(image, y, carriers)
+            flows, onward = self._outflows(graph, y, carriers)
             flows = np.maximum(flows, 0)
             room = flows.sum(axis=1)
             sent = np.minimum(excess[full], room)

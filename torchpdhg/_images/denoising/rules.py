@@ -18,7 +18,7 @@ from torchpdhg._core.measures import Measures
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Accelerator, Structure, Tuning
 from torchpdhg._images.contrast import Contrast
-from torchpdhg._images.denoising.outliers import Outliers, Pixels
+from torchpdhg._images.denoising.outliers import Outliers, PixelGraph
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._tensors import NUMPY_DTYPES
 
@@ -114,7 +114,7 @@ class DenoisingRules(Structure, ABC):
             overflow = (sums.inflow if outliers.sign > 0 else sums.outflow)[outliers.sample]
             dual_at = partial(self._dual_at, point, outliers.sample)
             bound[outliers.sample] += outliers.refund(
-                self._pixels_of(outliers.sample), dual_at, overflow
+                self._graph(outliers.sample), dual_at, overflow
             )
         # If y overshoots its ball by a factor, it bounds an objective at most that much larger.
         bound /= np.sqrt(np.maximum(sums.reach, 1.0))
@@ -128,13 +128,13 @@ class DenoisingRules(Structure, ABC):
         """Yield (sample, pixels, value) for the start: at the bulk's step, a fall takes ages."""
         for outliers in self._outliers:
             removable = outliers.removable(
-                self._pixels_of(outliers.sample), self._weights.weight[outliers.sample]
+                self._graph(outliers.sample), self._weights.weight[outliers.sample]
             )
             yield outliers.sample, removable, outliers.level
 
     @cached_property
     def _width(self) -> np.ndarray:
-        """The range of the bulk of the pixels, or failing that of all; one for a constant image."""
+        """The range of the bulk of the pixels, or failing that of all; one for a constant graph."""
         bulk = self._contrast.ceiling - self._contrast.floor
         whole = self.value_range[1] - self.value_range[0]
         return np.where(bulk > 0, bulk, np.where(whole > 0, whole, 1.0))
@@ -154,5 +154,5 @@ class DenoisingRules(Structure, ABC):
                     found.append(Outliers(sample, sign, pixels, level, extremes[sample]))
         return found
 
-    def _pixels_of(self, sample: int) -> Pixels:
-        return Pixels(self.spatial_shape, self.spacing, partial(self._lam_at, sample))
+    def _graph(self, sample: int) -> PixelGraph:
+        return PixelGraph(self.spatial_shape, self.spacing, partial(self._lam_at, sample))

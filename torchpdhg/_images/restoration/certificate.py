@@ -30,10 +30,12 @@ from torchpdhg.functions import L1, Function, Zero
 from torchpdhg.functions._numerics import rounding
 from torchpdhg.functions._weighted import WeightedSum
 
-_RELAXATION = 1.9
+_RELAXATION = 1.9  # The iterations fall about in proportion, until they oscillate near 2.
 _ROUNDINGS = 4  # of x: a gradient that would move it less than this is not counted
-_FLATTENING = 2.0  # A weight of this many times the data term's gradient may flatten an image.
-_GAP_RATIO = 12.0  # f's share of the gap over g's, at the best steps
+# A weight of this many times the data term's gradient may flatten an image. Below it, the search
+# for a constant solution would cost some iterations' time and find none.
+_FLATTENING = 2.0
+_GAP_RATIO = 12.0  # f's share of the gap over g's, at the best steps for ℓ1 terms
 
 
 class TermSums(NamedTuple):
@@ -96,12 +98,16 @@ class Restoration(Structure):
     def tuning(self, precondition: bool) -> Tuning:
         p, distance = self.problem, self._image_scale.distance
         # ℓ1 terms alone make a linear program, where only restarts keep the iterates from circling.
-        is_l1 = all(isinstance(term.function, L1) for term in p.terms)
+        # There the gap balances the steps up to four times better than the distances do. Elsewhere
+        # it is no better, and with strong smoothing it shrinks τ without end.
+        is_linear = self.task.fidelity.is_piecewise_linear and all(
+            isinstance(term.function, L1) for term in p.terms
+        )
         return Tuning(
-            "halpern" if is_l1 and self.task.fidelity.is_piecewise_linear else "pdhg",
+            "halpern" if is_linear else "pdhg",
             relaxation=_RELAXATION,
             primal_weight=first_primal_weight(p, distance, self.weight.typical()),
-            gap_ratio=_GAP_RATIO if self.has_gap and not p.is_split else None,
+            gap_ratio=_GAP_RATIO if is_linear and self.has_gap and not p.is_split else None,
             scaling=self._scales.as_scaling(p) if precondition else None,
         )
 

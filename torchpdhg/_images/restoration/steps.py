@@ -15,10 +15,13 @@ from torchpdhg._tensors import Parameter, tensor_like
 from torchpdhg.operators import Downsample
 
 # The norm of the scaled data block over the regulariser's. A smooth fidelity damps its own dual,
-# and does so fastest if, as in a zoom, K loses no part of it.
+# and does so fastest if, as in a zoom, K loses no part of it. They change a solve by about a tenth,
+# but `unroll` takes them too, and trained networks depend on that.
 _DATA_NORM, _DATA_NORM_L1, _DATA_NORM_ZOOM = 0.6, 1.0, 0.35
-_RATIO, _RATIO_L1, _RATIO_ZOOM = 1.5, 4.0, 0.75
-_LONGEST = 0.5  # of the width, times the data term's gradient: the most that y has to carry
+_FIRST_WEIGHT = 1.5  # times the size of y over that of x; the balance mends a factor of three
+# Of the width, times the data term's gradient: the most that y has to carry. Without this limit,
+# joint channels with a huge weight do not converge.
+_LONGEST = 0.5
 
 
 class ImageScale(NamedTuple):
@@ -66,7 +69,8 @@ def block_scales(problem: ImageProblem) -> BlockScales:
         norms.append(math.sqrt(factor) * (scales.norm or 1.0))
     norm = math.hypot(*norms)
     if problem.is_split:
-        share = _DATA_NORM_ZOOM if _is_plain_zoom(task) else _DATA_NORM
+        is_zoom = isinstance(task.operator, Downsample) and task.fidelity.is_quadratic
+        share = _DATA_NORM_ZOOM if is_zoom else _DATA_NORM
         data_norm = norm * (_DATA_NORM_L1 if task.fidelity.is_piecewise_linear else share)
         dual.insert(0, (data_norm / problem.K.norm()) ** 2)
         norm = math.hypot(norm, data_norm)
@@ -92,12 +96,7 @@ def first_primal_weight(
     # However large the weight, y need only carry the data term's gradient across the image.
     width = max(np.multiply(task.grid.spatial_shape, task.grid.spacing))
     size = np.where(weight > 0, np.minimum(weight, _LONGEST * width * gradient), 0.01 * gradient)
-    factor = _RATIO_ZOOM if _is_plain_zoom(task) else _RATIO
-    return (_RATIO_L1 if task.fidelity.is_piecewise_linear else factor) * size / distance
-
-
-def _is_plain_zoom(task: Task) -> bool:
-    return isinstance(task.operator, Downsample) and task.fidelity.is_quadratic
+    return _FIRST_WEIGHT * size / distance
 
 
 def typical_gradient(problem: ImageProblem, distance: np.ndarray) -> np.ndarray:

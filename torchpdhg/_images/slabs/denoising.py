@@ -104,7 +104,7 @@ class SlabDenoising(DenoisingRules):
         return x
 
     def blank_samples(self, ndim: int) -> np.ndarray:
-        """Tell the samples with no trusted pixel, in an array of `ndim` axes that broadcasts."""
+        """Tell the samples with no data, in an array of `ndim` axes that broadcasts."""
         shape = self.batch.shape
         return (self._statistics.holes == 1).reshape(shape + (1,) * (ndim - len(shape)))
 

@@ -18,12 +18,12 @@ _ALL_SAMPLES, _FEWEST_SAMPLES = 2**16, 64
 
 
 class Statistics(NamedTuple):
-    """The same on every rank. Arrays have one entry per sample, and count trusted pixels only."""
+    """The same on every rank. Arrays have one entry per sample, and leave out masked pixels."""
 
     lowest: np.ndarray
     highest: np.ndarray
     contrast: Contrast
-    fill: np.ndarray  # for the pixels that are not trusted
+    fill: np.ndarray  # for the pixels that are masked
     mean_weight: np.ndarray
     holes: np.ndarray
     masked: bool

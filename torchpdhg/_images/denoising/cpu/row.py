@@ -49,7 +49,7 @@ class Scalars(NamedTuple):
     tau: Any  # τ/spacing, likewise
     relaxation: Any
     undershoot: Any  # 1 − relaxation
-    pull: Any  # towards the anchor
+    anchor_share: Any  # towards the anchor
     share: Any  # of this iterate in the mean
 
 
@@ -99,7 +99,9 @@ def _commit_dual(
     old = load(y, n)
     move = shrink * u - old
     new = old + s.relaxation * move
-    store(y, n, _towards(new, load(row.anchor_y + offset, n), s.pull) if has.anchor else new)
+    store(
+        y, n, _towards(new, load(row.anchor_y + offset, n), s.anchor_share) if has.anchor else new
+    )
     if has.mean and row.own:
         store(row.mean_y + offset, n, _towards(load(row.mean_y + offset, n), old + move, s.share))
     return old + 2 * move
@@ -120,7 +122,9 @@ def _commit_primal(
         new = minimum(maximum(data, moved - threshold), moved + threshold)
     # In this form a plain iteration leaves a pixel that the prox keeps at exactly its datum.
     new = _towards(new, old, s.undershoot)
-    store(x, n, _towards(new, load(row.anchor_x + offset, n), s.pull) if has.anchor else new)
+    store(
+        x, n, _towards(new, load(row.anchor_x + offset, n), s.anchor_share) if has.anchor else new
+    )
     if has.mean and row.own:
         store(row.mean_x + offset, n, _towards(load(row.mean_x + offset, n), old, s.share))
 

@@ -94,7 +94,19 @@ def _pull(row: _Row, volume: bool, channel: int, j: int, n: int, inner: int) -> 
 @inlined
 def _add_chunk(sums: Any, row: _Row, s: _Sample, j: int, n: int, inner: int) -> Any:
     """Add the `n` pixels from column `j` to the running columns of `Sums`."""
-    fidelity, variation, coupling, bound, inflow, outflow, primal, dual, slope, drive, reach = sums
+    (
+        fidelity,
+        variation,
+        coupling,
+        bound,
+        inflow,
+        outflow,
+        primal,
+        dual,
+        primal_size,
+        dual_size,
+        reach,
+    ) = sums
     zero = spread(0.0, 0)
     dd, yy, dy = zero, zero, zero
     for channel in range(s.has.channels):
@@ -107,7 +119,7 @@ def _add_chunk(sums: Any, row: _Row, s: _Sample, j: int, n: int, inner: int) -> 
         weight = weight * _read(row.weight_map + j, n)
     variation += weight * sqrt(dd)
     coupling += dy
-    drive += dd
+    dual_size += dd
     reach = maximum(reach, yy * (1.0 / maximum(weight * weight, _TINY)))
     length = sqrt(maximum(yy + s.sigma * (2.0 * dy + s.sigma * dd), _TINY))
     shrink = weight / maximum(length, weight)
@@ -127,7 +139,7 @@ def _add_chunk(sums: Any, row: _Row, s: _Sample, j: int, n: int, inner: int) -> 
             lam = lam * _read(row.lam_map + offset, n)
         error, threshold = x - data, s.tau * lam
         entering, leaving = maximum(zero - v - lam, zero), maximum(v - lam, zero)
-        slope, inflow, outflow = slope + v * v, inflow + entering, outflow + leaving
+        primal_size, inflow, outflow = primal_size + v * v, inflow + entering, outflow + leaving
         if s.has.quadratic:
             best = data - v * (1.0 / maximum(lam, _TINY))
             # Lanes past the row's end hold zeros, which must stay in their range.
@@ -140,7 +152,19 @@ def _add_chunk(sums: Any, row: _Row, s: _Sample, j: int, n: int, inner: int) -> 
             bound += v * data - leaving * (data - s.lowest) - entering * (s.highest - data)
             move = minimum(maximum(error, s.tau * v - threshold), s.tau * v + threshold)
         primal += move * move
-    return fidelity, variation, coupling, bound, inflow, outflow, primal, dual, slope, drive, reach
+    return (
+        fidelity,
+        variation,
+        coupling,
+        bound,
+        inflow,
+        outflow,
+        primal,
+        dual,
+        primal_size,
+        dual_size,
+        reach,
+    )
 
 
 @inlined

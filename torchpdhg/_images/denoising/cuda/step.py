@@ -163,17 +163,17 @@ def iterate(
 
     # Every load comes before the first store, so with one channel the compiler merges the repeats.
     for channel in range(CHANNELS):
-        new1, old1, pull1 = _ascend(dual, channel, rows, grid, ROWS, DIMS)
-        new2, old2, pull2 = _ascend(dual, channel, columns, grid, COLUMNS, DIMS)
-        pull = pull1 + pull2
+        new1, old1, ATy1 = _ascend(dual, channel, rows, grid, ROWS, DIMS)
+        new2, old2, ATy2 = _ascend(dual, channel, columns, grid, COLUMNS, DIMS)
+        ATy = ATy1 + ATy2
         if DIMS == 3:
-            new0, old0, pull0 = _ascend(dual, channel, slices, grid, SLICES, DIMS)
-            pull += pull0
+            new0, old0, ATy0 = _ascend(dual, channel, slices, grid, SLICES, DIMS)
+            ATy += ATy0
 
         start = first + grid.size * channel
         at, inside = start + tile.at, tile.inside
         here = tl.load(dual.x + grid.size * channel + tile.at, inside, 0.0)
-        moved, observed = here - sample.tau * pull, tl.load(data + at, inside, 0.0)
+        moved, observed = here - sample.tau * ATy, tl.load(data + at, inside, 0.0)
         threshold = sample.tau * sample.lam
         if LAM_MAP:
             threshold = threshold * tl.load(lam_map + at, inside, 0.0)

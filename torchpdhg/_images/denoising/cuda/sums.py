@@ -75,18 +75,20 @@ def certify(
     first, inside = sample.number * CHANNELS * grid.size, tile.inside
     zero, tiny = tl.full(tile.at.shape, 0.0, tl.float64), tl.full((), _TINY, tl.float64)
 
-    drive, coupling, yy = zero, zero, zero
+    dual_size, coupling, yy = zero, zero, zero
     for channel in range(CHANNELS):
         start = first + grid.size * channel
         for axis in tl.static_range(3 - DIMS, 3):
             difference, dual = read_edge(x + start, y + start * DIMS, tile, grid, axis, DIMS)
-            drive += difference * difference
+            dual_size += difference * difference
             coupling += difference * dual
             yy += dual * dual
     weight = sample.weight
     if WEIGHT_MAP:
         weight = weight * tl.load(weight_map + sample.number * grid.size + tile.at, inside, 0.0)
-    length = tl.sqrt(tl.maximum(yy + sample.sigma * (2 * coupling + sample.sigma * drive), tiny))
+    length = tl.sqrt(
+        tl.maximum(yy + sample.sigma * (2 * coupling + sample.sigma * dual_size), tiny)
+    )
     shrink = weight / tl.maximum(length, weight)
 
     fidelity, bound, inflow, outflow = zero, zero, zero, zero
@@ -119,7 +121,7 @@ def certify(
 
     totals = (
         tl.sum(fidelity),
-        tl.sum(weight * tl.sqrt(drive)),
+        tl.sum(weight * tl.sqrt(dual_size)),
         tl.sum(coupling),
         tl.sum(bound),
         tl.sum(inflow),
@@ -127,7 +129,7 @@ def certify(
         tl.sum(primal_moves) / (sample.tau * sample.tau),
         tl.sum(dual_moves) / (sample.sigma * sample.sigma),
         tl.sum(slope),
-        tl.sum(drive),
+        tl.sum(dual_size),
         tl.max(yy / tl.maximum(weight * weight, tiny)),
     )
     target = partial_sums + (sample.number * _COLUMNS - slot) * tiles + tl.program_id(0)

@@ -132,7 +132,7 @@ def _scatter(h: Table, z: Sweep, row: _Row) -> None:
 
 
 @inlined
-def _radius(h: Table, z: Sweep, row: _Row, group: int, j: int, n: int) -> Any:
+def _weight(h: Table, z: Sweep, row: _Row, group: int, j: int, n: int) -> Any:
     weight = spread(z.x.dtype.type(h.weight[row.sample]), LANES)
     if h.weight_map.size:
         plane = row.sample * h.weight_map.shape[1] + h.channel[group]
@@ -152,7 +152,7 @@ def _shrinkage(h: Table, z: Sweep, row: _Row, group: int, sigma: Any) -> Any:
             store(factors + j, LANES, before + moved * moved)
     softness = sigma * z.x.dtype.type(h.delta)
     for j in range(0, row.width, LANES):
-        weight = _radius(h, z, row, group, j, min(row.width - j, LANES))
+        weight = _weight(h, z, row, group, j, min(row.width - j, LANES))
         length = sqrt(load(factors + j, LANES))
         store(factors + j, LANES, weight / maximum(length, weight + softness))
     return factors
@@ -211,7 +211,7 @@ def _ascend_gradient(h: Table, z: Sweep, row: _Row, channel: int, overshoot: Any
         x, inner = _chunk(z, row, channel, j), min(row.width - j - 1, LANES)
         n, old0, old1 = x.lanes, load(y0 + j, x.lanes), load(y1 + j, x.lanes)
         u0, u1 = old0 + sigma * a * x.down, old1 + sigma * b * x.right
-        weight = _radius(h, z, row, channel, j, n)
+        weight = _weight(h, z, row, channel, j, n)
         shrink = weight / maximum(sqrt(tiny + u0 * u0 + u1 * u1), weight + softness)
         down = gain * a * _commit(y0 + j, n, old0, shrink * u0, overshoot)
         right = spread(gain * b, inner) * _commit(y1 + j, n, old1, shrink * u1, overshoot)
@@ -235,7 +235,7 @@ def _ascend_tgv(h: Table, z: Sweep, row: _Row, channel: int, overshoot: Any) -> 
         u, v = _chunk(z, row, 3 * channel, j), _chunk(z, row, 3 * channel + 1, j)
         w, n = _chunk(z, row, 3 * channel + 2, j), u.lanes
         inner = spread(real(1), min(row.width - j - 1, LANES))
-        weight, p, q = _radius(h, z, row, 2 * channel, j, n), y + j, y + (2 * apart + j)
+        weight, p, q = _weight(h, z, row, 2 * channel, j, n), y + j, y + (2 * apart + j)
 
         old0, old1 = load(p, n), load(p + apart, n)
         p0 = old0 + first * (ua * u.down - has_next * v.here)
@@ -314,7 +314,7 @@ def _measure_group(h: Table, z: Sweep, row: _Row, group: int, sums: np.ndarray) 
             image_size, dual_size = image_size + image * image, dual_size + y * y
             product, move_size = product + y * image, move_size + move * move
             store(slot, LANES, y)
-        weight, length = _radius(h, z, row, group, j, n), sqrt(image_size)
+        weight, length = _weight(h, z, row, group, j, n), sqrt(image_size)
         inner = minimum(length, delta)
         value += widen(
             weight * (inner * inner * real(0.5 / max(h.delta, 1e-30)) + (length - inner))
@@ -336,7 +336,7 @@ def _measure_group(h: Table, z: Sweep, row: _Row, group: int, sums: np.ndarray) 
 
 @kernel
 def measure(h: Table, z: Sweep, sums: np.ndarray) -> None:
-    """Add gain·Aᵀy to `out`, and to `sums` the `TermSums` and then max |y|²/radius²."""
+    """Add gain·Aᵀy to `out`, and to `sums` the `TermSums` and then max |y|²/weight²."""
     for active in range(len(z.samples)):
         for index in range(z.x.shape[2] * z.x.shape[3]):
             row = _locate(z, z.samples[active], index)

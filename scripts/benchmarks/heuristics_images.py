@@ -1,0 +1,203 @@
+"""What each heuristic of denoising and restoration buys."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import skimage.data
+import torch
+from PIL import Image
+
+from benchmarks._ablation import Case, Heuristic, report
+from torchpdhg import imaging
+from torchpdhg import operators as ops
+from torchpdhg._images.denoising.rules import DenoisingRules
+from torchpdhg._images.restoration.certificate import Restoration
+
+MAX_ITER = 4000
+WEIGHTS = {"l2": 0.01, "l1": 0.15, "huber": 0.05, "poisson": 0.02}  # for restoration
+Cases = dict[str, Case]
+
+
+@cache
+def picture(name: str, side: int = 128) -> np.ndarray:
+    image = Image.fromarray(getattr(skimage.data, name)()).convert("L")
+    return np.float32(image.resize((side, side), Image.Resampling.BOX)) / 255
+
+
+def noise(shape: Any, seed: int = 0) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+def case(solve: Callable[..., Any], *arguments: Any, **options: Any) -> Case:
+    def run() -> float:
+        result = solve(*arguments, **{"max_iter": MAX_ITER} | options)[1]
+        return float(result.iterations.max()) if result.converged.all() else math.inf
+
+    return run
+
+
+def denoising(images: dict[str, np.ndarray], weights: dict[str, Any], **options: Any) -> Cases:
+    return {
+        f"{name}, {fidelity}, {weight}": case(
+            imaging.denoise_with_result, image, weight, fidelity=fidelity, **options
+        )
+        for name, image in images.items()
+        for fidelity in weights
+        for weight in weights[fidelity]
+    }
+
+
+def restoration(operators: dict[str, Any], fidelities: str, factors: Any, **options: Any) -> Cases:
+    cases = {}
+    for (name, A), fidelity, factor in product(operators.items(), fidelities.split(), factors):
+        scene = ("camera", "coins", "astronaut")[len(cases) % 3]
+        data = A(torch.from_numpy(picture(scene, A.in_shape[-1]))).numpy()
+        data = data + np.float32(0.01 * A.norm()) * noise(data.shape)
+        data, weight = data if isinstance(A, ops.Fourier) else abs(data), WEIGHTS[fidelity] * factor
+        weight *= A.norm() ** (2 if fidelity == "l2" else 1)
+        cases[f"{name}, {fidelity}, {weight:.2g} {' '.join(map(str, options.values()))}"] = case(
+            imaging.restore_with_result, data, A, weight, fidelity=fidelity, **options
+        )
+    return cases
+
+
+def without(owner: type, **changes: Any) -> Callable[..., Any]:
+    """Return the class's `tuning` with some of its choices replaced."""
+    tuning = owner.tuning  # type: ignore[attr-defined]
+    return lambda *given: type(chosen := tuning(*given))(**vars(chosen) | changes)
+
+
+def denoising_heuristics() -> Iterator[Heuristic]:
+    noisy = {n: picture(n) + 0.08 * noise((128, 128)) for n in ("camera", "coins", "grass")}
+    weights = {"l1": (0.3, 0.53, 1.5), "l2": (0.02, 0.1, 0.5)}
+    usual = denoising(noisy, weights)
+    holes = denoising(noisy, {"l2": weights["l2"]}, mask=noise((128, 128), 1) > 0)
+    tiny = {f"random {n}": noise((8, 38), n) for n in range(4)} | {"camera": picture("camera", 24)}
+    flat = denoising(noisy, {"l1": (10, 30, 1e3), "l2": (3, 10, 1e3)})
+    hot = {n: np.where(noise(x.shape, 2) > 3.3, np.float32(300), x) for n, x in noisy.items()}
+    with_outliers = denoising(hot, {"l1": (0.53, 1.5)})
+    scaled = denoising({f"{s:g} x": s * noisy["camera"] for s in (1e-4, 1e4)}, {"l1": (0.53, 1.5)})
+    offset = denoising({f"{n} + 100": x + 100 for n, x in noisy.items()}, weights)
+    rules, memory = "_images.denoising.rules", "_images.denoising.in_memory"
+    tuning = f"{rules}.DenoisingRules.tuning"
+    small = denoising(tiny, {"l1": (1.5, 3)}, tol=1e-5, max_iter=20_000)
+    yield from (
+        Heuristic("balance by the gap", {tuning: without(DenoisingRules, gap_ratio=None)}, usual),
+        Heuristic("its falling target", {tuning: without(DenoisingRules, gap_decay=0.25)}, usual),
+        Heuristic("its target for holes", {f"{rules}._L2_GAP_RATIOS": (1.0, 1.0)}, holes),
+        Heuristic(
+            "first primal weight",
+            {tuning: without(DenoisingRules, primal_weight=1.0)},
+            usual | scaled,
+        ),
+        Heuristic(
+            "relaxation per fidelity", {tuning: without(DenoisingRules, relaxation=1.8)}, usual
+        ),
+        Heuristic(
+            "check cost by size", {f"{rules}._CHECK_PIXELS": 0}, small | denoising(tiny, weights)
+        ),
+        Heuristic("Halpern for small TV-L1", {f"{memory}._SMALL": 0}, small),
+        Heuristic("constant start", {f"{memory}._FLATTENING": math.inf}, flat),
+        Heuristic(
+            "outliers in the bound",
+            {"_images.denoising.outliers.Outliers.refund": lambda *_: 0},
+            with_outliers,
+        ),
+        Heuristic(
+            "outliers in the start",
+            {f"{rules}.DenoisingRules._lowered_outliers": lambda _: ()},
+            with_outliers,
+        ),
+        Heuristic("centred data", {f"{memory}.COARSEST_ROUNDING": math.inf}, offset),
+        Heuristic(
+            "few iterations in flight",
+            {"_images.denoising.cpu.backend._SMALL_BYTES": 0},
+            denoising({"512²": picture("camera", 512) + 0.08 * noise((512, 512))}, weights),
+        ),
+        Heuristic(
+            "lag of narrow rows",
+            {"_images.denoising.cpu.backend._NARROW": 0},
+            denoising(
+                {f"{n} wide": np.tile(noisy["camera"][:, :n], (8, 1)) for n in (32, 64, 128)},
+                weights,
+            ),
+        ),
+    )
+
+
+def restoration_heuristics() -> Iterator[Heuristic]:
+    size, gaussian, motion = (128, 128), ops.gaussian_kernel(1.5), ops.motion_kernel(9, 30)
+    circular = {
+        "circular Gaussian": ops.Convolution(gaussian, size, "circular"),
+        "circular motion": ops.Convolution(motion, size, "circular"),
+    }
+    reflect = {"Gaussian": ops.Convolution(gaussian, size), "motion": ops.Convolution(motion, size)}
+    zoom = {f"zoom {n}": ops.Downsample(size, n) for n in (2, 4)}
+    mri = {"MRI": ops.Fourier(np.random.default_rng(0).random(size) < 0.4)}
+    ct = {"CT": ops.Radon((48, 48), np.arange(0, 180, 6), circle=False)}
+    same = {"denoising": ops.Identity(size)}
+    filters, blurs = (
+        restoration(circular, "l2", (0.1, 1, 5)),
+        restoration(reflect, "l2", (0.1, 1, 5)),
+    )
+    zooms, others = restoration(zoom, "l2", (0.1, 1, 5)), restoration(mri | ct, "l2", (0.1, 1))
+    robust = restoration(reflect | zoom, "l1", (1, 4))
+    boxed = restoration(same, "l2 l1 huber poisson", (5, 20), bounds=(0, 1))
+    linear = restoration(same | reflect, "l1", (2, 6), regularizer="anisotropic_tv")
+    flat = restoration(same | reflect, "l2 huber", (1e3, 1e5), bounds=(0, 1))
+    pair, blur = (
+        np.stack([picture("camera", 32), picture("coins", 32)]),
+        ops.Convolution(gaussian, (32, 32)),
+    )
+    joint = {
+        f"joint, {weight}": case(
+            imaging.restore_with_result,
+            pair,
+            blur,
+            weight,
+            joint_channels=True,
+            dtype=torch.float64,
+        )
+        for weight in (30, 1e3)
+    }
+    masked = restoration(reflect, "l2", (0.1, 0.3, 1), mask=np.pad(np.ones((116, 116), bool), 6))
+    tgv = restoration(same | circular, "l2", (1, 5), regularizer="tgv")
+    large = {"Gaussian, 384²": ops.Convolution(gaussian, (384, 384))}
+    large["circular, 384²"] = ops.Convolution(motion, (384, 384), "circular")
+    steps, start, cpu = (f"_images.restoration.{name}" for name in ("steps", "start", "cpu"))
+    tuning = "_images.restoration.certificate.Restoration.tuning"
+    yield from (
+        Heuristic(
+            "filter as the prox", {"_images.problem._filter": lambda _: None}, filters | blurs
+        ),
+        Heuristic("Wiener start", {f"{start}._deconvolved": lambda f, rest: rest}, filters),
+        Heuristic(
+            "blurred data as the start", {f"{start}._gain_of_blur": lambda _: None}, masked | robust
+        ),
+        Heuristic("conjugate gradient start", {f"{start}._CONJUGATE_STEPS": 1}, zooms | others),
+        Heuristic(
+            "constant start", {"_images.restoration.certificate._FLATTENING": math.inf}, flat
+        ),
+        Heuristic("limit on the first weight", {f"{steps}._LONGEST": math.inf}, joint),
+        Heuristic("balance by the gap", {tuning: without(Restoration, gap_ratio=None)}, linear),
+        Heuristic("Halpern for ℓ1 terms", {tuning: without(Restoration, method="pdhg")}, linear),
+        Heuristic("sweep for isotropic TV", {f"{cpu}.regularizer.GRADIENT": 0}, filters | boxed),
+        Heuristic("sweep for TGV", {f"{cpu}.regularizer.TGV": 0}, tgv),
+        Heuristic(
+            "fused filter",
+            {f"{cpu}.descent.fuse_least_squares": lambda f: f},
+            filters | restoration(large, "l2", (1,)),
+        ),
+        Heuristic(
+            "fused operators", {f"{cpu}.data_block.fuse_operator": lambda K, _: K}, zooms | robust
+        ),
+    )
+
+
+def run() -> None:
+    report(list(denoising_heuristics()))
+    report(list(restoration_heuristics()))
