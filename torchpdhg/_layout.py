@@ -21,7 +21,7 @@ from torchpdhg._tensors import (
 )
 
 FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535}
-_MOST_COLOURS = 4
+MOST_COLOURS = 4  # A longer axis is not taken for the channels of a colour image.
 _CHUNK = 2**18  # pixels converted at a time, which bounds the temporaries
 
 
@@ -106,10 +106,10 @@ def refuse_masked_array(image: Any) -> None:
 
 
 def _looks_channel_last(shape: Shape, spatial_dims: int) -> bool:
-    if len(shape) <= spatial_dims or shape[-1] > _MOST_COLOURS:
+    if len(shape) <= spatial_dims or shape[-1] > MOST_COLOURS:
         return False
     one_picture = len(shape) == spatial_dims + 1 and shape[-1] in (3, 4)
-    return one_picture or shape[-spatial_dims - 1] > _MOST_COLOURS
+    return one_picture or shape[-spatial_dims - 1] > MOST_COLOURS
 
 
 def working_dtype(pixels: Tensor, dtype: torch.dtype | None, device: torch.device) -> torch.dtype:

@@ -16,7 +16,7 @@ Shape = tuple[int, ...]
 Parameter = float | Tensor
 
 NUMPY_DTYPES: dict[torch.dtype, Any] = {torch.float32: np.float32, torch.float64: np.float64}
-_ALIGNMENT = 64
+_ALIGNMENT = 64  # bytes in a cache line
 
 
 def as_shape(shape: int | Sequence[int]) -> Shape:

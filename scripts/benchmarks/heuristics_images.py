@@ -1,17 +1,22 @@
 """What each heuristic of denoising and restoration buys."""
 
+import io
 import math
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import cache
 from itertools import product
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import skimage.data
 import torch
 from PIL import Image
+from scipy import ndimage
 
 from benchmarks._ablation import Case, Heuristic, report
+from benchmarks._timing import print_table
 from torchpdhg import imaging
 from torchpdhg import operators as ops
 from torchpdhg._images.denoising.rules import DenoisingRules
@@ -198,6 +203,65 @@ def restoration_heuristics() -> Iterator[Heuristic]:
     )
 
 
+def degraded(name: str, blur: float, sigma: float, quality: int | None) -> Callable[[], float]:
+    """Return a function that restores a damaged picture with weight="auto", and gives its PSNR."""
+    truth = picture(name, 192)
+    data = ndimage.gaussian_filter(truth, blur) + sigma / 255 * noise(truth.shape)
+    stored = io.BytesIO()
+    image = Image.fromarray(np.uint8(np.round(255 * data.clip(0, 1))))
+    image.save(stored, "JPEG" if quality else "PNG", quality=quality)
+    data = np.float32(Image.open(stored)) / 255
+    A = ops.Convolution(ops.gaussian_kernel(blur), data.shape) if blur else ops.Identity(data.shape)
+    return lambda: psnr(imaging.restore_with_result(data, A, "auto", tol=1e-3)[0], truth)
+
+
+def with_impulses(name: str, share: float, level: float, sigma: float) -> Callable[[], float]:
+    """Likewise for the impulse mode. `level` is the salt's, or NaN for hot pixels of any level."""
+    truth, draw = picture(name, 192), np.random.default_rng(0).random((3, 192, 192))
+    impulses = 1.5 + draw[2] if math.isnan(level) else np.where(draw[1] < 0.5, level, 0)
+    data = np.where(draw[0] < share, impulses, truth + sigma * noise(truth.shape))
+    return lambda: psnr(imaging.denoise(data, impulse=True), truth)
+
+
+def psnr(image: np.ndarray, truth: np.ndarray) -> float:
+    return -10 * math.log10(np.square(image - truth).mean() + 1e-6)
+
+
+def quality_rows() -> Iterator[list[str]]:
+    """These heuristics change the picture, so they are judged by its PSNR."""
+    scenes, damage = (
+        ("camera", "coffee", "grass", "text", "checkerboard"),
+        ((0, 75), (5, 75), (12, 50), (2, None), (0, None)),
+    )
+    sharp, blurred = (
+        [degraded(s, blur, *how) for s in scenes for how in damage] for blur in (0, 1.5)
+    )
+    kinds = (0.2, 1, 0), (0.02, 1, 0), (0.1, 1, 0.05), (0.002, math.nan, 0), (0, 1, 0)
+    salted = [with_impulses(scene, *kind) for scene in scenes[:4] for kind in kinds]
+    known: dict[Any, float] = {}
+    for name, off, cases in (
+        ("middle frequencies", {"noise._LIKELY_WHITE": math.inf}, sharp),
+        ("doubt of strong grain", {"noise._DOUBT": 0}, sharp),
+        ("noise past the blur", {"noise._SURELY_WHITE": math.inf}, blurred),
+        ("its margin", {"noise._MOST_MARGIN": 1}, blurred),
+        ("skipping a shelf", {"noise._SHELF_BANDS": 0}, blurred),
+        ("noise of rounding", {"noise._FEWEST_LEVELS": math.inf}, sharp + blurred),
+        ("stuck levels", {"impulses._COMMONER": math.inf}, salted),
+        ("hot pixels", {"impulses._LOCAL_RANGES": math.inf}, salted),
+    ):
+        known |= {case: case() for case in cases if case not in known}
+        with ExitStack() as patches:
+            for target, value in off.items():
+                patches.enter_context(mock.patch(f"torchpdhg._images.{target}", value))
+            change = np.array([case() - known[case] for case in cases])
+        yield [
+            name,
+            str(len(cases)),
+            *(f"{v:+.2f}" for v in (change.mean(), change.min(), change.max())),
+        ]
+
+
 def run() -> None:
     report(list(denoising_heuristics()))
     report(list(restoration_heuristics()))
+    print_table(["switched off", "pictures", "mean, dB", "worst", "best"], quality_rows())

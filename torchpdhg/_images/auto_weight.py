@@ -35,8 +35,9 @@ from torchpdhg.operators import Convolution, Fourier
 
 _PERTURBATION = 0.1  # of the noise
 _FIRST_GUESS = 0.6  # of the gradient that the noise causes at a pixel
-_MOST_STRIDES = 14
+_MOST_STRIDES = 14  # The search goes at most 90 times above or below its first guess.
 _STRIDE = math.log(1.35)  # The risk is lopsided, so a parabola through wider points would miss.
+# For each trial. With fewer, the risk is that of a picture that is not yet as smooth as it gets.
 _ITERATIONS, _DENOISING_ITERATIONS, _CHECK_EVERY = 100, 60, 40
 _WARM_SHARE = 0.4  # of those iterations, for a solve that goes on from a weight nearby
 _LEAST_NOISE = 1e-3  # of the data's spread, since clean data still needs a regulariser

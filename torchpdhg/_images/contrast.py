@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchpdhg._tensors import Shape, gather
 
-SAMPLES = 2048
-_TAIL = 0.01
+SAMPLES = 2048  # enough for percentiles that only set a first step, at any size of image
+_TAIL = 0.01  # the share of outliers, at each end, that must not set the scale
 
 
 class Contrast(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 _SIDES = {1: (32, 8, 2), 2: (8, 4, 2), 3: (4, 2)}  # of the blocks to try, by dimension
+# More blocks cost time. A larger share steadies the estimate, but takes in more texture.
 _MOST_BLOCKS, _FEWEST_BLOCKS, _QUIET_SHARE = 16_000, 32, 0.05
 _MIDDLE, _UPPER, _HIGH = (0.25, 0.5), (0.55, 0.7), (0.7, 1.0)  # bands of a block's frequencies
 _FEWEST_COEFFICIENTS = 4096  # of a band, over all the quiet blocks
@@ -21,7 +22,7 @@ _FADED = 0.5  # The bands under a blur begin where its power is below this.
 _OCTAVES, _FEWEST_FREQUENCIES = 40, 30  # how many of them there are, and their least size
 _SLOWEST_FALL = 0.85  # of a scene's power, in octaves a band
 _STEEP_FALL, _SHELF_BANDS = 3, 6  # over two bands, and how far in to look for it
-_MOST_MARGIN = 1.5
+_MOST_MARGIN = 1.5  # by which noise that falls with frequency is overstated
 _LEAST_KNOWN = 0.9  # With more of a blurred picture filled in, the filling would be measured.
 
 _FEWEST_LEVELS = 32  # Fewer are more likely the scene's own.

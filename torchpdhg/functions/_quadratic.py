@@ -11,7 +11,7 @@ from torchpdhg.operators._matrix import Matrix, to_scipy
 from torchpdhg.operators._norm import estimate_norm
 
 _ROUNDING = 1e-6  # A matrix formed in float32 is symmetric and semidefinite only to this share.
-_FACTORED_UP_TO = 2000
+_FACTORED_UP_TO = 2000  # rows; a larger Cholesky factorisation would take seconds
 
 
 class Quadratic(Function):

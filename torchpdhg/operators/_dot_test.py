@@ -13,7 +13,7 @@ from torchpdhg.operators._algebra import Stack
 from torchpdhg.operators._base import LinearOperator, check_operator
 from torchpdhg.operators._custom import Custom
 
-_TRIALS = 3
+_TRIALS = 3  # One random pair can hide a wrong adjoint by chance.
 _LOOSE_TOLERANCE = 1e-3  # enough for an operator that works in float32 inside
 _passed: WeakValueDictionary[int, LinearOperator] = WeakValueDictionary()  # by id
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpdhg._tensors import Shape
 from torchpdhg.operators._base import LinearOperator
 
-_POWER_STEPS = 6
+_POWER_STEPS = 6  # Each tightens the bound, for one product with A and one with Aᵀ.
 
 
 class Spectrum(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_SAMPLES_PER_PIXEL = 32
+_SAMPLES_PER_PIXEL = 32  # of the path, which makes each weight right to about 3%
 
 
 def gaussian_kernel(

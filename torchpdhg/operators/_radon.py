@@ -15,7 +15,7 @@ from torchpdhg.operators._matrix import Matrix
 from torchpdhg.operators._opaque import apply_opaque
 
 _STORED_UP_TO = 2**24  # samples; the matrix and its transpose then take 600 MB in float32
-_SAMPLES_AT_ONCE = 2**22
+_SAMPLES_AT_ONCE = 2**22  # bounds the memory of the sampling grid
 _BILINEAR, _ZEROS = 0, 0  # torch's codes for the interpolation and the padding
 
 

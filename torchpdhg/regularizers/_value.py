@@ -17,7 +17,7 @@ from torchpdhg.functions import Function
 from torchpdhg.operators import LinearOperator
 from torchpdhg.regularizers._variable import Variable
 
-_TOL = 1e-3
+_TOL = 1e-3  # of the estimated gap. It takes a few hundred iterations.
 _SMALL = 1e-2  # of the value with zero fields, which stands in for a smaller one in its error
 
 

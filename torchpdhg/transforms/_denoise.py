@@ -11,10 +11,9 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from torchpdhg._layout import MOST_COLOURS
 from torchpdhg.imaging import denoise
 from torchpdhg.imaging._preset import check_preset, describe
-
-_MOST_COLOURS = 4
 
 
 def _is_plain_tensor(value: Any) -> bool:
@@ -71,7 +70,7 @@ class TVDenoise(v2.Transform):
             return denoise(inpt, params["weight"], **options)
         wrapped, channels = not _is_plain_tensor(inpt), -options.get("spatial_dims", 2) - 1
         # Naming the axis keeps a narrow image from being taken for one with its channels last.
-        if inpt.ndim >= -channels and (wrapped or inpt.shape[channels] <= _MOST_COLOURS):
+        if inpt.ndim >= -channels and (wrapped or inpt.shape[channels] <= MOST_COLOURS):
             options.setdefault("channel_axis", channels)
         denoised = denoise(inpt.as_subclass(Tensor), params["weight"], **options)
         return tv_tensors.wrap(denoised, like=inpt) if wrapped else denoised

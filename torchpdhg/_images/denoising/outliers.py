@@ -19,7 +19,7 @@ import numpy as np
 
 from torchpdhg._tensors import Shape
 
-_MAX_ROUNDS = 24
+_MAX_ROUNDS = 24  # how far a flow may spread; more tighten the bound, and cost time at each check
 
 Lookup = Callable[[np.ndarray], np.ndarray]  # from flat indices to the entries there
 

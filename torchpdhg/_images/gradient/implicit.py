@@ -36,12 +36,14 @@ class _Effort(NamedTuple):
     patience: int  # The tighter solve stops at this many times the iterations that `tol` took.
 
 
+# These give gradients within about 1%. Looser ones make the backward pass little faster.
 _EFFORTS = {torch.float32: _Effort(1e-3, 0.2, 8), torch.float64: _Effort(1e-5, 0.02, 40)}
+# Below these tolerances, rounding would stall the two solves.
 _TIGHTEST_SOLUTION = {torch.float32: 1e-5, torch.float64: 1e-12}
 _TIGHTEST_ADJOINT = {torch.float32: 1e-4, torch.float64: 1e-7}
 _USUAL_TOL = 1e-4  # stands in for tol=0 where the steps are chosen
 _LEAST_ITERATIONS = 50  # what `patience` multiplies, at least
-_PIXELS_AT_ONCE = {"cpu": 2**20}
+_PIXELS_AT_ONCE = {"cpu": 2**20}  # More would use the device better, and take more memory.
 _PIXELS_AT_ONCE_ON_A_GPU = 2**24
 
 

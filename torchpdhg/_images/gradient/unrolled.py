@@ -20,7 +20,7 @@ from torchpdhg._solver.iteration import Step, iterate
 from torchpdhg._solver.run import full_precision
 from torchpdhg._tensors import Parameter, tensor_like
 
-_SAFETY, _RELAXATION = 0.998, 1.7
+_SAFETY, _RELAXATION = 0.998, 1.7  # Nearer 2, a few iterations would end far from settled.
 # Where every unknown has its own data, the best primal weight grows as the error falls; its square
 # rises by this much at each iteration. Elsewhere the error is slow to leave holes and blurs.
 _GROWTH = 0.3

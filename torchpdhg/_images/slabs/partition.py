@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from torchpdhg._mapped import SPAN
 
+# A deeper halo means fewer messages, or passes over the disk, and more slices computed twice.
 _RESIDENT_HALO, _DEEPEST_HALO = 5, 20
 _RESIDENT_SLICES_PER_HALO, _VISITED_SLICES_PER_HALO = 40, 4
-_COPY_BYTES = 2**20
+_COPY_BYTES = 2**20  # large enough to hide Python's time, and small beside any cap
 
 
 class Window(NamedTuple):

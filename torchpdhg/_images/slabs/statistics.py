@@ -14,6 +14,7 @@ from torchpdhg._images.slabs.volume import Volume, localise
 from torchpdhg._mapped import fetch
 from torchpdhg._ranks import Ranks
 
+# The pixels sampled in all images together, which bounds the memory, and the least in each.
 _ALL_SAMPLES, _FEWEST_SAMPLES = 2**16, 64
 
 

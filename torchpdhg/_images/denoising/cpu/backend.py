@@ -35,7 +35,7 @@ _SUMS_WORK = 8  # per pixel
 _MIN_BAND = 8  # slices
 _HALO_SHARE = 8  # A wide band is this many times as thick as the halo slices beside it.
 _CACHE_BYTES = 600_000  # What the iterations in flight may occupy: most of a level-2 cache.
-_MIN_DEPTH, _MAX_DEPTH = 5, 10
+_MIN_DEPTH, _MAX_DEPTH = 5, 10  # More read memory less often, but crowd the cache.
 # A picture that stays in the last cache needs few, whose rows then fit in the first.
 _SMALL_BYTES, _SMALL_DEPTH = 6_000_000, 3
 _NARROW = 128  # pixels. So short a row would wait for the one before, unless it lies two back.
