@@ -32,16 +32,16 @@ def total_variation(image, spacing=None):
     return np.linalg.norm(differences, axis=0).sum()
 
 
-def denoising_optimum(channels, fidelity, trust=1.0, radius=1.0, spacing=None):
-    """The least value of Σ trust·φ(x − image) + Σ radius·|Dx|, over coupled channels."""
+def denoising_optimum(channels, fidelity, lam=1.0, weight=1.0, spacing=None):
+    """The least value of Σ lam·φ(x − image) + Σ weight·|Dx|, over coupled channels."""
     channels = np.asarray(channels, float)
     data = channels.reshape(len(channels), -1)
-    trust = np.broadcast_to(trust, channels.shape).reshape(data.shape)
-    radius = np.broadcast_to(radius, channels.shape[1:]).ravel()
+    lam = np.broadcast_to(lam, channels.shape).reshape(data.shape)
+    weight = np.broadcast_to(weight, channels.shape[1:]).ravel()
     x = cp.Variable(data.shape)
     misfit = cp.abs(x - data) if fidelity == "l1" else cp.square(x - data) / 2
     rows = cp.vstack([x @ D.T for D in difference_matrices(channels.shape[1:], spacing)])
-    return minimum(cp.sum(cp.multiply(trust, misfit)) + radius @ cp.norm(rows, 2, axis=0))
+    return minimum(cp.sum(cp.multiply(lam, misfit)) + weight @ cp.norm(rows, 2, axis=0))
 
 
 @functools.cache

@@ -92,8 +92,8 @@ def test_fidelities_with_weights_and_holes(name, bounds, fidelity):
         blur=ops.Convolution(KERNEL, size),
         radon=ops.Radon(size, [0, 50, 100], circle=False),
     )[name]
-    data, trust = rng.random((2, 2, *A.out_shape)), rng.integers(0, 3, A.out_shape) / 2
-    model = dict(fidelity=fidelity, regularizer="huber_tv", bounds=bounds, mask=trust)
+    data, mask = rng.random((2, 2, *A.out_shape)), rng.integers(0, 3, A.out_shape) / 2
+    model = dict(fidelity=fidelity, regularizer="huber_tv", bounds=bounds, mask=mask)
     assert_same_iterates(problems.restoration(data, A, [0.05, 0.3], **model))
 
 

@@ -29,15 +29,15 @@ def test_the_sample_reaches_the_published_optimum_within_300_iterations():
 @pytest.mark.parametrize(
     ("image", "arguments", "reference"),
     [
-        (PICTURE, dict(lam=1.9), dict(trust=1.9)),
-        (PICTURE, dict(weight=0.4, mask=MASK), dict(radius=0.4, trust=MASK)),
-        (PICTURE, dict(lam=3, mask=MAP), dict(trust=3 * MAP)),
-        (PICTURE, dict(weight=MAP * MASK), dict(radius=MAP * MASK)),
-        (COLOUR, dict(weight=0.6, joint_channels=True), dict(radius=0.6)),
+        (PICTURE, dict(lam=1.9), dict(lam=1.9)),
+        (PICTURE, dict(weight=0.4, mask=MASK), dict(weight=0.4, lam=MASK)),
+        (PICTURE, dict(lam=3, mask=MAP), dict(lam=3 * MAP)),
+        (PICTURE, dict(weight=MAP * MASK), dict(weight=MAP * MASK)),
+        (COLOUR, dict(weight=0.6, joint_channels=True), dict(weight=0.6)),
         (
             VOLUME,
             dict(weight=0.3, spatial_dims=3, spacing=(2, 1, 0.5)),
-            dict(radius=0.3, spacing=(2, 1, 0.5)),
+            dict(weight=0.3, spacing=(2, 1, 0.5)),
         ),
     ],
     ids=["lam", "mask", "fidelity weights", "weight map", "joint", "volume"],
@@ -53,14 +53,14 @@ def test_matches_clarabel(image, arguments, reference, fidelity, backend):
 def test_separate_channels_add_up_to_one_sample():
     result = solve(problems.denoising(COLOUR, 0.6), tol=1e-6)
     assert result.objective.shape == ()
-    assert_certified(result, sum(denoising_optimum([c], "l1", radius=0.6) for c in COLOUR), 1e-6)
+    assert_certified(result, sum(denoising_optimum([c], "l1", weight=0.6) for c in COLOUR), 1e-6)
 
 
 def test_a_problem_built_from_the_parts_is_recognised():
     problem = Problem(L1(1.9, offset=PICTURE), L21(), Gradient(PICTURE.shape))
     result = solve(problem)
     assert result.backend == "numba"
-    assert_certified(result, denoising_optimum([PICTURE], "l1", trust=1.9), 1e-4)
+    assert_certified(result, denoising_optimum([PICTURE], "l1", lam=1.9), 1e-4)
 
 
 def test_a_ramp_has_the_variation_worked_out_on_paper():
@@ -81,7 +81,7 @@ def test_the_gap_is_valid_at_every_iterate_with_outliers(seed, lam, masked):
     history = solve(
         problems.denoising(image, lam=lam, mask=mask), tol=0, max_iter=100, check_every=3
     ).history
-    optimum = denoising_optimum([image], "l1", trust=lam * (mask if masked else 1))
+    optimum = denoising_optimum([image], "l1", lam=lam * (mask if masked else 1))
     assert history.gap.isfinite().all()
     assert (history.objective * (1 - history.gap) <= optimum * (1 + 1e-7)).all()
 
@@ -95,7 +95,7 @@ def test_float32_reports_the_true_objective_and_a_valid_gap(iterations):
         1.9 * abs(x - image).sum() + total_variation(x), rel=1e-12
     )
     assert result.gap.isfinite()
-    assert result.objective * (1 - result.gap) <= denoising_optimum([image], "l1", trust=1.9)
+    assert result.objective * (1 - result.gap) <= denoising_optimum([image], "l1", lam=1.9)
 
 
 def with_hot_pixels(image, value):

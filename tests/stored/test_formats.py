@@ -37,8 +37,8 @@ def test_denoising_resumes_from_its_point_and_reaches_the_optimum(tmp_path):
     result = cases.denoise(shutil.copy(V1 / "denoise.checkpoint", tmp_path))
     assert result.history.iterations[0] == cases.SAVED_AT
     assert result.history.objective[0].tolist() == pytest.approx([54.72410, 53.97485], rel=1e-5)
-    best = denoising_optimum(cases.VOLUMES[0], "l1", trust=2.5, spacing=cases.SPACING)
-    other = denoising_optimum(cases.VOLUMES[1] - 100, "l1", trust=2.5, spacing=cases.SPACING)
+    best = denoising_optimum(cases.VOLUMES[0], "l1", lam=2.5, spacing=cases.SPACING)
+    other = denoising_optimum(cases.VOLUMES[1] - 100, "l1", lam=2.5, spacing=cases.SPACING)
     assert result.objective.tolist() == pytest.approx([best, other], rel=1e-4)
 
 

@@ -10,11 +10,7 @@ from torch import Tensor
 from torchpdhg._layout import Layout, from_working, refuse_masked_array, working_dtype
 from torchpdhg._pil import colour_planes, is_pil
 from torchpdhg._tensors import Shape, as_real_tensor, from_numpy
-from torchpdhg.operators import (
-    Fourier,
-    LinearOperator,
-    Radon,
-)
+from torchpdhg.operators import Fourier, LinearOperator, Radon
 from torchpdhg.operators._dot_test import parts_of
 from torchpdhg.operators._imaging import ImageOperator, Repeated
 

@@ -49,11 +49,11 @@ def make_case(shape, channels=1, f=L1, maps="", dtype=torch.float64):
         values = noise(*sizes, dtype=dtype)
         return (values - 0.2).clamp(min=0) if mapped else values + 0.2
 
-    weight, radius = factor("w" in maps, primal), factor("r" in maps, (3, 1, 1, *shape))
+    lam, weight = factor("w" in maps, primal), factor("r" in maps, (3, 1, 1, *shape))
     data, x, anchor_x, mean_x = noise(4, *primal, dtype=dtype) + 2
-    # As in a solve, y is zero where the radius is; elsewhere some of it is outside its ball.
-    y, anchor_y, mean_y = (noise(3, *dual, dtype=dtype) - 0.5) * 2 * radius
-    structure = structure_of(Problem(f(weight, data), L21(radius, dim=(1, 2)), A, batch_shape=3))
+    # As in a solve, y is zero where the weight is; elsewhere some of it is outside its ball.
+    y, anchor_y, mean_y = (noise(3, *dual, dtype=dtype) - 0.5) * 2 * weight
+    structure = structure_of(Problem(f(lam, data), L21(weight, dim=(1, 2)), A, batch_shape=3))
     block = Block(
         Steps(structure.batch, np.array([0.1, 0.2, 0.3]), np.array([0.4, 0.2, 0.1])),
         np.array([True, False, True]),

@@ -88,20 +88,16 @@ class DenoisingRules(Structure, ABC):
     def _dual_at(self, point: Point, sample: int, indices: np.ndarray) -> np.ndarray: ...
 
     def tuning(self, precondition: bool) -> Tuning:
+        lam, weight, holes = self._weights
         if self.quadratic:
-            primal_weight = 6 * self._weights.lam / (self.problem.A.norm() or 1.0)
-            gap_ratio = np.interp(self._weights.holes, (0, _MANY_HOLES), _L2_GAP_RATIOS)
+            omega, relaxation = 6 * lam / (self.problem.A.norm() or 1.0), _L2_RELAXATION
+            gap_ratio = np.interp(holes, (0, _MANY_HOLES), _L2_GAP_RATIOS)
         else:
             # y is about as long as the weight, and x moves about as far as neighbours differ.
             distance = np.maximum(self._contrast.roughness, 0.01 * self._width)
-            primal_weight, gap_ratio = (
-                1.5 * self._weights.weight / distance,
-                np.asarray(_L1_GAP_RATIO),
-            )
-        relaxation = _L2_RELAXATION if self.quadratic else _L1_RELAXATION
-        return Tuning(
-            "pdhg", relaxation, np.where(primal_weight > 0, primal_weight, 1.0), gap_ratio, 0.5
-        )
+            omega, relaxation = 1.5 * weight / distance, _L1_RELAXATION
+            gap_ratio = np.asarray(_L1_GAP_RATIO)
+        return Tuning("pdhg", relaxation, np.where(omega > 0, omega, 1.0), gap_ratio, 0.5)
 
     def resolution(self) -> np.ndarray:
         offset = np.abs(self._contrast.median) / self._width
@@ -111,11 +107,10 @@ class DenoisingRules(Structure, ABC):
         sums = Sums(*table.T)
         bound = sums.bound.copy()
         for outliers in self._outliers:
-            overflow = (sums.inflow if outliers.sign > 0 else sums.outflow)[outliers.sample]
-            dual_at = partial(self._dual_at, point, outliers.sample)
-            bound[outliers.sample] += outliers.refund(
-                self._graph(outliers.sample), dual_at, overflow
-            )
+            sample = outliers.sample
+            overflow = (sums.inflow if outliers.sign > 0 else sums.outflow)[sample]
+            dual_at = partial(self._dual_at, point, sample)
+            bound[sample] += outliers.refund(self._graph(sample), dual_at, overflow)
         # If y overshoots its ball by a factor, it bounds an objective at most that much larger.
         bound /= np.sqrt(np.maximum(sums.reach, 1.0))
         residual = measures.kkt_error(
@@ -125,16 +120,14 @@ class DenoisingRules(Structure, ABC):
         return Measures(objective, bound, residual, sums.variation - sums.coupling)
 
     def _lowered_outliers(self) -> Iterator[tuple[int, np.ndarray, float]]:
-        """Yield (sample, pixels, value) for the start: at the bulk's step, a fall takes ages."""
+        """Yield (sample, pixels, value) for the start. Steps sized for the rest are too short."""
         for outliers in self._outliers:
-            removable = outliers.removable(
-                self._graph(outliers.sample), self._weights.weight[outliers.sample]
-            )
-            yield outliers.sample, removable, outliers.level
+            sample, weight = outliers.sample, self._weights.weight[outliers.sample]
+            yield sample, outliers.removable(self._graph(sample), weight), outliers.level
 
     @cached_property
     def _width(self) -> np.ndarray:
-        """The range of the bulk of the pixels, or failing that of all; one for a constant graph."""
+        """The range of the bulk of the pixels, or failing that of all; one for a constant image."""
         bulk = self._contrast.ceiling - self._contrast.floor
         whole = self.value_range[1] - self.value_range[0]
         return np.where(bulk > 0, bulk, np.where(whole > 0, whole, 1.0))

@@ -67,8 +67,8 @@ class Linearised(Function):
         """Return the product with (1 + step·∇²h)⁻¹, which is symmetric."""
         with recording():
             argument = (self.base + step * self.slope).requires_grad_()
-            image = self.function.prox(argument, step)
-        return lambda x: torch.autograd.grad(image, argument, x, retain_graph=True)[0]
+            result = self.function.prox(argument, step)
+        return lambda x: torch.autograd.grad(result, argument, x, retain_graph=True)[0]
 
 
 class Adjoint(Structure):
@@ -107,9 +107,7 @@ class Adjoint(Structure):
             primal, dual = table[:, 0] / (steps.tau * size), table[:, 1] / (steps.sigma * size)
             # The two energies stand in for the shares of a gap, which the balancing rule compares.
             # Beyond its limits, the weight would chase modes that hardly show in the gradient.
-            lowest, highest = (
-                limit / steps.primal_weight / _CRITICAL_DAMPING for limit in self._limits
-            )
+            lowest, highest = (w / steps.primal_weight / _CRITICAL_DAMPING for w in self._limits)
             energy, odds = primal + dual, np.clip(dual / primal, lowest, highest)
             return Measures(
                 energy, np.zeros_like(energy), np.sqrt(energy), energy * odds / (1 + odds)

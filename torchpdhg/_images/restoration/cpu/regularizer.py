@@ -96,11 +96,8 @@ def _as_volume(size: Shape) -> Shape:
 def _tabulate(structure: Restoration) -> Table:
     grid, (term,) = structure.task.grid, structure.problem.terms
     norm = NORMS[type(term.regularizer)](term.regularizer)
-    dims, size, terms = (
-        grid.spatial_dims,
-        grid.spatial_shape,
-        _terms(grid.spacing, norm.second_order),
-    )
+    dims, size = grid.spatial_dims, grid.spatial_shape
+    terms = _terms(grid.spacing, norm.second_order)
     source, target, axis, here, ahead = map(np.array, zip(*terms, strict=True))
     channels, planes = math.prod(grid.channel_shape), target.max() + 1
     shift = np.arange(channels)[:, None]
