@@ -68,7 +68,7 @@ def next_smooth(length: int) -> int:
 
 
 def _radices(length: int) -> list[int]:
-    """KernelWeight a length; the list is empty if that takes a prime above five."""
+    """Factor a length; the list is empty if that takes a prime above five."""
     radices = []
     for radix in 4, 2, 3, 5:
         while length % radix == 0:

@@ -126,14 +126,16 @@ def _has_weight(weight: Any, tiny: Any) -> Any:
 
 
 @inlined
-def _prox(h: DataTerm, x: Any, data: Any, ATy: Any) -> Any:
-    """`ATy` is the step times the weight."""
+def _prox(h: DataTerm, x: Any, data: Any, scaled_step: Any) -> Any:
+
     tiny = np.finfo(h.weight_map.dtype).tiny
     if h.is_poisson:
-        held = _has_weight(ATy, tiny)
-        return held * _positive_root(x - ATy, ATy * data, tiny) + (1 - held) * x
-    reach = h.limit * ATy
-    return _clamp(data + (x - data) * (h.delta / (ATy + (h.delta + tiny))), x - reach, x + reach)
+        held = _has_weight(scaled_step, tiny)
+        return held * _positive_root(x - scaled_step, scaled_step * data, tiny) + (1 - held) * x
+    reach = h.limit * scaled_step
+    return _clamp(
+        data + (x - data) * (h.delta / (scaled_step + (h.delta + tiny))), x - reach, x + reach
+    )
 
 
 @inlined
