@@ -8,7 +8,7 @@ import torch
 from sklearn.base import clone
 
 from tests.regression_reference import optimum, sample
-from torchpdhg._regression import inputs, tables
+from torchpdhg._regression import make_design, tables
 from torchpdhg.linear_model import ElasticNet, Lasso, QuantileRegressor, SparseSVC
 
 
@@ -18,7 +18,7 @@ def _tensors_only(monkeypatch):
         if name.startswith(("torchpdhg.linear_model.", "torchpdhg._regression.")):
             monkeypatch.setattr(module, "computable", torch.Tensor.detach, raising=False)
     monkeypatch.setattr(tables._Table, "_is_fused", lambda *_: False)
-    assert not inputs.make_design(np.eye(2), None, False, None).on_host
+    assert not make_design(np.eye(2), None, False, None).on_host
 
 
 @pytest.mark.parametrize("form", ["tocsr", "tocsc", "toarray"])

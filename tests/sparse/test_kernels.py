@@ -11,7 +11,6 @@ from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Structure
 from torchpdhg._solver.iteration import select_backend
 from torchpdhg._sparse import accelerate
-from torchpdhg._sparse.setup import submatrix
 from torchpdhg.functions import L1, L21, Box, Equality, Hinge, Linear, SquaredL2, Zero
 from torchpdhg.functions._elastic_net import ElasticNet
 from torchpdhg.functions._pinball import Pinball
@@ -105,15 +104,6 @@ def test_a_matrix_that_streams_from_memory_matches_the_plain_back_end():
     A.norm = lambda: 70.0
     problem = Problem(L1(), SquaredL2(), A)
     torch.testing.assert_close(advanced(problem, "numba"), advanced(problem, "torch"))
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_a_submatrix_is_scipys(seed):
-    rng = np.random.default_rng(seed)
-    matrix = sparse.csr_array(rng.normal(size=(9, 7)) * (rng.random((9, 7)) < seed / 9))
-    rows, columns = rng.permutation(9)[: seed + 1], np.flatnonzero(rng.random(7) < 0.5)
-    expected = matrix.toarray()[rows][:, columns]
-    np.testing.assert_array_equal(submatrix(matrix, rows, columns).toarray(), expected)
 
 
 def test_threads_do_not_change_the_bits(threads):

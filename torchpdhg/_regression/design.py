@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg._core.state import Batch
 from torchpdhg._tensors import NUMPY_DTYPES, Shape, computable, from_numpy, widest_dtype
 from torchpdhg.operators import LinearOperator
 
@@ -27,16 +28,19 @@ class Design(ABC):
         operator: A. An intercept is its last column.
         weights: The sample weights.
         means: The weighted mean of each column of X if there is an intercept, and else zero.
-        spreads: The weighted squared norm of each column of A.
+        squared_norms: The weighted squared norm of each column of A.
         sample_shape: The axes that the rows had before they were flattened, if they had several.
         feature_shape: Likewise for the columns.
+        entries: How many entries each column of X stores, if rows and columns can be cut out.
     """
 
     operator: LinearOperator
     means: Any
-    spreads: Any
+    squared_norms: Any
     sample_shape: Shape = ()
     feature_shape: Shape = ()
+    entries: Any = None
+    batch = Batch(())
 
     def __init__(self, weights: np.ndarray, intercept: bool, device: torch.device) -> None:
         self.intercept, self.device, self.dtype = intercept, device, widest_dtype(device)
@@ -63,8 +67,12 @@ class Design(ABC):
         return float(by_row.max())
 
     def common(self, estimate: Any) -> Any:
-        """Turn what these rows suggest into one value for all who hold rows of the model."""
+        """Turn what these rows suggest into one value for all who hold rows of X."""
         return estimate
+
+    def features(self, rows: np.ndarray | None, columns: np.ndarray) -> Any:
+        """Return some rows of X, or all of them, and some columns. It needs `entries`."""
+        raise TypeError("working sets need a matrix on the CPU")
 
     @abstractmethod
     def row_sizes(self, scale: Any) -> Any:
@@ -85,8 +93,8 @@ class _Flattened(LinearOperator):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         batch, total = y.shape[:-1], y.sum(-1, keepdim=True)
-        pull = self.X.adjoint(y.reshape(batch + self.X.out_shape)).reshape(*batch, -1)
-        return pull if self.means is None else torch.cat([pull - total * self.means, total], -1)
+        ATy = self.X.adjoint(y.reshape(batch + self.X.out_shape)).reshape(*batch, -1)
+        return ATy if self.means is None else torch.cat([ATy - total * self.means, total], -1)
 
 
 class OperatorDesign(Design):
@@ -103,7 +111,7 @@ class OperatorDesign(Design):
             self.operator = _Flattened(X, self.tensor(self.means))
         rng = np.random.default_rng(0)
         probes = (self.vector(rng.normal(size=len(weights)) * weights**0.5) for _ in range(_PROBES))
-        self.spreads = sum(self.adjoint(probe) ** 2 for probe in probes) / _PROBES
+        self.squared_norms = sum(self.adjoint(probe) ** 2 for probe in probes) / _PROBES
 
     def row_sizes(self, scale: Any) -> Any:
         return self.vector(np.ones(len(self.weights)))

@@ -1,18 +1,15 @@
-"""Fits a linear model by solving smaller ones, until the gap of the whole model is small enough."""
+"""Fits a task in rounds that suit its loss and penalty, until its gap is small enough."""
 
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchpdhg._regression.certificate import Assessment
-from torchpdhg._regression.design import Design
-from torchpdhg._regression.kinked import fit_kinked
-from torchpdhg._regression.model import KinkedLoss, Model
+from torchpdhg._regression.piecewise_rounds import Complementarity, fit_piecewise
 from torchpdhg._regression.record import ROUNDING, Keep, Record, Report
-from torchpdhg._regression.round import Round
-from torchpdhg._regression.squared import fit_squared
-from torchpdhg._regression.stopping import EstimatedGap, Mismatch
-from torchpdhg._regression.tables import TableDesign
+from torchpdhg._regression.round import Round, RoundStructure
+from torchpdhg._regression.smooth_rounds import fit_smooth
+from torchpdhg._regression.task import RegressionTask
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.result import Status
 from torchpdhg._tensors import computable
@@ -27,37 +24,35 @@ class Fit(NamedTuple):
     status: Status
 
 
-def works_in_rounds(design: Design) -> bool:
-    """Whether rows and columns can be left out, so that a fit is a series of short rounds."""
-    return isinstance(design, TableDesign) and design.on_host
-
-
-def fit_model(
-    model: Model, options: Options, report: Report, x: Any, y: Any, keep: Keep | None = None
+def fit_task(
+    task: RegressionTask, options: Options, report: Report, x: Any, y: Any, keep: Keep | None = None
 ) -> Fit:
     """Fit from a primal point and a dual one, either of which may be None."""
-    design, loss, _ = model
-    x = 0 * design.spreads if x is None else computable(x) * (design.spreads > 0)
-    if isinstance(loss, KinkedLoss):
-        y = 0 * loss.target if y is None else y.clip(loss.left, loss.right)
-    else:
-        y = None  # The loss's slope at x is better than any earlier y.
+    design, loss, penalty = task
+    x = 0 * design.squared_norms if x is None else computable(x) * (design.squared_norms > 0)
+    if loss.curvature is not None:
+        y = None  # The loss's derivative at x is better than any earlier y.
+    elif y is None:
+        y = 0 * design.weights
+    elif loss.slopes is not None:
+        y = y.clip(*loss.slopes)
 
-    can_be_cut = works_in_rounds(design)
-    kinked = can_be_cut and isinstance(loss, KinkedLoss)
-    whole = Mismatch(model) if kinked else EstimatedGap(model)
+    kind, rounds = RoundStructure, _fit_whole
+    if design.entries is not None and loss.curvature is not None:
+        rounds = fit_smooth
+    elif design.entries is not None and loss.kink is not None and penalty.is_l1:
+        kind, rounds = Complementarity, fit_piecewise
+    whole = kind(task)
     record = Record(whole.certificate, options, report, keep)
-    start = record.measure(x, y)
-    rounds = fit_kinked if kinked else fit_squared if can_be_cut else _fit_whole
-    record.tighten(rounds(whole, start, record))
+    record.tighten(rounds(whole, record.measure(x, y), record))
 
     short = Status.STALLED if record.stalled else Status.MAX_ITER
     status, best = Status.CONVERGED if record.converged else short, record.best
     return Fit(design.tensor(best.x), best.y, best.objective, record.gap, record.iterations, status)
 
 
-def _fit_whole(whole: EstimatedGap, point: Assessment, record: Record) -> Assessment:
-    """Solve the model as it is, and go on only if the proof falls short of its estimate."""
+def _fit_whole(whole: RoundStructure, point: Assessment, record: Record) -> Assessment:
+    """Solve any task as it is, and go on only if the proof falls short of its estimate."""
     goal = 0.7 * record.tol
     while record.running:
         options = Options(tol=goal, max_iter=record.iterations_left)

@@ -35,7 +35,7 @@ def make_design(X: Any, sample_weight: Any, intercept: bool, device: Any) -> Des
     with np.errstate(invalid="ignore", over="ignore"):
         design = table_design(_canonical(X) if sparse.issparse(X) else X, weights, intercept, place)
     # A NaN or an infinite entry reaches its column's sum, so the entries need no pass of their own.
-    if not np.isfinite(to_host(design.spreads)).all():
+    if not np.isfinite(to_host(design.squared_norms)).all():
         raise ValueError("X holds NaN, infinite or huge (over 1e150) values; impute or drop them")
     return design
 
@@ -82,7 +82,7 @@ def per_row(y: Any, design: Design) -> np.ndarray:
 def per_column(alpha: Any, design: Design) -> Any:
     """Check a penalty's weight, one or one for each feature. The intercept gets zero."""
     weight, features = as_parameter(alpha, "alpha", nonnegative=True), len(design.means)
-    weights = np.zeros(len(design.spreads))
+    weights = np.zeros(len(design.squared_norms))
     if isinstance(weight, Tensor) and weight.numel() != 1:
         weights[:features] = as_vector(weight, "alpha", features, "columns", design.feature_shape)
     else:

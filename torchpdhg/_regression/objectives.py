@@ -1,41 +1,45 @@
-"""Each model's loss and penalty, for a design that several problems may share."""
+"""Each estimator's loss and penalty, for a design that several problems may share."""
 
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from torchpdhg._regression.arrays import where
 from torchpdhg._regression.design import Design
 from torchpdhg._regression.inputs import per_column, per_row
-from torchpdhg._regression.model import KinkedLoss, Model, Penalty, SquaredLoss, where
+from torchpdhg._regression.losses.piecewise_linear import PiecewiseLinear
+from torchpdhg._regression.losses.squared import Squared
+from torchpdhg._regression.penalties import Penalty
+from torchpdhg._regression.penalties.elastic_net import ElasticNet
 from torchpdhg._regression.problem import Regression
 from torchpdhg._tensors import to_host
 
 
-def svm_on(design: Design, y: Any, alpha: Any) -> Regression:
+def sparse_svm(design: Design, y: Any, alpha: Any) -> Regression:
     labels = per_row(y, design)
     if not (abs(labels) == 1).all():
         raise ValueError("y must hold -1 and 1; for other labels use linear_model.SparseSVC")
     target, weights = design.vector(labels), design.weights
-    loss = KinkedLoss(target, where(target > 0, -weights, 0.0), where(target > 0, 0.0, weights))
+    left, right = where(target > 0, -weights, 0.0), where(target > 0, 0.0, weights)
     l1 = per_column(alpha, design)
-    return Regression(Model(design, loss, Penalty(l1, 0 * l1)))
+    return Regression(design, PiecewiseLinear(target, left, right), ElasticNet(l1, 0 * l1))
 
 
-def elastic_net_on(design: Design, y: Any, alpha: Any, l1_ratio: float) -> Regression:
+def elastic_net(design: Design, y: Any, alpha: Any, l1_ratio: float) -> Regression:
     if not (isinstance(l1_ratio, Real) and 0 <= l1_ratio <= 1):
         raise ValueError(f"l1_ratio must be a number from 0 to 1, but is {l1_ratio!r}")
     weight = per_column(alpha, design)
-    penalty = Penalty(l1_ratio * weight, (1 - l1_ratio) * weight)
+    penalty = ElasticNet(l1_ratio * weight, (1 - l1_ratio) * weight)
     return _least_squares(design, y, 1 / design.total(design.weights), penalty)
 
 
-def ridge_on(design: Design, y: Any, alpha: Any) -> Regression:
+def ridge(design: Design, y: Any, alpha: Any) -> Regression:
     weight = per_column(alpha, design)
-    return _least_squares(design, y, 2.0, Penalty(0 * weight, 2 * weight))
+    return _least_squares(design, y, 2.0, ElasticNet(0 * weight, 2 * weight))
 
 
-def quantile_on(design: Design, y: Any, alpha: Any, quantile: float) -> Regression:
+def quantile_regression(design: Design, y: Any, alpha: Any, quantile: float) -> Regression:
     if not (isinstance(quantile, Real) and 0 < quantile < 1):
         raise ValueError(f"quantile must lie strictly between 0 and 1, but is {quantile!r}")
     target, offset = per_row(y, design), 0.0
@@ -44,10 +48,12 @@ def quantile_on(design: Design, y: Any, alpha: Any, quantile: float) -> Regressi
         order = target.argsort()
         below = to_host(design.weights)[order].cumsum()
         offset = float(design.common(target[order[np.searchsorted(below, quantile * below[-1])]]))
-    weights = design.weights / design.total(design.weights)
-    loss = KinkedLoss(design.vector(target - offset), -quantile * weights, (1 - quantile) * weights)
+    share = design.weights / design.total(design.weights)
+    loss = PiecewiseLinear(
+        design.vector(target - offset), -quantile * share, (1 - quantile) * share
+    )
     l1 = per_column(alpha, design)
-    return Regression(Model(design, loss, Penalty(l1, 0 * l1)), offset)
+    return Regression(design, loss, ElasticNet(l1, 0 * l1), offset)
 
 
 def _least_squares(design: Design, y: Any, factor: float, penalty: Penalty) -> Regression:
@@ -57,5 +63,5 @@ def _least_squares(design: Design, y: Any, factor: float, penalty: Penalty) -> R
         offset = float(design.common(target[int(design.weights.argmax())]))
         deviations = design.weights * design.vector(target - offset)
         offset += design.total(deviations) / design.total(design.weights)
-    loss = SquaredLoss(design.vector(target - offset), factor * design.weights)
-    return Regression(Model(design, loss, penalty), offset)
+    loss = Squared(design.vector(target - offset), factor * design.weights)
+    return Regression(design, loss, penalty, offset)

@@ -6,29 +6,35 @@ import numpy as np
 from scipy import linalg, sparse
 
 from torchpdhg._regression.certificate import Assessment
-from torchpdhg._regression.model import KinkedLoss, Model
 from torchpdhg._regression.record import Record
-from torchpdhg._regression.tables import DenseDesign, TableDesign
+from torchpdhg._regression.tables import DenseDesign
+from torchpdhg._regression.task import RegressionTask
 
+AT_SLOPE = 1e-6  # of the distance between a row's slopes: a y so near to one counts as equal
 _DAMPING = 1e-13  # It lets collinear columns through.
 _MOST_FREE = 3000  # Their normal equations are a dense matrix.
+# Steps that drop a coefficient halve the time of a lasso on correlated columns. They cost so much.
 _MOST_STEPS, _STEP_WORK = 100, 1e9
-_FREE_WORK = 2e6  # So little costs no more than Python does.
+_FREE_WORK = 2e6  # So little is spent even after convergence, which makes small fits exact.
 
 
 class Polisher:
     """Polishes only as often as keeps its cost below that of the iterations.
 
-    Work is counted in entries of a sparse product.
+    It needs a quadratic or piecewise linear loss and a piecewise quadratic penalty, and saves most
+    on correlated columns and at tight tolerances. Work is counted in entries of a sparse product.
     """
 
-    def __init__(self, model: Model, record: Record) -> None:
-        self._model, self._record, self._allowed = model, record, 0.0
+    def __init__(self, task: RegressionTask, record: Record) -> None:
+        self._task, self._record, self._allowed = task, record, 0.0
 
     def polish(self, point: Assessment, spent: float) -> Assessment | None:
         """Measure a guess at the solution if it is affordable, given the work of the last round."""
+        _, loss, penalty = self._task
+        if not (penalty.piecewise_quadratic and (loss.quadratic or loss.kink is not None)):
+            return None
         self._allowed += spent
-        support = _Support(self._model, point)
+        support = _Support(self._task, point)
         if support.work() > _FREE_WORK + (0 if self._record.converged else self._allowed):
             return None
         self._allowed = 0.0
@@ -36,22 +42,22 @@ class Polisher:
 
 
 class _Support:
-    """The nonzero coefficients of a point and, under a kinked loss, its rows on the kink."""
+    """The nonzero coefficients of a point and, under a loss with a kink, its rows on the kink."""
 
-    def __init__(self, model: Model, point: Assessment) -> None:
-        design, loss, penalty = self._model = model
-        assert isinstance(design, TableDesign)
+    def __init__(self, task: RegressionTask, point: Assessment) -> None:
+        design, loss, penalty = self._task = task
         self._design, self._point = design, point
-        self._free = np.flatnonzero(((point.x != 0) | (penalty.l1 == 0)) & (design.spreads > 0))
+        free = (point.x != 0) | (penalty.threshold == 0)
+        self._free = np.flatnonzero(free & (design.squared_norms > 0))
         self._features = self._free[self._free < len(design.means)]
         self._rows: np.ndarray | None = None
-        if isinstance(loss, KinkedLoss):
+        self._weights = loss.curvature
+        if loss.kink is not None:
             # The rows on their kink have a y strictly between the slopes.
-            self._weights = np.minimum(point.y - loss.left, loss.right - point.y)
-            self._weights[loss.is_near(point.y, loss.left) | loss.is_near(point.y, loss.right)] = 0
+            left, right = loss.slopes
+            self._weights = np.minimum(point.y - left, right - point.y)
+            self._weights[self._weights <= AT_SLOPE * (right - left)] = 0
             self._rows = np.flatnonzero(self._weights)
-        else:
-            self._weights = loss.weight
 
     def work(self) -> float:
         """Estimate the cost of `guess`: the Gram matrix, its factors and a few products."""
@@ -70,21 +76,21 @@ class _Support:
         weights = self._weights if self._rows is None else self._weights[self._rows]
         X, means = design.features(self._rows, self._features), design.means[self._features]
         gram = _gram(X, means, weights, design.intercept)
-        gram[np.diag_indices_from(gram)] += self._model.penalty.l2[free]
+        gram[np.diag_indices_from(gram)] += self._task.penalty.curvature[free]
         return self._newton(gram) if self._rows is None else self._onto_kinks(gram)
 
     def _newton(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Descend on the support. A coefficient that would change its sign may stop at zero."""
-        (design, loss, penalty), free = self._model, self._free
+        (design, loss, penalty), free = self._task, self._free
         x = self._point.x.copy()
 
         def gradient(prediction: np.ndarray) -> np.ndarray:
-            pull = design.adjoint(loss.slope(prediction))
-            return (pull + penalty.l1 * np.sign(x) + penalty.l2 * x)[free]
+            ATy = design.adjoint(loss.derivative(prediction))
+            return (ATy + penalty.threshold * np.sign(x) + penalty.curvature * x)[free]
 
-        slope = gradient(self._point.prediction)
+        slope = gradient(self._point.Ax)
         for _ in range(int(min(_MOST_STEPS, 1 + _STEP_WORK / len(free) ** 3))):
-            step, w, l1 = _solve(gram, slope), x[free], penalty.l1[free]
+            step, w, l1 = _solve(gram, slope), x[free], penalty.threshold[free]
             flips = (l1 > 0) & (w * (w - step) <= 0)
             if not flips.any():
                 x[free] -= step
@@ -101,18 +107,17 @@ class _Support:
             free, gram, slope = free[kept], gram[kept][:, kept], (1 - share) * slope[kept]
             if not len(free):
                 break
-        return x, loss.slope(design.apply(x))
+        return x, loss.derivative(design.apply(x))
 
     def _onto_kinks(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Move x so that the rows meet their targets, and their y to balance the penalty."""
-        (design, loss, penalty), point = self._model, self._point
-        assert isinstance(loss, KinkedLoss)
-        primal = design.adjoint(self._weights * (point.prediction - loss.target))
-        dual = design.adjoint(point.y) + penalty.l1 * np.sign(point.x)
+        """Move x so that the rows lie on their kinks, and their y to balance the penalty."""
+        (design, loss, penalty), point = self._task, self._point
+        primal = design.adjoint(self._weights * (point.Ax - loss.kink))
+        dual = design.adjoint(point.y) + penalty.threshold * np.sign(point.x)
         steps = np.zeros((2, len(point.x)))
         steps[:, self._free] = _solve(gram, np.column_stack([primal, dual])[self._free]).T
         y = point.y - self._weights * design.apply(steps[1])
-        return point.x - steps[0], y.clip(loss.left, loss.right)
+        return point.x - steps[0], y.clip(*loss.slopes)
 
 
 def _gram(X: Any, means: np.ndarray, weights: np.ndarray, intercept: bool) -> np.ndarray:

@@ -17,11 +17,11 @@ _LEAST_OBJECTIVE = 1e-8
 
 
 class Record:
-    """Every point of a fit is measured here, on the whole model.
+    """Every point of a fit is measured here, on the whole task.
 
     Attributes:
         best: The point with the lowest objective. There is none until one has been measured.
-        iterations: How many have been run, on whichever restatement of the model.
+        iterations: How many have been run, on whichever restatement of the task.
         stalled: Whether rounding has stopped all progress.
     """
 

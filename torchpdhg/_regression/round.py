@@ -1,4 +1,4 @@
-"""One round of a fit: a smaller restatement of the model, and runs of the solver's loop on it."""
+"""One round of a fit: a restatement of the task, and runs of the solver's loop on it."""
 
 import math
 from typing import NamedTuple
@@ -6,38 +6,50 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchpdhg._regression.centred import Centred
+from torchpdhg._core.state import Point
 from torchpdhg._regression.certificate import Assessment
 from torchpdhg._regression.design import Design
+from torchpdhg._regression.problem import Regression
 from torchpdhg._regression.record import Record
-from torchpdhg._regression.stopping import EstimatedGap, Mismatch
-from torchpdhg._regression.tables import TableDesign
-from torchpdhg._regression.whitened import Whitened
-from torchpdhg._regression.working_set import WorkingSet
+from torchpdhg._regression.steps import RegressionStructure
+from torchpdhg._regression.task import RegressionTask, Restatement
 from torchpdhg._solver.loop import Loop
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.result import Status
 from torchpdhg._tensors import computable
 
-Stage = WorkingSet | Whitened | Centred
-
 # In entries of a sparse product: the cost of a row, and the least of a product and of a set-up.
 _ROW_WORK, _LEAST_WORK, _LEAST_SETUP = 6, 2e4, 1e5
-_GAIN, _RATIO_CHANGE = 0.7, 10  # how far ω follows an imbalance in log scale, and its limit
+
+
+class RoundStructure(RegressionStructure):
+    """Stops on the gap that the certificate expects to prove, and leaves the proof to `Record`."""
+
+    def __init__(self, task: RegressionTask, column_steps: np.ndarray | None = None) -> None:
+        super().__init__(Regression(*task), task)
+        if column_steps is not None:
+            self.column_steps = column_steps
+
+    def lower_bound(self, point: Assessment) -> float:
+        return point.estimate
+
+    def next_primal_weight(self, start: Point, end: Point, last: float) -> float:
+        """Return the ω for the next round, given the one with which this round ended."""
+        return last
 
 
 class Outcome(NamedTuple):
     """Where a run ended."""
 
-    point: Assessment  # on the whole model
-    error: float  # what the run stopped on, for the round's own model
-    left_out: float  # the objective that the round's model missed, of rows that crossed their kink
+    point: Assessment  # on the whole task
+    error: float  # what the run stopped on, for the round's own task
+    left_out: float  # the objective that the round's task missed, of rows that crossed their kink
     status: Status
-    ratio: float  # the ω to go on with
+    primal_weight: float  # the ω to go on with
 
 
 class Round:
-    """Starts from a point of the whole model, which `restate` carries over to smaller models.
+    """Starts from a point of the whole task, which `restate` carries over to other tasks.
 
     Attributes:
         structure: That of the last restatement.
@@ -45,68 +57,53 @@ class Round:
         iterations: How many its runs have taken.
     """
 
-    def __init__(self, whole: EstimatedGap, point: Assessment, record: Record) -> None:
+    def __init__(self, whole: RoundStructure, point: Assessment, record: Record) -> None:
         self.structure, self.x, self.y = whole, point.x, point.y
-        self._whole, self._record = whole, record
-        self._stages: list[Stage] = []
-        self._ratio_factor, self.iterations = 1.0, 0
+        self._whole, self._record, self.iterations = whole, record, 0
+        self._restatements: list[Restatement] = []
 
     @property
     def work(self) -> float:
         """The cost of one product."""
-        return _work(self.structure.model.design)
+        return _work(self.structure.task.design)
 
-    @property
-    def cheapness(self) -> float:
-        """How many of this round's products cost as much as one with the whole model."""
-        return max(_work(self._whole.model.design), _LEAST_SETUP) / self.work
+    def length(self, full_iterations: int, rounds: int) -> int:
+        """Return the iterations that cost as much as some on the whole task, and more later on."""
+        saving = max(_work(self._whole.task.design), _LEAST_SETUP) / self.work
+        return int(full_iterations * saving * (1 + rounds / 4))
 
-    def restate(self, stage: Stage | None) -> None:
-        if stage is None:
-            return
-        self._stages.append(stage)
-        self._ratio_factor *= stage.ratio_factor
-        self.structure = type(self.structure)(stage.model, stage.column_steps)
-        self.x, self.y = stage.restrict(self.x, self.y)
+    def restate(self, restatement: Restatement | None) -> None:
+        if restatement is not None:
+            self._restatements.append(restatement)
+            self.structure = type(self.structure)(restatement.task, restatement.column_steps)
+            self.x, self.y = restatement.x, restatement.y
 
-    def run(self, options: Options, ratio: float | None) -> Outcome:
+    def run(self, options: Options, primal_weight: float | None) -> Outcome:
         """Solve from the start, with a first ω if one is known, and measure where that ends."""
-        structure, record, design = self.structure, self._record, self.structure.model.design
-        structure.ratio = ratio and ratio * self._ratio_factor
+        structure, record, design = self.structure, self._record, self.structure.task.design
+        factor = math.prod(each.primal_weight_factor for each in self._restatements)
+        structure.primal_weight = primal_weight and primal_weight * factor
+        start = Point(design.tensor(self.x), design.tensor(self.y))
         with torch.no_grad(), np.errstate(over="ignore", invalid="ignore"):
-            loop = Loop(structure, options, design.tensor(self.x), design.tensor(self.y))
+            loop = Loop(structure, options, *start)
             for iterations in loop:
-                gap = record.gap if self._stages else loop.monitor.error.max()
+                gap = record.gap if self._restatements else loop.monitor.error.max()
                 record.report(record.iterations + iterations, gap)
             result = loop.result()
         self.iterations += int(result.iterations)
         record.iterations += int(result.iterations)
-        whole_stalled = result.status is Status.STALLED and not self._stages
+        whole_stalled = result.status is Status.STALLED and not self._restatements
         record.stalled |= whole_stalled or result.status is Status.DIVERGED
 
+        last = math.sqrt(float(result.sigma) / float(result.tau))
+        reached = structure.next_primal_weight(start, Point(result.x, result.y), last) / factor
         x, y = computable(result.x), computable(result.y)
-        reached = math.sqrt(float(result.sigma) / float(result.tau))
-        if isinstance(structure, Mismatch):  # Its runs keep their steps, so ω is balanced here.
-            reached *= self._imbalance(x, y, reached) ** _GAIN
-        reached /= self._ratio_factor
-        if ratio:  # One round is too short to trust a large change.
-            reached = min(max(reached, ratio / _RATIO_CHANGE), ratio * _RATIO_CHANGE)
-        for stage in reversed(self._stages):
-            x, y = stage.extend(x, y)
+        for restatement in reversed(self._restatements):
+            x, y = restatement.extend(x, y)
         point = record.measure(x, y)
         left_out = point.objective - float(result.objective)
         return Outcome(point, float(result.gap), left_out, result.status, reached)
 
-    def _imbalance(self, x: np.ndarray, y: np.ndarray, ratio: float) -> float:
-        """Return how far y has moved over how far x has, each measured in its own steps."""
-        scaling = self.structure.scaling
-        assert scaling.primal is not None
-        assert scaling.dual is not None
-        x_move = ((x - self.x) ** 2 / computable(scaling.primal)).sum()
-        y_move = ((y - self.y) ** 2 / computable(scaling.dual)).sum()
-        return math.sqrt(y_move / x_move) / ratio if x_move > 0 and y_move > 0 else 1.0
-
 
 def _work(design: Design) -> float:
-    assert isinstance(design, TableDesign)
     return max(design.entries.sum() + _ROW_WORK * len(design.weights), _LEAST_WORK)

@@ -1,4 +1,4 @@
-"""What the solver is told about a linear model: its steps and its certificate."""
+"""What the solver's loop is told about a regression task: its steps and its certificate."""
 
 import math
 from functools import cached_property
@@ -14,108 +14,107 @@ from torchpdhg._core.problem import Problem
 from torchpdhg._core.scaling import Scaling
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Structure, Tuning
+from torchpdhg._regression.arrays import where
 from torchpdhg._regression.certificate import Assessment, Certificate
-from torchpdhg._regression.model import Model, where
+from torchpdhg._regression.task import RegressionTask
 from torchpdhg._tensors import computable
 from torchpdhg.operators._norm import bracket_eigenvalue
 
-# How far ‖A‖² may be overstated. Least squares ends too soon to repay a sharper bound.
-_KINKED_ERROR, _SQUARED_ERROR = 0.04, 0.3
-_DATA_CURVATURE = 0.7  # as a share of what orthogonal columns have
-_FIRST_PROOF, _PROOF_EVERY, _IMPATIENCE = 1e-2, 3, 1.05
+# How far ‖A‖² may be overstated. A smooth fit may end too soon to repay a sharper bound.
+_SMOOTH_NORM_ERROR, _NONSMOOTH_NORM_ERROR = 0.3, 0.04
+# Tightening a bound costs tens of products. So it waits for the first gap, and then for the gap to
+# fall by the second factor, or for enough checks that each raise the limit by the third.
+_FIRST_PROOF, _PROOF_EVERY, _PROOF_DRIFT = 1e-2, 3, 1.05
 
 
 class RegressionStructure(Structure):
     """The steps give each column unit norm, so the units of X and of y make no difference.
 
     Attributes:
-        ratio: The first ω, if the caller knows a better one than the default.
+        primal_weight: The first ω, if the caller knows a better one than the default.
     """
 
-    def __init__(self, problem: Problem, model: Model) -> None:
+    def __init__(self, problem: Problem, task: RegressionTask) -> None:
         super().__init__(problem, _sparse.accelerate)
-        self.model, self.certificate = model, Certificate(model)
-        self.ratio: float | None = None
+        self.task, self.certificate = task, Certificate(task)
+        self.primal_weight: float | None = None
         self._bound, self._due = 0.0, _FIRST_PROOF
 
     def tuning(self, precondition: bool) -> Tuning:
         if not precondition:
             return super().tuning(precondition)
         method = "pdhg" if self.certificate.curvature else "halpern"
-        return Tuning(method, primal_weight=self.ratio or self.usual_ratio, scaling=self.scaling)
+        primal_weight = self.primal_weight or self.default_primal_weight
+        return Tuning(method, primal_weight=primal_weight, scaling=self.scaling)
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
         assessed = self.certificate.assess(computable(point.x), computable(point.y))
-        row = [assessed.objective, self.lower_bound(assessed), assessed.slack]
+        # ω is balanced on distances here, so g's share of the gap is not measured.
+        row = [assessed.objective, self.lower_bound(assessed), math.nan]
         row += self._kkt_sums(assessed, steps)
         return torch.tensor([row], dtype=self.problem.dtype, device=self.problem.device)
 
     @cached_property
     def column_steps(self) -> Any:
-        design, _, penalty = self.model
-        curvature = self.certificate.curvature
-        spreads = design.spreads + penalty.l2 / curvature if curvature else design.spreads
+        """The factors of τ, which a caller may set instead."""
+        design, _, penalty = self.task
+        curvature, sizes = self.certificate.curvature, design.squared_norms
+        sizes = penalty.pooled(sizes + penalty.curvature / curvature if curvature else sizes)
         # A constant column is centred to rounding errors, which its step must not magnify.
-        constant = 0 * spreads + 1
+        constant = 0 * sizes + 1
         constant[: len(design.means)] += design.means**2 * design.total(design.weights)
-        return 1 / where(spreads > 0, spreads, constant)
+        return 1 / where(sizes > 0, sizes, penalty.pooled(constant))
 
     @cached_property
     def row_lengths(self) -> Any:
         """The norm of each row once the columns are scaled, relative to a typical one."""
-        design = self.model.design
+        design = self.task.design
         sizes = design.row_sizes(self.column_steps)
         typical = design.total(design.weights * sizes) / design.total(design.weights)
         return (sizes / (typical or 1.0)).clip(0.1, None) ** 0.5
 
     @cached_property
     def scaling(self) -> Scaling:
-        design, squared = self.model.design, bool(self.certificate.curvature)
+        design, smooth = self.task.design, bool(self.certificate.curvature)
         # A row of weight k moves like k copies of itself.
         dual = design.weights.clip(1e-12 * design.largest(design.weights), None)
-        if not squared:
+        if not smooth:
+            # Without this, sparse rows of very different norms take several times the iterations.
             dual = dual / self.row_lengths
         root = self.column_steps**0.5
         _, top = bracket_eigenvalue(
             lambda x: root * design.adjoint(dual * design.apply(root * x)),
             design.vector(np.random.default_rng(0).normal(size=len(root))),
-            _SQUARED_ERROR if squared else _KINKED_ERROR,
+            _SMOOTH_NORM_ERROR if smooth else _NONSMOOTH_NORM_ERROR,
         )
         return Scaling(design.tensor(self.column_steps), design.tensor(dual), math.sqrt(top))
 
     @cached_property
-    def usual_ratio(self) -> float:
-        """The ω to start from when nothing better is known."""
-        (design, _, penalty), certificate = self.model, self.certificate
+    def default_primal_weight(self) -> float:
+        """An estimate of the size of y over that of the predictions."""
+        design, certificate = self.task.design, self.certificate
         if certificate.curvature:
-            # With curvatures μ_f and μ_g the optimal steps have ω = √(μ_f/μ_g). The data add to
-            # μ_f too. Balancing mends a guess at that which is too high sooner than one too low.
-            own = float((penalty.l2 * self.column_steps)[: len(design.means)].min())
-            return math.sqrt(
-                certificate.curvature * max(own, _DATA_CURVATURE * certificate.curvature)
-            )
-        # The size of y, over that of the targets.
+            return certificate.curvature
         loss = certificate.null_objective / design.total(design.weights)
         return certificate.null_slope**2 / loss if loss else 1.0
 
     def lower_bound(self, point: Assessment) -> float:
-        # Tightening is costly, so it waits until it can prove much more than it last did.
         gap = float(relative_gap(np.array(point.objective), np.array(point.estimate)))
         if point.bound < point.estimate and gap <= self._due:
             self._bound = max(self._bound, self.certificate.tighten(point))
             self._due = gap / _PROOF_EVERY
-        self._due = min(_IMPATIENCE * self._due, _FIRST_PROOF)
+        self._due = min(_PROOF_DRIFT * self._due, _FIRST_PROOF)
         return max(self._bound, point.bound)
 
     def _kkt_sums(self, point: Assessment, steps: Steps) -> list[float]:
-        design, loss, penalty = self.model
+        design, loss, penalty = self.task
         t, s = (1.0 if v is None else computable(v) for v in (steps.primal_scale, steps.dual_scale))
         tau, sigma = float(steps.tau[0]) * t, float(steps.sigma[0]) * s
-        primal = (point.x - penalty.prox(point.x - tau * point.dual.pull, tau)) / tau
-        dual = (point.y - loss.conjugate_prox(point.y + sigma * point.prediction, sigma)) / sigma
+        primal = (point.x - penalty.prox(point.x - tau * point.dual.ATy, tau)) / tau
+        dual = (point.y - loss.conjugate_prox(point.y + sigma * point.Ax, sigma)) / sigma
         return [
             float((t * primal**2).sum()),
             design.total(s * dual**2),
-            float((t * point.dual.pull**2).sum()),
-            design.total(s * point.prediction**2),
+            float((t * point.dual.ATy**2).sum()),
+            design.total(s * point.Ax**2),
         ]

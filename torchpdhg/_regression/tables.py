@@ -1,6 +1,5 @@
 """Designs whose entries are at hand: sparse and dense matrices."""
 
-from abc import abstractmethod
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from torchpdhg._regression.design import Design
 from torchpdhg._sparse.matrix import FusedMatrix
-from torchpdhg._sparse.setup import moments, submatrix, transposed
+from torchpdhg._sparse.setup import moments, transposed
 from torchpdhg._tensors import computable, from_numpy, to_host
 from torchpdhg.operators import Matrix
 from torchpdhg.operators._matrix import csr_tensor, to_scipy
@@ -56,24 +55,15 @@ class _Table(Matrix):
 
 
 class TableDesign(Design):
-    """A design of which, on the CPU, a working set can be cut out.
-
-    Attributes:
-        entries: How many entries each column of X stores.
-    """
+    """On the CPU, its products go to the kernels without a tensor in between."""
 
     operator: _Table
-    entries: np.ndarray
 
     def apply(self, x: Any) -> Any:
         return self.operator.kernels.apply(x) if self.on_host else super().apply(x)
 
     def adjoint(self, y: Any) -> Any:
         return self.operator.kernels.adjoint(y) if self.on_host else super().adjoint(y)
-
-    @abstractmethod
-    def features(self, rows: np.ndarray | None, columns: np.ndarray) -> Any:
-        """Return some rows of X, or all of them, and some columns."""
 
 
 class SparseDesign(TableDesign):
@@ -82,18 +72,21 @@ class SparseDesign(TableDesign):
     def __init__(self, X: Any, weights: np.ndarray, intercept: bool, device: torch.device) -> None:
         super().__init__(weights, intercept, device)
         self._columns = columns = transposed(X) if X.format == "csr" else X.T
-        self.entries = np.diff(columns.indptr)
-        means, spreads = moments(columns, weights, intercept)
+        self.entries = np.diff(columns.indptr) if self.on_host else None
+        means, squared_norms = moments(columns, weights, intercept)
         starts, shift, shape = columns.indptr, None, (X.shape[0], X.shape[1] + intercept)
         if intercept:  # Its column stores nothing, and gets its ones from the shift.
-            starts, spreads = np.append(starts, X.nnz), np.append(spreads, weights.sum())
+            starts, squared_norms = (
+                np.append(starts, X.nnz),
+                np.append(squared_norms, weights.sum()),
+            )
             shift = self.tensor(self.vector(np.append(-means, 1.0)))
-        self.means, self.spreads = self.vector(means), self.vector(spreads)
+        self.means, self.squared_norms = self.vector(means), self.vector(squared_norms)
         matrix = self._placed(X, X.indptr, shape) if X.format == "csr" else None
         self.operator = _Table(matrix, self._placed(columns, starts, shape[::-1]), shift)
 
     def apply(self, x: Any) -> Any:
-        # While the rows are not made yet, a small support is cheaper to take from the columns.
+        # Taking a small support from the columns spares a lasso on CSC the transposition of X.
         if self.on_host and "matrix" not in vars(self.operator):
             support = np.flatnonzero(x[: len(self.means)])
             if 2 * self.entries[support].sum() < self.entries.sum():
@@ -111,7 +104,7 @@ class SparseDesign(TableDesign):
     def features(self, rows: np.ndarray | None, columns: np.ndarray) -> Any:
         if rows is None:
             return self._columns[columns].T
-        return submatrix(to_scipy(self.operator.matrix), rows, columns)
+        return to_scipy(self.operator.matrix)[rows][:, columns]
 
     def _placed(self, matrix: Any, starts: np.ndarray, shape: tuple[int, ...]) -> Tensor:
         parts = matrix.data, matrix.indices, starts.astype(matrix.indptr.dtype, copy=False)
@@ -139,8 +132,8 @@ class DenseDesign(TableDesign):
             offset = _einsum("i,ij->j", self.weights, features) / self.total(self.weights)
             features -= offset
             self.means += offset
-        self._table, self.entries = table, np.full(width, height)
-        self.spreads = _einsum("i,ij,ij->j", self.weights, table, table)
+        self._table, self.entries = table, np.full(width, height) if self.on_host else None
+        self.squared_norms = _einsum("i,ij,ij->j", self.weights, table, table)
         self.operator = _Table(self.tensor(table), self.tensor(table).T, None)
 
     def row_sizes(self, scale: Any) -> Any:
@@ -152,7 +145,7 @@ class DenseDesign(TableDesign):
         return part
 
 
-def table_design(X: Any, weights: np.ndarray, intercept: bool, device: torch.device) -> TableDesign:
+def table_design(X: Any, weights: np.ndarray, intercept: bool, device: torch.device) -> Design:
     """Wrap a canonical CSR or CSC matrix, an array or a dense tensor."""
     return (SparseDesign if sparse.issparse(X) else DenseDesign)(X, weights, intercept, device)
 

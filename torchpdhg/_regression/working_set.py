@@ -1,97 +1,112 @@
-"""A smaller linear model that agrees with the whole one near a point.
+"""A smaller task that agrees with the whole one near a point.
 
-Columns outside the set keep a coefficient of zero. Under a kinked loss, rows outside it stay on
-their side of the kink, where their losses add up to a linear function. So the rows on each side
-merge into their mean, as in Portnoy and Koenker's method for quantile regression (1997).
+Columns outside the set keep a coefficient of zero. Under a piecewise linear loss, rows outside it
+stay on their side of the kink, where their losses add up to a linear function. So the rows on each
+side merge into their mean, as in Portnoy and Koenker's method for quantile regression (1997).
 """
 
 import numpy as np
 from scipy import sparse
 
 from torchpdhg._regression.certificate import Assessment
-from torchpdhg._regression.model import KinkedLoss, Model, Penalty
-from torchpdhg._regression.tables import TableDesign, table_design
+from torchpdhg._regression.losses import Loss
+from torchpdhg._regression.losses.piecewise_linear import PiecewiseLinear
+from torchpdhg._regression.steps import RegressionStructure
+from torchpdhg._regression.tables import table_design
+from torchpdhg._regression.task import RegressionTask, Restatement
+
+# A set has this many times the columns that are in the support or violate optimality, and a few.
+_COLUMN_MARGIN, _SPARE_COLUMNS = 1.5, 20
+MOST_SHARE = 0.5  # of the rows or the entries; a larger set saves too little to repay its copy
 
 
-class WorkingSet:
-    """The model on some features and on some rows, or on all rows if `rows` is None.
+def choose_features(
+    whole: RegressionStructure, point: Assessment, most: float = np.inf
+) -> np.ndarray:
+    """Return the support, and the columns nearest to entering it up to `most` in all."""
+    design, _, penalty = whole.task
+    count, support = len(design.means), (point.x != 0) | (penalty.threshold == 0)
+    margin = penalty.threshold * (1 - np.where(support, 0, penalty.dual_norm(-point.dual.ATy)))
+    distance = np.where(support, -np.inf, margin * whole.column_steps**0.5)[:count]
+    distance[design.squared_norms[:count] == 0] = np.inf
+    wanted = _COLUMN_MARGIN * (distance < 0).sum() + _SPARE_COLUMNS
+    return smallest(distance, int(min(wanted, most, max((distance < np.inf).sum(), 1))))
 
-    Attributes:
-        model: The smaller model.
-        ratio_factor: What turns the whole model's ω into the set's, whose columns are shorter.
-        column_steps: The steps of the set's columns, if they differ from the usual ones.
-    """
 
-    def __init__(
-        self, model: Model, rows: np.ndarray | None, features: np.ndarray, point: Assessment
-    ) -> None:
-        design, loss, penalty = model
-        assert isinstance(design, TableDesign)
-        self._whole, self._rows, self._features = design, rows, features
-        self._columns = np.append(features, len(design.means)) if design.intercept else features
-        # The share that each row has in a merged one, and the sum of their y.
-        self._shares: list[np.ndarray] = []
-        self._totals = np.empty(0)
-        weights = design.weights
-        if rows is not None:
-            assert isinstance(loss, KinkedLoss)
-            loss = self._merge(loss, rows, loss.slope(point.prediction))
-            # Merged rows stay far from their kink, so they should not shorten the steps.
-            weights = np.append(weights[rows], [weights[rows].mean()] * len(self._totals))
-        X = design.features(rows, features)
-        if self._shares:
-            merged = np.array([design.adjoint(share)[features] for share in self._shares])
-            merged += design.means[features]
-            stack = sparse.vstack if sparse.issparse(X) else np.vstack
-            X = stack([X, sparse.csr_array(merged) if sparse.issparse(X) else merged])
-        self._design = table_design(X, weights, design.intercept, design.device)
-        self.model = Model(
-            self._design, loss, Penalty(penalty.l1[self._columns], penalty.l2[self._columns])
-        )
-        spreads, self.column_steps = self._design.spreads, None
-        if rows is not None:
-            # A column that the set barely touches would take steps that upset the other rows.
-            share = weights.sum() / design.weights.sum()
-            spreads = np.maximum(spreads, share / 2 * design.spreads[self._columns])
-            self.column_steps = 1 / np.where(spreads > 0, spreads, 1.0)
-        used = (spreads > 0) & (design.spreads[self._columns] > 0)
-        shortening = design.spreads[self._columns][used] / spreads[used]
-        self.ratio_factor = float(np.median(shortening)) ** 0.5 if used.any() else 1.0
+def smallest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the positions of the smallest values, in order."""
+    if count >= len(values):
+        return np.arange(len(values))
+    return np.sort(np.argpartition(values, count)[:count])
 
-    def restrict(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the small model's x and y for the whole model's."""
-        small = x[self._columns]
-        if self._design.intercept:
-            small[-1] += self._recentring(small)
-        return small, y if self._rows is None else np.append(y[self._rows], self._totals)
 
-    def extend(self, small_x: np.ndarray, small_y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Undo `restrict`."""
-        x = np.zeros(len(self._whole.spreads))
-        x[self._columns] = small_x
-        if self._design.intercept:
-            x[-1] -= self._recentring(small_x)
-        if self._rows is None:
+def working_set(
+    task: RegressionTask, rows: np.ndarray | None, features: np.ndarray, point: Assessment
+) -> Restatement | None:
+    """Cut out the features and the rows, or all rows, if that can be done and saves enough."""
+    whole, loss, _ = task
+    columns = np.append(features, len(whole.means)) if whole.intercept else features
+    most_entries = whole.entries[features].sum() > MOST_SHARE * whole.entries.sum()
+    many_features = len(features) > MOST_SHARE**2 * len(whole.entries)
+    if rows is None and (len(features) == len(whole.entries) or (most_entries and many_features)):
+        return None
+    if (penalty := task.penalty.restricted(columns)) is None:
+        return None
+
+    X, weights = whole.features(rows, features), whole.weights
+    shares: list[np.ndarray] = []
+    if rows is not None:
+        loss, shares, totals = _merged(loss, rows, point.Ax)
+        # Merged rows stay far from their kink, so they should not shorten the steps.
+        weights = np.append(weights[rows], [weights[rows].mean()] * len(shares))
+    if shares:
+        means = np.array([whole.adjoint(share)[features] for share in shares])
+        means += whole.means[features]
+        X = sparse.vstack([X, sparse.csr_array(means)]) if sparse.issparse(X) else np.r_[X, means]
+    design = table_design(X, weights, whole.intercept, whole.device)
+    # The set is centred on its own means, and the intercept makes up for that.
+    recentring = design.means - whole.means[features]
+
+    def extend(small_x: np.ndarray, small_y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x = np.zeros(len(whole.squared_norms))
+        x[columns] = small_x
+        if whole.intercept:
+            x[-1] -= (recentring * small_x[:-1]).sum()
+        if rows is None:
             return x, small_y
-        y = np.zeros(len(self._whole.weights))
-        y[self._rows] = small_y[: len(self._rows)]
-        for share, total in zip(self._shares, small_y[len(self._rows) :], strict=True):
+        y = np.zeros(len(whole.weights))
+        y[rows] = small_y[: len(rows)]
+        for share, total in zip(shares, small_y[len(rows) :], strict=True):
             y += total * share
         return x, y
 
-    def _merge(self, loss: KinkedLoss, rows: np.ndarray, slopes: np.ndarray) -> KinkedLoss:
-        """Return the loss of `rows`, and of one more row for the others on each side."""
-        slopes[rows] = 0
-        sides = [side for side in (slopes.clip(None, 0), slopes.clip(0, None)) if side.any()]
-        self._totals = np.array([side.sum() for side in sides])
-        self._shares = [side / side.sum() for side in sides]
-        return KinkedLoss(
-            np.append(loss.target[rows], [(share * loss.target).sum() for share in self._shares]),
-            np.append(loss.left[rows], self._totals.clip(None, 0)),
-            np.append(loss.right[rows], self._totals.clip(0, None)),
-        )
+    x, small = point.x[columns], RegressionTask(design, loss, penalty)
+    if whole.intercept:
+        x[-1] += (recentring * x[:-1]).sum()
+    if rows is None:
+        return Restatement(small, x, point.y, extend)
+    # A column that the set barely touches would take steps that upset the other rows.
+    full = whole.squared_norms[columns]
+    sizes = np.maximum(design.squared_norms, weights.sum() / whole.weights.sum() / 2 * full)
+    steps = 1 / np.where(sizes > 0, sizes, 1.0)
+    shortening = float(np.median((full * steps)[full > 0])) ** 0.5 if full.any() else 1.0
+    return Restatement(small, x, np.append(point.y[rows], totals), extend, steps, shortening)
 
-    def _recentring(self, small_x: np.ndarray) -> float:
-        """Return what the intercept gains because the set is centred on its own means."""
-        moved = self._design.means - self._whole.means[self._features]
-        return float((moved * small_x[:-1]).sum())
+
+def _merged(
+    loss: Loss, rows: np.ndarray, Ax: np.ndarray
+) -> tuple[Loss, list[np.ndarray], np.ndarray]:
+    """Return the loss of `rows` and of one more row for the others on each side of the kink.
+
+    With it come the share that each row has in those merged rows, and their y.
+    """
+    (left, right), slopes = loss.slopes, loss.derivative(Ax)
+    slopes[rows] = 0
+    sides = [side for side in (slopes.clip(None, 0), slopes.clip(0, None)) if side.any()]
+    totals, shares = np.array([side.sum() for side in sides]), [side / side.sum() for side in sides]
+    merged = PiecewiseLinear(
+        np.append(loss.kink[rows], [(share * loss.kink).sum() for share in shares]),
+        np.append(left[rows], totals.clip(None, 0)),
+        np.append(right[rows], totals.clip(0, None)),
+    )
+    return merged, shares, totals

@@ -2,7 +2,7 @@
 
 from torchpdhg._core.backend import Backend, wants
 from torchpdhg._core.structure import Structure
-from torchpdhg._sparse.prox import as_kinked
+from torchpdhg._sparse.prox import as_piecewise
 from torchpdhg.operators import Matrix
 
 
@@ -13,7 +13,7 @@ def accelerate(structure: Structure, name: str) -> Backend | None:
     A, smooth = problem.A, problem.f2 is not None or problem.g2 is not None
     if not isinstance(A, Matrix) or smooth or problem.batch_shape or 0 in A.matrix.shape:
         return None
-    f, g = as_kinked(problem.f), as_kinked(problem.g)
+    f, g = as_piecewise(problem.f), as_piecewise(problem.g)
     if f is None or g is None:
         return None
     from torchpdhg._sparse.backend import FusedSparse

@@ -10,9 +10,9 @@ from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point
 from torchpdhg._core.structure import Structure
 from torchpdhg._solver.iteration import TorchBackend
-from torchpdhg._sparse.kernels import Rows, Side, fill_partial, iterate
+from torchpdhg._sparse.kernels import Rows, Side, iterate
 from torchpdhg._sparse.matrix import fused_matrix
-from torchpdhg._sparse.prox import Kinked
+from torchpdhg._sparse.prox import PiecewiseQuadratic
 from torchpdhg.operators import Matrix
 
 _WORK_PER_CALL = 2**27  # entries; Python sees Ctrl-C only between calls.
@@ -23,7 +23,9 @@ class FusedSparse(TorchBackend):
 
     name = "numba"
 
-    def __init__(self, structure: Structure, A: Matrix, f: Kinked, g: Kinked) -> None:
+    def __init__(
+        self, structure: Structure, A: Matrix, f: PiecewiseQuadratic, g: PiecewiseQuadratic
+    ) -> None:
         super().__init__(structure)
         self.matrix = fused_matrix(A, self.problem.dtype)
         self._empty = np.empty(0, self.matrix.dtype)
@@ -50,19 +52,19 @@ class FusedSparse(TorchBackend):
             anchor=anchor[1],
             mean=mean[1],
         )
-        if len(dual.rows.probe):
-            fill_partial(primal)
+        if len(dual.rows.probe):  # as an earlier pass over the columns would have left it
+            primal.partial[:] = np.add.reduceat(primal.rows.lift * x, primal.rows.cuts[:-1])
         longest = max(_WORK_PER_CALL // self.matrix.work, 1)
         for done in range(0, len(block.relaxation), longest):
             relaxation = np.array(block.relaxation[done : done + longest], np.float64)
             task = partial(iterate, dual, primal, relaxation, int(block.age[0]) + done)
             self.matrix.run(task, 2 * len(relaxation))
 
-    def _side(self, rows: Rows, function: Kinked) -> Side:
+    def _side(self, rows: Rows, function: PiecewiseQuadratic) -> Side:
         empty, size = self._empty, rows.cuts[-1]
         output, product = np.empty((2, size), empty.dtype)
         partial = np.zeros(len(rows.cuts) - 1, empty.dtype)
-        parameters = Kinked(*map(self._flat, function))
+        parameters = PiecewiseQuadratic(*map(self._flat, function))
         return Side(rows, parameters, empty, empty, empty, empty, output, product, partial)
 
     def _step(self, step: np.ndarray, scale: Tensor | None) -> np.ndarray:

@@ -22,13 +22,13 @@ from torchpdhg._numba.simd import (
     total,
 )
 from torchpdhg._sparse.intrinsics import give_way, increment, peek, prefetch
-from torchpdhg._sparse.prox import Kinked
+from torchpdhg._sparse.prox import PiecewiseQuadratic
 
 # Two counters, of the chunks claimed and of those finished, a cache line apart.
 COUNTERS, _FINISHED = 16, 8
 _SPINS = 2000
 CACHED_ENTRIES = 2**20  # A larger matrix streams from memory.
-_AHEAD = 512  # entries of it that are being fetched
+_AHEAD = 512  # entries of it that are prefetched, which makes a product 5 to 20% faster
 
 
 class Rows(NamedTuple):
@@ -48,7 +48,7 @@ class Side(NamedTuple):
     """The primal or the dual half of an iteration. An array of one entry stands for a constant."""
 
     rows: Rows
-    function: Kinked
+    function: PiecewiseQuadratic
     step: np.ndarray
     value: np.ndarray
     anchor: np.ndarray  # empty if there is none
@@ -91,18 +91,6 @@ def multiply(rows: Rows, vector: Any, product: Any, counters: Any) -> None:
             for i in range(start, stop, LANES):
                 count, target = min(stop - i, LANES), address(product) + i
                 store(target, count, load(target, count) + _read(rows.lift, i, count) * offset)
-
-
-@kernel
-def fill_partial(side: Side) -> None:
-    """Fill in `partial` as an earlier pass would have."""
-    cuts = side.rows.cuts
-    for chunk in range(len(cuts) - 1):
-        sums = spread(side.step[0], 0)
-        for i in range(cuts[chunk], cuts[chunk + 1], LANES):
-            count = min(cuts[chunk + 1] - i, LANES)
-            sums += _read(side.rows.lift, i, count) * load(address(side.output) + i, count)
-        side.partial[chunk] = total(sums)
 
 
 @inlined
@@ -163,16 +151,16 @@ def _clamp(vector: Any, lower: Any, upper: Any) -> Any:
 
 
 @inlined
-def _prox(h: Kinked, v: Any, step: Any, i: int, count: int) -> Any:
-    kink, pull = _read(h.kink, i, count), step * _read(h.curvature, i, count)
+def _prox(h: PiecewiseQuadratic, v: Any, step: Any, i: int, count: int) -> Any:
+    kink, shrinkage = _read(h.kink, i, count), step * _read(h.curvature, i, count)
     x = maximum(v - step * _read(h.right, i, count), kink)
     x = minimum(x, v - step * _read(h.left, i, count))
-    x += (kink - x) * (pull / (pull + 1))
+    x += (kink - x) * (shrinkage / (shrinkage + 1))
     return _clamp(x, _read(h.lower, i, count), _read(h.upper, i, count))
 
 
 @inlined
-def _conjugate_prox(h: Kinked, v: Any, step: Any, i: int, count: int) -> Any:
+def _conjugate_prox(h: PiecewiseQuadratic, v: Any, step: Any, i: int, count: int) -> Any:
     """Moreau's identity, arranged so that a slope of h, or zero, comes out exactly."""
     free, curvature = v - step * _read(h.kink, i, count), _read(h.curvature, i, count)
     y = _clamp(free, _read(h.left, i, count), _read(h.right, i, count))

@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchpdhg._numba.threads import run_together
 from torchpdhg._sparse.kernels import CACHED_ENTRIES, COUNTERS, Rows, multiply
-from torchpdhg._sparse.setup import take_rows
 from torchpdhg._tensors import NUMPY_DTYPES
 from torchpdhg.operators import Matrix
 
@@ -80,7 +80,7 @@ class FusedMatrix:
         rows = Rows(starts, indices, entries, none, empty, lift, probe, cuts)
         longest = _LONG_ROW if len(entries) <= CACHED_ENTRIES else _SHORT_ROW
         worth_a_copy = _MANY_ROWS <= height < 2**31 and len(entries) < longest * height
-        return _by_length(rows) if worth_a_copy else rows
+        return _by_length(rows, width) if worth_a_copy else rows
 
 
 def fused_matrix(A: Matrix, dtype: torch.dtype) -> FusedMatrix:
@@ -100,10 +100,15 @@ def _cuts(work: np.ndarray) -> np.ndarray:
     return np.array(sorted({0, *inner.tolist(), len(work) - 1}), np.int64)
 
 
-def _by_length(rows: Rows) -> Rows:
-    """Sort the rows of each chunk by length, so that the processor foresees where each ends."""
+def _by_length(rows: Rows, width: int) -> Rows:
+    """Sort the rows of each chunk by length, so that the processor foresees where each ends.
+
+    A product with rows of a few entries, as in a lasso's working set, is then up to twice as fast.
+    """
     lengths, chunks = np.diff(rows.starts), np.arange(len(rows.cuts) - 1, dtype=np.uint16)
     keys = 256 * chunks.repeat(np.diff(rows.cuts)) + lengths.clip(max=255).astype(np.uint16)
     order = keys.argsort(kind="stable").astype(np.int32)  # a radix sort, on 16 bits
-    starts, indices, entries = take_rows((rows.starts, rows.indices, rows.entries), order)
-    return rows._replace(starts=starts, indices=indices, entries=entries, order=order)
+    taken = sparse.csr_array((rows.entries, rows.indices, rows.starts), (len(order), width))[order]
+    return rows._replace(
+        starts=taken.indptr, indices=taken.indices, entries=taken.data, order=order
+    )

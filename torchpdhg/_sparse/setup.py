@@ -41,29 +41,9 @@ def transposed(matrix: Any) -> Any:
 
 def moments(matrix: Any, weights: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's weighted mean, zero unless `centred`, and its squared distance from it."""
-    means, spreads = np.empty((2, matrix.shape[0]))
-    _moments(_arrays(matrix), weights, float(weights.sum()), centred, means, spreads)
-    return means, spreads
-
-
-def take_rows(csr: Arrays, rows: np.ndarray, places: np.ndarray | None = None) -> Arrays:
-    """Copy some rows. With `places`, column j becomes places[j], or is left out if that is −1."""
-    starts, indices, entries = csr
-    room = int((starts[rows + 1] - starts[rows]).sum())
-    taken = np.zeros(len(rows) + 1, starts.dtype), np.empty(room, indices.dtype)
-    result = *taken, np.empty(room, entries.dtype)
-    places = np.empty(0, indices.dtype) if places is None else places
-    _take_rows(csr, rows.astype(np.int64, copy=False), places, result)
-    used = result[0][-1]
-    return result[0], result[1][:used], result[2][:used]
-
-
-def submatrix(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
-    """Return matrix[rows][:, columns] in one pass. The columns must be in order."""
-    places = np.full(matrix.shape[1], -1, matrix.indices.dtype)
-    places[columns] = np.arange(len(columns))
-    parts = take_rows(_arrays(matrix), rows, places)
-    return sparse.csr_array(parts[::-1], shape=(len(rows), len(columns)))
+    means, squared_norms = np.empty((2, matrix.shape[0]))
+    _moments(_arrays(matrix), weights, float(weights.sum()), centred, means, squared_norms)
+    return means, squared_norms
 
 
 def _arrays(matrix: Any) -> Arrays:
@@ -89,19 +69,9 @@ def _scatter(csr: Any, first: int, stop: int, places: Any, rows: Any, values: An
 
 
 @kernel
-def _take_rows(csr: Any, rows: Any, places: Any, result: Any) -> None:
-    starts, indices, entries, place = csr[0], address(csr[1]), address(csr[2]), address(places)
-    new_indices, new_entries, at = address(result[1]), address(result[2]), 0
-    for i in range(len(rows)):
-        for k in range(starts[rows[i]], starts[rows[i] + 1]):
-            column = place[indices[k]] if len(places) else indices[k]
-            new_indices[at], new_entries[at] = column, entries[k]
-            at += column >= 0  # An entry that is left out is overwritten, which needs no branch.
-        result[0][i + 1] = at
-
-
-@kernel
-def _moments(csr: Any, weights: Any, total: float, centred: bool, means: Any, spreads: Any) -> None:
+def _moments(
+    csr: Any, weights: Any, total: float, centred: bool, means: Any, squared_norms: Any
+) -> None:
     starts, indices, entries, weight = csr[0], address(csr[1]), address(csr[2]), address(weights)
     for i in range(len(means)):
         start, stop = starts[i], starts[i + 1]
@@ -115,4 +85,7 @@ def _moments(csr: Any, weights: Any, total: float, centred: bool, means: Any, sp
             second += weighted * deviation
         offset = first / total if centred else 0.0
         spread = second - first * offset
-        means[i], spreads[i] = origin + offset, 0.0 if spread <= 1e-14 * second < np.inf else spread
+        means[i], squared_norms[i] = (
+            origin + offset,
+            0.0 if spread <= 1e-14 * second < np.inf else spread,
+        )

@@ -14,11 +14,15 @@ from sklearn.utils.validation import validate_data
 
 from torchpdhg._core.state import Point
 from torchpdhg._ranks import Ranks
-from torchpdhg._regression.design import Design
-from torchpdhg._regression.fit import Fit, fit_model, works_in_rounds
-from torchpdhg._regression.inputs import make_design, sample_weights
-from torchpdhg._regression.problem import Regression
-from torchpdhg._regression.record import Report
+from torchpdhg._regression import (
+    Design,
+    Fit,
+    Regression,
+    RowDesign,
+    fit_task,
+    make_design,
+    sample_weights,
+)
 from torchpdhg._solve import structure_of
 from torchpdhg._solver.loop import Checkpoint
 from torchpdhg._solver.options import Options
@@ -26,7 +30,6 @@ from torchpdhg._solver.plan import Plan
 from torchpdhg._solver.progress import progress_bar
 from torchpdhg._tensors import Shape, computable, to_host
 from torchpdhg.distributed._resumable import CheckpointFile, Saver, agree, load, run
-from torchpdhg.distributed._row_design import RowBatch, RowDesign
 from torchpdhg.linear_model import SparseSVC
 from torchpdhg.linear_model._base import FORMATS, Data, LinearModel, on_host
 
@@ -91,7 +94,7 @@ def fit(
         X, y, weights = np.zeros((1, X.shape[1])), np.ones((1, *y.shape[1:])), np.zeros(1)
     with ranks.together():
         local = make_design(X, weights if weights.any() else None, estimator.fit_intercept, device)
-    alone = ranks.count == 1 and works_in_rounds(local)
+    alone = ranks.count == 1 and local.on_host
     design = local if alone else RowDesign(local, weights, ranks)
     counts = ranks.concatenate(np.array([len(weights)]))
     share = _RowShare(design, int(counts[: ranks.index].sum()), int(counts.sum()), ranks.index == 0)
@@ -102,29 +105,26 @@ def fit(
             path = Path(checkpoint if y[0].size == 1 else f"{os.fspath(checkpoint)}.{index}")
             saved = CheckpointFile(path, identity, share)
         options = Options(tol=estimator.tol, max_iter=estimator.max_iter)
-        if alone:
-            with progress_bar(options, bool(estimator.verbose)) as show:
-                return _fit_alone(problem, options, show, saved, ranks, (x0, y0))
-        problem._batch = RowBatch((), ranks)
+        if alone and saved:
+            return _fit_alone(problem, options, bool(estimator.verbose), saved, ranks, (x0, y0))
         result = run(structure_of(problem), options, ranks, saved, bool(estimator.verbose), x0)
         measures = float(result.objective), float(result.gap), int(result.iterations)
         return Fit(result.x, computable(result.y), *measures, result.status)
 
-    estimator.fit_prepared(Data(design, y, slice(None)), solve_one)
+    solver = None if alone and checkpoint is None else solve_one
+    estimator.fit_prepared(Data(design, y, slice(None)), solver)
     return estimator
 
 
 def _fit_alone(
     problem: Regression,
     options: Options,
-    show: Report,
-    checkpoint: CheckpointFile | None,
+    verbose: bool,
+    checkpoint: CheckpointFile,
     ranks: Ranks,
     start: tuple[Any, Any],
 ) -> Fit:
     """Fit as the estimator itself does, and save the best point after its rounds."""
-    if checkpoint is None:
-        return fit_model(problem.model, options, show, *start)
     done = 0
     if (state := load(checkpoint, ranks)) is not None:
         done, start = int(state.iterations[0]), (state.point.x, state.point.y.numpy())
@@ -137,7 +137,8 @@ def _fit_alone(
         saver.offer(Checkpoint(point, counts, steps.tau, steps.sigma, np.zeros(())), final)
 
     rest = replace(options, max_iter=max(options.max_iter - done, 0))
-    fitted = fit_model(problem.model, rest, show, *start, keep)
+    with progress_bar(options, verbose) as show:
+        fitted = fit_task(problem.task, rest, show, *start, keep)
     keep(fitted.iterations, fitted, final=True)
     return fitted._replace(iterations=done + fitted.iterations)
 

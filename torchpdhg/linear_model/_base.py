@@ -15,11 +15,15 @@ from torch import Tensor
 
 from torchpdhg._checks import check_count, check_non_negative
 from torchpdhg._errors import ConvergenceWarning
-from torchpdhg._regression.certificate import Certificate
-from torchpdhg._regression.design import Design
-from torchpdhg._regression.fit import Fit, fit_model
-from torchpdhg._regression.inputs import check_flag, host_matrix, make_design
-from torchpdhg._regression.problem import Regression
+from torchpdhg._regression import (
+    Design,
+    Fit,
+    Regression,
+    check_flag,
+    fit_task,
+    host_matrix,
+    make_design,
+)
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.progress import progress_bar
 from torchpdhg._solver.result import Status
@@ -31,7 +35,7 @@ Solver = Callable[[Regression, int, Any, Any], Fit]
 FORMATS: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
 _FEW_ENTRIES = 4  # per column; with more, few columns are likely to be empty
 _PATH_RANGE = 1e-2  # the last alpha of a path, over the first
-_PATH_MARGIN = 1.001  # At the threshold itself, a kinked loss has other optima beside zero.
+_PATH_MARGIN = 1.001  # At the threshold itself, a nonsmooth loss has other optima beside zero.
 
 
 class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -138,8 +142,7 @@ class LinearModel(BaseEstimator, ABC):
 
     def _largest_alpha(self, data: Data) -> float:
         """Return an alpha at which all coefficients are only just zero."""
-        problems = self._problems(data)
-        factor = max(Certificate(problem.model).largest_useful_factor() for problem in problems)
+        factor = max(problem.zeroing_factor() for problem in self._problems(data))
         if factor == np.inf:
             raise ValueError("no alpha zeroes a model without an ℓ1 term; pass a list of alphas")
         return _PATH_MARGIN * factor * self.alpha
@@ -191,7 +194,7 @@ class LinearModel(BaseEstimator, ABC):
     def _solve(self, problem: Regression, index: int, x: Any, y: Any) -> Fit:
         options = Options(tol=self.tol, max_iter=self.max_iter)
         with progress_bar(options, bool(self.verbose)) as show:
-            return fit_model(problem.model, options, show, x, y)
+            return fit_task(problem.task, options, show, x, y)
 
     def _warn(self, fits: list[Fit]) -> None:
         short = {fit.status for fit in fits} - {Status.CONVERGED}

@@ -7,14 +7,31 @@ from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import validate_data
 
-from torchpdhg._regression.design import Design
-from torchpdhg._regression.objectives import elastic_net_on, quantile_on, ridge_on
-from torchpdhg._regression.problem import Regression
+from torchpdhg._regression import Design, Regression, objectives
 from torchpdhg._solver.options import DEFAULT_MAX_ITER
 from torchpdhg.linear_model._base import FORMATS, LinearModel, on_host
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = DEFAULT_MAX_ITER,
+        warm_start: bool = False,
+        device: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.device = device
+        self.verbose = verbose
+
     def predict(self, X: Any) -> np.ndarray:
         """Return Xw + b, of shape (samples,), or (samples, targets) if y had that shape."""
         return self._linear_function(X)
@@ -56,27 +73,8 @@ class Lasso(_Regressor):
         (array([1.6, 0. ]), True)
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        tol: float = 1e-6,
-        max_iter: int = DEFAULT_MAX_ITER,
-        warm_start: bool = False,
-        device: Any = None,
-        verbose: bool = False,
-    ) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.device = device
-        self.verbose = verbose
-
     def _problem(self, design: Design, target: np.ndarray) -> Regression:
-        return elastic_net_on(design, target, self.alpha, 1.0)
+        return objectives.elastic_net(design, target, self.alpha, 1.0)
 
 
 class ElasticNet(_Regressor):
@@ -114,7 +112,7 @@ class ElasticNet(_Regressor):
         self.verbose = verbose
 
     def _problem(self, design: Design, target: np.ndarray) -> Regression:
-        return elastic_net_on(design, target, self.alpha, self.l1_ratio)
+        return objectives.elastic_net(design, target, self.alpha, self.l1_ratio)
 
 
 class Ridge(_Regressor):
@@ -127,27 +125,8 @@ class Ridge(_Regressor):
         array([1.])
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        tol: float = 1e-6,
-        max_iter: int = DEFAULT_MAX_ITER,
-        warm_start: bool = False,
-        device: Any = None,
-        verbose: bool = False,
-    ) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.device = device
-        self.verbose = verbose
-
     def _problem(self, design: Design, target: np.ndarray) -> Regression:
-        return ridge_on(design, target, self.alpha)
+        return objectives.ridge(design, target, self.alpha)
 
 
 class QuantileRegressor(_Regressor):
@@ -189,7 +168,7 @@ class QuantileRegressor(_Regressor):
         self.verbose = verbose
 
     def _problem(self, design: Design, target: np.ndarray) -> Regression:
-        return quantile_on(design, target, self.alpha, self.quantile)
+        return objectives.quantile_regression(design, target, self.alpha, self.quantile)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

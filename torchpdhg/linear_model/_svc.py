@@ -9,10 +9,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, column_or_1d, validate_data
 
-from torchpdhg._regression.design import Design
-from torchpdhg._regression.inputs import sample_weights
-from torchpdhg._regression.objectives import svm_on
-from torchpdhg._regression.problem import Regression
+from torchpdhg._regression import Design, Regression, objectives, sample_weights
 from torchpdhg._solver.options import DEFAULT_MAX_ITER
 from torchpdhg._tensors import as_parameter
 from torchpdhg.linear_model._base import FORMATS, LinearModel, on_host
@@ -109,4 +106,4 @@ class SparseSVC(ClassifierMixin, LinearModel):
         return np.where(codes[:, None] == positives, np.int8(1), np.int8(-1)), weights
 
     def _problem(self, design: Design, target: np.ndarray) -> Regression:
-        return svm_on(design, target, self.alpha)
+        return objectives.sparse_svm(design, target, self.alpha)

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from torchpdhg._regression.inputs import make_design
-from torchpdhg._regression.objectives import elastic_net_on, quantile_on, ridge_on, svm_on
-from torchpdhg._regression.problem import Regression
+from torchpdhg._regression import Regression, make_design, objectives
 
 
 def lasso(
@@ -38,7 +36,8 @@ def lasso(
         >>> solve(problem, tol=1e-10).x.numpy().round(3)
         array([2., 0.])
     """
-    return elastic_net_on(make_design(X, sample_weight, fit_intercept, device), y, alpha, 1.0)
+    design = make_design(X, sample_weight, fit_intercept, device)
+    return objectives.elastic_net(design, y, alpha, 1.0)
 
 
 def elastic_net(
@@ -61,7 +60,8 @@ def elastic_net(
         >>> solve(problem, tol=1e-10).x.numpy().round(3)
         array([1., 0.])
     """
-    return elastic_net_on(make_design(X, sample_weight, fit_intercept, device), y, alpha, l1_ratio)
+    design = make_design(X, sample_weight, fit_intercept, device)
+    return objectives.elastic_net(design, y, alpha, l1_ratio)
 
 
 def ridge(
@@ -83,7 +83,7 @@ def ridge(
         >>> solve(problem, tol=1e-10).x.numpy().round(3)
         array([1.5 , 0.25])
     """
-    return ridge_on(make_design(X, sample_weight, fit_intercept, device), y, alpha)
+    return objectives.ridge(make_design(X, sample_weight, fit_intercept, device), y, alpha)
 
 
 def sparse_svm(
@@ -105,7 +105,7 @@ def sparse_svm(
         >>> solve(problem, tol=1e-10).x.numpy().round(3)
         array([0.5, 0. ])
     """
-    return svm_on(make_design(X, sample_weight, fit_intercept, device), y, alpha)
+    return objectives.sparse_svm(make_design(X, sample_weight, fit_intercept, device), y, alpha)
 
 
 def quantile_regression(
@@ -128,4 +128,5 @@ def quantile_regression(
         >>> solve(problem, tol=1e-10).x.numpy().round(3)
         array([2.])
     """
-    return quantile_on(make_design(X, sample_weight, fit_intercept, device), y, alpha, quantile)
+    design = make_design(X, sample_weight, fit_intercept, device)
+    return objectives.quantile_regression(design, y, alpha, quantile)

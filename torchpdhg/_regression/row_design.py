@@ -14,7 +14,7 @@ from torchpdhg.operators import LinearOperator
 
 
 @dataclass(frozen=True)
-class RowBatch(Batch):
+class _RowBatch(Batch):
     """Completes the solver's sums over y by those of the other ranks."""
 
     ranks: Ranks
@@ -38,8 +38,8 @@ class _OwnRows(LinearOperator):
         return image if self.excess is None else image + (self.excess * x).sum()
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        pull = self.local.adjoint(y)
-        return self._ranks.sum_(pull if self.excess is None else pull + self.excess * pull[-1])
+        ATy = self.local.adjoint(y)
+        return self._ranks.sum_(ATy if self.excess is None else ATy + self.excess * ATy[-1])
 
 
 class RowDesign(Design):
@@ -51,10 +51,12 @@ class RowDesign(Design):
         own_means = to_host(local.means).astype(float)
         means = self.common(own_means)
         excess = np.append(own_means - means, [0.0] * self.intercept)
-        spreads = to_host(local.spreads) * (self._own_weight > 0) + self._own_weight * excess**2
-        self.means, self.spreads = self.vector(means), self.vector(ranks.sum(spreads))
+        squared_norms = (
+            to_host(local.squared_norms) * (self._own_weight > 0) + self._own_weight * excess**2
+        )
+        self.means, self.squared_norms = self.vector(means), self.vector(ranks.sum(squared_norms))
         shift = self.tensor(self.vector(excess)) if self.intercept else None
-        self.operator = _OwnRows(local.operator, shift, ranks)
+        self.operator, self.batch = _OwnRows(local.operator, shift, ranks), _RowBatch((), ranks)
 
     def total(self, by_row: Any) -> float:
         return float(self._ranks.sum([float(by_row.sum())])[0])

@@ -1,0 +1,70 @@
+"""What a fit asks of a penalty. Each penalty is one file in this folder."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from torchpdhg._regression.arrays import through_torch
+from torchpdhg.functions import Function
+
+
+class Penalty(ABC):
+    """A convex function of x that is least, and zero, at zero. It leaves an intercept alone.
+
+    A subclass defines `function` and sets `threshold`. The other methods follow from these, and may
+    be overridden for speed. Their v stands for −Aᵀy, which is a subgradient at the solution.
+
+    Attributes:
+        threshold: For each column, the largest v that leaves it at zero if the other v are zero.
+        curvature: How strongly convex the penalty is in each column.
+        piecewise_quadratic: Whether it is just Σ threshold·|x| + ½·curvature·x². That allows exact
+            solves and, without curvature, working sets of rows and whitening.
+    """
+
+    threshold: Any
+    curvature: Any = 0.0
+    piecewise_quadratic: bool = False
+
+    @property
+    def is_l1(self) -> bool:
+        return self.piecewise_quadratic and not np.any(self.curvature)
+
+    @abstractmethod
+    def function(self) -> Function:
+        """Return the penalty as a function with terms, a prox, a conjugate and its dual excess."""
+
+    def restricted(self, columns: np.ndarray) -> "Penalty | None":
+        """Offer the penalty of some columns when the rest are zero. It allows working sets."""
+        return None
+
+    def pooled(self, squared_norms: Any) -> Any:
+        """Give one value to the columns that the prox couples, so that they share their step."""
+        if self.function().elementwise:
+            return squared_norms
+        return 0 * squared_norms + squared_norms.max()
+
+    def terms(self, x: Any) -> Any:
+        return through_torch(self.function().terms, x)
+
+    def prox(self, x: Any, step: Any) -> Any:
+        return through_torch(self.function().prox, x, step)
+
+    def conjugate_terms(self, v: Any) -> Any:
+        """Evaluate the conjugate at a v whose `dual_excess` is at most one, up to rounding."""
+        return through_torch(self.function().conjugate_terms, v)
+
+    def dual_excess(self, v: Any) -> Any:
+        """Return by what factor each column's v lies outside the domain of the conjugate."""
+        return through_torch(self.function().dual_excess, v)
+
+    def dual_norm(self, v: Any) -> Any:
+        """Return by what factor each column's v exceeds what leaves it at zero.
+
+        The default holds for a norm. A penalty with curvature overrides it.
+        """
+        return self.dual_excess(v)
+
+    def violation(self, v: Any) -> Any:
+        """Return the part of v that is no subgradient at zero. The default holds for a norm."""
+        return self.prox(v, 1.0)
