@@ -1,4 +1,7 @@
-"""What each heuristic of the linear models buys, over a varied set of fits."""
+"""What each heuristic of the linear models buys, over a varied set of fits.
+
+A fit is named after its alpha, as a share of the one that zeroes every coefficient.
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,9 +9,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from sklearn.datasets import load_breast_cancer, load_digits
 
-from benchmarks._ablation import Case
+from benchmarks._ablation import Case, Heuristic, report
 from benchmarks._data import text_like
 from benchmarks._timing import DATA
 
@@ -21,6 +25,39 @@ class Data(NamedTuple):
     name: str
     X: Any
     y: np.ndarray
+
+
+def run() -> None:
+    piecewise, smooth = _cases()
+    binary, uneven, large = _binary_cases(), _uneven_cases(), _large_cases()
+    tiny = {name: case for name, case in (piecewise | smooth).items() if " at 1e-" in name}
+    text = {name: case for name, case in piecewise.items() if "text" in name}
+    collinear = {
+        name: case for name, case in piecewise.items() if "polynomial" in name or "cancer" in name
+    }
+    equal_rows = property(lambda structure: np.ones(len(structure.task.design.weights)))
+    rows = [
+        ("working sets of columns, smooth", "smooth_rounds.working_set", _nothing, smooth),
+        ("limit on the first columns", "smooth_rounds._FIRST_COLUMNS", 10**9, large),
+        ("working sets of rows", "piecewise_rounds._choose_rows", _nothing, piecewise),
+        ("balancing ω between rounds", "piecewise_rounds._GAIN", 0, piecewise),
+        ("polishing, least squares", "polish.Polisher.polish", _nothing, smooth),
+        ("polishing, hinge and pinball", "polish.Polisher.polish", _nothing, piecewise),
+        ("projection for tiny penalties", "certificate._TINY_THRESHOLD", 0, tiny),
+        ("dual repair", "piecewise_rounds._repair_dual", _nothing, text),
+        ("whitening", "piecewise_rounds.whitened", _nothing, collinear),
+        ("centring", "piecewise_rounds.centred", _nothing, binary),
+        ("steps by row norm", "steps.RegressionStructure.row_lengths", equal_rows, uneven),
+    ]
+    heuristics = [
+        Heuristic(name, {f"_regression.{target}": off}, cases) for name, target, off, cases in rows
+    ]
+    sorting = Heuristic("rows sorted by length", {"_sparse.matrix._MANY_ROWS": math.inf}, large)
+    report([*heuristics, sorting])
+
+
+def _nothing(*_: object) -> None:
+    return None
 
 
 def _data() -> Iterator[Data]:
@@ -65,8 +102,8 @@ def _cases() -> tuple[dict[str, Case], dict[str, Case]]:
     piecewise: dict[str, Case] = {}
     smooth: dict[str, Case] = {}
     for k, (name, X, y) in enumerate(_data()):
-        labels, few_values = y > (y.min() + y.max()) / 2, len(np.unique(y)) == 2
-        labels = labels if few_values else y > np.median(y)
+        few_values = len(np.unique(y)) == 2
+        labels = y > (y.mean() if few_values else np.median(y))
         # Each estimator meets large and small penalties, with and without an intercept.
         fits = [
             (piecewise, SparseSVC(fit_intercept=k % 2 == 0), labels, 0.1),
@@ -93,6 +130,43 @@ def _cases() -> tuple[dict[str, Case], dict[str, Case]]:
             svc = SparseSVC(max_iter=MAX_ITER)
             piecewise[f"SparseSVC path on {name}"] = partial(_path, svc, X, labels)
     return piecewise, smooth
+
+
+def _binary_cases() -> dict[str, Case]:
+    """Columns whose means dominate, without an intercept, and too many to whiten."""
+    X = sparse.csr_array(np.random.default_rng(0).random((2000, 1200)) < 0.05, dtype=float)
+    return _both_losses("binary features", X, intercept=False, share=0.03)
+
+
+def _uneven_cases() -> dict[str, Case]:
+    """Sparse rows whose norms span several powers of ten."""
+    norms = np.random.default_rng(0).lognormal(sigma=1.5, size=3000)
+    X = sparse.diags_array(norms) @ text_like(3000, 3000, 100_000)[0].sign()
+    return _both_losses("uneven text", X, intercept=True, share=0.03)
+
+
+def _both_losses(name: str, X: Any, intercept: bool, share: float) -> dict[str, Case]:
+    from torchpdhg.linear_model import QuantileRegressor, SparseSVC
+
+    rng, cases = np.random.default_rng(1), {}
+    y = X @ (rng.normal(size=X.shape[1]) * (rng.random(X.shape[1]) < 0.1))
+    y += 0.5 * y.std() * rng.normal(size=len(y))
+    for kind, target in (SparseSVC, y > np.median(y)), (QuantileRegressor, y):
+        model = kind(fit_intercept=intercept, max_iter=MAX_ITER)
+        model.set_params(alpha=share * model.path(X, target, 1).alphas[0])
+        cases[f"{kind.__name__} on {name}"] = partial(_fit, model, X, target)
+    return cases
+
+
+def _large_cases() -> dict[str, Case]:
+    from torchpdhg.linear_model import Lasso
+
+    X, y = text_like(72_309, 20_958, 4_000_000)
+    X, largest = X.tocsc(), abs(X.T @ (y - y.mean())).max() / len(y)
+    return {
+        f"Lasso at {share:g} on large text": partial(_fit, Lasso(share * largest), X, y)
+        for share in (0.05, 0.01)
+    }
 
 
 def _fit(model: Any, X: Any, y: np.ndarray) -> float:

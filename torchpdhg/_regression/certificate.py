@@ -24,6 +24,7 @@ from torchpdhg._regression.task import RegressionTask
 _TINY_THRESHOLD, _TINY_CURVATURE = 0.02, 1e-8
 _ROUNDINGS = 100  # the error of a product, in units of the last place
 _MOST_PROJECTION_STEPS = 2000
+_PROJECTIONS = 3  # With only one, some hinge fits with a tiny penalty take three times as long.
 
 
 class Dual(NamedTuple):
@@ -95,7 +96,7 @@ class Certificate:
 
     def tighten(self, point: Assessment) -> float:
         """Return a proven bound near `point.estimate`, at a cost of tens of products."""
-        penalty, dual, bound = self._task.penalty, point.dual, point.bound
+        (_, loss, penalty), dual, bound = self._task, point.dual, point.bound
         unpenalised = self._unpenalised(dual)
         # Aᵀy is held where it is on the support, because any move there would lower the bound.
         # With collinear columns that may be impossible, but Aᵀy = 0 never is.
@@ -104,9 +105,18 @@ class Certificate:
         if (penalty.threshold * unpenalised).any():
             attempts.append((dual.ATy, unpenalised))
         for residual, held in attempts:
-            if point.estimate - bound > max(point.objective - point.estimate, 0) / 100:
-                y = self._projected(dual, where(unpenalised, residual, 0.0), held)
-                bound = max(bound, self._bound(self._dual(y), point.x))
+            start, goal = dual, dual.ATy - where(unpenalised, residual, 0.0)
+            weights = loss.correction_weights(dual.y)
+            for _ in range(_PROJECTIONS):
+                if point.estimate - bound <= max(point.objective - point.estimate, 0) / 100:
+                    return bound
+                y = self._projected(start, where(held, start.ATy - goal, 0.0), held, weights)
+                bound = max(bound, self._bound(corrected := self._dual(y), point.x))
+                if y is start.y or corrected.excess == 1:
+                    break
+                # A row that went past its slope stays there, and the others make up for it.
+                inside = y.clip(*loss.slopes)
+                start, weights = self._dual(inside), weights * (inside == y)
         return bound
 
     def zeroing_factor(self) -> float:
@@ -159,9 +169,9 @@ class Certificate:
         chance = dual.length / math.sqrt(self._weight) * self._norms
         return self._without_curvature & (self._task.penalty.threshold <= _TINY_THRESHOLD * chance)
 
-    def _projected(self, dual: Dual, residual: Any, held: Any) -> Any:
+    def _projected(self, dual: Dual, residual: Any, held: Any, weights: Any) -> Any:
         """Move y by weights·Av, so that Aᵀy falls by `residual` in the columns that are held."""
-        design, y, weights = self._task.design, dual.y, self._task.loss.correction_weights(dual.y)
+        design, y = self._task.design, dual.y
         inverse = where(held, 1 / where(held, design.squared_norms, 1.0), 0.0)
         tolerance, direction, previous = self._rounding * dual.length / 4, 0.0, math.inf
         for _ in range(min(10 * int(held.sum()) + 20, _MOST_PROJECTION_STEPS)):

@@ -27,7 +27,6 @@ _FIRST_ROUND, _ROUND = 20, 15  # iterations, at the cost of those on the whole t
 _REDUCTION = 0.1  # of the complementarity error, that a round aims for
 _CHECKS, _LEAST_BLOCK = 3, 20  # of a round, and the iterations between two
 _GAIN = 0.7  # how far ω follows the distances travelled, in log scale; wide sets need it most
-_MOST_CHANGE = 10  # of ω in one round; a poor working set may otherwise derail the fit
 _ROW_MARGIN, _SPARE_ROWS = 2, 50  # as for the columns, of the rows whose y is not their slope
 _BAND = 3.5  # the rows that may yet cross their kink, per row with a loss and over √error
 _EARLY_ERROR = 0.04  # More than this is mostly y's infeasibility, which says little about x.
@@ -69,8 +68,7 @@ class Complementarity(RoundStructure):
         )
         if not (x_move > 0 and y_move > 0):
             return last
-        change = (math.sqrt(y_move / x_move) / last) ** _GAIN
-        return last * min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
+        return last * (math.sqrt(y_move / x_move) / last) ** _GAIN
 
 
 def fit_piecewise(whole: RoundStructure, point: Assessment, record: Record) -> Assessment:
@@ -88,7 +86,7 @@ def fit_piecewise(whole: RoundStructure, point: Assessment, record: Record) -> A
             rows = _choose_rows(whole, point, error, growth)
             this.restate(working_set(whole.task, rows, choose_features(whole, point), point))
             this.restate(whitened(this, entries, done) or centred(this, entries, done))
-            length = max(this.length(_ROUND, rounds), done // 2)
+            length = max(int(_ROUND * this.saving * (1 + rounds / 4)), done // 2)
         assert isinstance(this.structure, Complementarity)
         objective, absolute_error = this.structure.measure(this.x, this.y)
         error = record.relative(absolute_error, objective)

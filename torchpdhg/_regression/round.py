@@ -67,10 +67,10 @@ class Round:
         """The cost of one product."""
         return _work(self.structure.task.design)
 
-    def length(self, full_iterations: int, rounds: int) -> int:
-        """Return the iterations that cost as much as some on the whole task, and more later on."""
-        saving = max(_work(self._whole.task.design), _LEAST_SETUP) / self.work
-        return int(full_iterations * saving * (1 + rounds / 4))
+    @property
+    def saving(self) -> float:
+        """How many of this round's products cost as much as one with the whole task."""
+        return max(_work(self._whole.task.design), _LEAST_SETUP) / self.work
 
     def restate(self, restatement: Restatement | None) -> None:
         if restatement is not None:

@@ -23,7 +23,7 @@ _BRIEF, _BRIEF_BLOCK, _LARGE_WORK = 100, 5, 2e5
 def fit_smooth(whole: RoundStructure, point: Assessment, record: Record) -> Assessment:
     """Run rounds from `point` until the record stops them, and return where they ended."""
     polisher, threshold = Polisher(whole.task, record), whole.task.penalty.threshold
-    primal_weight, balance, met, rounds = None, True, math.inf, 0
+    primal_weight, met = None, math.inf
     while record.running:
         this = Round(whole, point, record)
         most = max(_FIRST_COLUMNS, _COLUMN_GROWTH * np.sum((point.x != 0) | (threshold == 0)))
@@ -32,23 +32,17 @@ def fit_smooth(whole: RoundStructure, point: Assessment, record: Record) -> Asse
         gap = record.relative(point.objective - point.estimate, point.objective)
         goal = min(max(_REDUCTION * gap if len(features) == most else 0, 0.7 * record.tol), met / 2)
         brief = record.iterations < _BRIEF and this.work > _LARGE_WORK
-        length = max(this.length(_ROUND, rounds), 2 * record.iterations // 3, _BRIEF)
+        length = max(int(_ROUND * this.saving), 2 * record.iterations // 3, _BRIEF)
         options = Options(
             tol=goal,
             max_iter=min(_BRIEF if brief else length, record.iterations_left),
             check_every=_BRIEF_BLOCK if brief else None,
-            balance=balance,
         )
         outcome = this.run(options, primal_weight)
-        rounds += 1
         if outcome.status in (Status.CONVERGED, Status.STALLED):
             met = goal
             record.stalled |= met < ROUNDING
-        # If the objective rose, drift along collinear columns drew ω so low that nothing damped
-        # the iterates. The round is then run again at the old ω.
-        balance = not (balance and outcome.point.objective > point.objective)
-        if balance:
-            point, primal_weight = outcome.point, outcome.primal_weight
+        point, primal_weight = outcome.point, outcome.primal_weight
         polished = polisher.polish(point, this.iterations * this.work)
         if polished and polished.objective < point.objective:
             point = polished
