@@ -138,8 +138,16 @@ def test_other_problems_go_to_the_plain_back_end():
         def prox(self, x, step):
             return super().prox(x, 2 * step)
 
+    class Halved(Matrix):
+        def _apply(self, x):
+            return super()._apply(x) / 2
+
+        def _adjoint(self, y):
+            return super()._adjoint(y) / 2
+
     A = torch.eye(3)
     for problem in (
+        Problem(L1(), SquaredL2(), Halved(A)),
         Problem(Doubled(), SquaredL2(), A),
         Problem(L21(dim=-1), SquaredL2(), A),
         Problem(L1(), SquaredL2(), A, f2=SquaredL2()),

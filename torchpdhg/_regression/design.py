@@ -31,7 +31,9 @@ class Design(ABC):
         squared_norms: The weighted squared norm of each column of A.
         sample_shape: The axes that the rows had before they were flattened, if they had several.
         feature_shape: Likewise for the columns.
-        entries: How many entries each column of X stores, if rows and columns can be cut out.
+        entries: How many entries each column of X stores. None unless X is a matrix on the CPU,
+            from which working sets can be cut.
+        batch: Completes the solver's sums over y, where other processes hold rows too.
     """
 
     operator: LinearOperator

@@ -28,8 +28,9 @@ _REDUCTION = 0.1  # of the complementarity error, that a round aims for
 _CHECKS, _LEAST_BLOCK = 3, 20  # of a round, and the iterations between two
 _GAIN = 0.7  # how far ω follows the distances travelled, in log scale; wide sets need it most
 _ROW_MARGIN, _SPARE_ROWS = 2, 50  # as for the columns, of the rows whose y is not their slope
-_BAND = 3.5  # the rows that may yet cross their kink, per row with a loss and over √error
-_EARLY_ERROR = 0.04  # More than this is mostly y's infeasibility, which says little about x.
+# A set has at least _BAND·√error of the rows with a loss; fewer let too many cross their kink. An
+# error above the second number is mostly y's infeasibility, which says little about x.
+_BAND, _EARLY_ERROR = 3.5, 0.04
 _REPAIR_WEIGHT, _LEAST_REPAIR = 1e-4, 50  # a share of ω, and iterations
 
 
@@ -55,17 +56,14 @@ class Complementarity(RoundStructure):
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
         objective, error = table.T
-        return Measures(
-            objective, objective - error, relative_gap(objective, objective - error), error
-        )
+        bound = objective - error
+        return Measures(objective, bound, relative_gap(objective, bound), error)
 
     def next_primal_weight(self, start: Point, end: Point, last: float) -> float:
         # ω is balanced only between rounds: inside one, a poor working set makes it run away.
-        batch, (x, y), scaling = self.batch, end.minus(start), self.scaling
-        x_move, y_move = (
-            float(batch.dot(x, x, scaling.primal)),
-            float(batch.dot(y, y, scaling.dual)),
-        )
+        x, y = end.minus(start)
+        x_move = float(self.batch.dot(x, x, self.scaling.primal))
+        y_move = float(self.batch.dot(y, y, self.scaling.dual))
         if not (x_move > 0 and y_move > 0):
             return last
         return last * (math.sqrt(y_move / x_move) / last) ** _GAIN
@@ -76,14 +74,9 @@ def fit_piecewise(whole: RoundStructure, point: Assessment, record: Record) -> A
     polisher, entries = Polisher(whole.task, record), whole.task.design.entries.sum()
     primal_weight, error, growth, rounds = whole.default_primal_weight, 1.0, 1, 0
     while record.running:
-        this, rows, length, done = (
-            Round(whole, point, record),
-            None,
-            _FIRST_ROUND,
-            record.iterations,
-        )
+        this, rows, length = Round(whole, point, record), None, _FIRST_ROUND
         if rounds:
-            rows = _choose_rows(whole, point, error, growth)
+            rows, done = _choose_rows(whole, point, error, growth), record.iterations
             this.restate(working_set(whole.task, rows, choose_features(whole, point), point))
             this.restate(whitened(this, entries, done) or centred(this, entries, done))
             length = max(int(_ROUND * this.saving * (1 + rounds / 4)), done // 2)
@@ -138,7 +131,7 @@ def _choose_rows(
 def _repair_dual(this: Round, primal_weight: float, length: int) -> None:
     """Run with steps so long for x and so short for y that y moves only to become feasible.
 
-    Its x is of no use, but its y proves a bound, on sparse text in about half the iterations.
+    Its x is of no use, but its y proves a bound, which makes a fit to sparse text 1.5x faster.
     """
     options = Options(method="pdhg", tol=0, max_iter=length, check_every=length, balance=False)
     this.run(options, _REPAIR_WEIGHT * primal_weight)

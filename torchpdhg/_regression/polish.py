@@ -13,9 +13,9 @@ from torchpdhg._regression.task import RegressionTask
 AT_SLOPE = 1e-6  # of the distance between a row's slopes: a y so near to one counts as equal
 _DAMPING = 1e-13  # It lets collinear columns through.
 _MOST_FREE = 3000  # Their normal equations are a dense matrix.
-# Steps that drop a coefficient halve the time of a lasso on correlated columns. They cost so much.
+# Limits on the Newton steps. Allowing more than one halves the time on correlated columns.
 _MOST_STEPS, _STEP_WORK = 100, 1e9
-_FREE_WORK = 2e6  # So little is spent even after convergence, which makes small fits exact.
+_FREE_WORK = 2e6  # This much is spent even after convergence, which makes small fits exact.
 
 
 class Polisher:

@@ -22,6 +22,8 @@ class _Table(Matrix):
     Without `matrix`, its rows are made when they are first needed. A lasso seldom needs them.
     """
 
+    plain_products = True  # It only computes them faster, so the fused back end may take it.
+
     def __init__(self, matrix: Tensor | None, transpose: Tensor, shift: Tensor | None) -> None:
         self._hold(transpose)
         self.shift = shift

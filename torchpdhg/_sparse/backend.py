@@ -12,7 +12,7 @@ from torchpdhg._core.structure import Structure
 from torchpdhg._solver.iteration import TorchBackend
 from torchpdhg._sparse.kernels import Rows, Side, iterate
 from torchpdhg._sparse.matrix import fused_matrix
-from torchpdhg._sparse.prox import PiecewiseQuadratic
+from torchpdhg._sparse.prox import Piecewise
 from torchpdhg.operators import Matrix
 
 _WORK_PER_CALL = 2**27  # entries; Python sees Ctrl-C only between calls.
@@ -23,9 +23,7 @@ class FusedSparse(TorchBackend):
 
     name = "numba"
 
-    def __init__(
-        self, structure: Structure, A: Matrix, f: PiecewiseQuadratic, g: PiecewiseQuadratic
-    ) -> None:
+    def __init__(self, structure: Structure, A: Matrix, f: Piecewise, g: Piecewise) -> None:
         super().__init__(structure)
         self.matrix = fused_matrix(A, self.problem.dtype)
         self._empty = np.empty(0, self.matrix.dtype)
@@ -60,11 +58,11 @@ class FusedSparse(TorchBackend):
             task = partial(iterate, dual, primal, relaxation, int(block.age[0]) + done)
             self.matrix.run(task, 2 * len(relaxation))
 
-    def _side(self, rows: Rows, function: PiecewiseQuadratic) -> Side:
+    def _side(self, rows: Rows, function: Piecewise) -> Side:
         empty, size = self._empty, rows.cuts[-1]
         output, product = np.empty((2, size), empty.dtype)
         partial = np.zeros(len(rows.cuts) - 1, empty.dtype)
-        parameters = PiecewiseQuadratic(*map(self._flat, function))
+        parameters = Piecewise(*map(self._flat, function))
         return Side(rows, parameters, empty, empty, empty, empty, output, product, partial)
 
     def _step(self, step: np.ndarray, scale: Tensor | None) -> np.ndarray:

@@ -22,7 +22,7 @@ from torchpdhg._numba.simd import (
     total,
 )
 from torchpdhg._sparse.intrinsics import give_way, increment, peek, prefetch
-from torchpdhg._sparse.prox import PiecewiseQuadratic
+from torchpdhg._sparse.prox import Piecewise
 
 # Two counters, of the chunks claimed and of those finished, a cache line apart.
 COUNTERS, _FINISHED = 16, 8
@@ -48,7 +48,7 @@ class Side(NamedTuple):
     """The primal or the dual half of an iteration. An array of one entry stands for a constant."""
 
     rows: Rows
-    function: PiecewiseQuadratic
+    function: Piecewise
     step: np.ndarray
     value: np.ndarray
     anchor: np.ndarray  # empty if there is none
@@ -151,7 +151,7 @@ def _clamp(vector: Any, lower: Any, upper: Any) -> Any:
 
 
 @inlined
-def _prox(h: PiecewiseQuadratic, v: Any, step: Any, i: int, count: int) -> Any:
+def _prox(h: Piecewise, v: Any, step: Any, i: int, count: int) -> Any:
     kink, shrinkage = _read(h.kink, i, count), step * _read(h.curvature, i, count)
     x = maximum(v - step * _read(h.right, i, count), kink)
     x = minimum(x, v - step * _read(h.left, i, count))
@@ -160,7 +160,7 @@ def _prox(h: PiecewiseQuadratic, v: Any, step: Any, i: int, count: int) -> Any:
 
 
 @inlined
-def _conjugate_prox(h: PiecewiseQuadratic, v: Any, step: Any, i: int, count: int) -> Any:
+def _conjugate_prox(h: Piecewise, v: Any, step: Any, i: int, count: int) -> Any:
     """Moreau's identity, arranged so that a slope of h, or zero, comes out exactly."""
     free, curvature = v - step * _read(h.kink, i, count), _read(h.curvature, i, count)
     y = _clamp(free, _read(h.left, i, count), _read(h.right, i, count))

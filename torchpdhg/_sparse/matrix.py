@@ -108,7 +108,5 @@ def _by_length(rows: Rows, width: int) -> Rows:
     lengths, chunks = np.diff(rows.starts), np.arange(len(rows.cuts) - 1, dtype=np.uint16)
     keys = 256 * chunks.repeat(np.diff(rows.cuts)) + lengths.clip(max=255).astype(np.uint16)
     order = keys.argsort(kind="stable").astype(np.int32)  # a radix sort, on 16 bits
-    taken = sparse.csr_array((rows.entries, rows.indices, rows.starts), (len(order), width))[order]
-    return rows._replace(
-        starts=taken.indptr, indices=taken.indices, entries=taken.data, order=order
-    )
+    copy = sparse.csr_array((rows.entries, rows.indices, rows.starts), (len(order), width))[order]
+    return rows._replace(starts=copy.indptr, indices=copy.indices, entries=copy.data, order=order)

@@ -1,4 +1,4 @@
-"""One family of functions of a single entry, so that one compiled prox serves them all."""
+"""One family of piecewise quadratic functions, so that one compiled prox serves them all."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from torchpdhg.functions._elastic_net import ElasticNet
 from torchpdhg.functions._pinball import Pinball
 
 
-class PiecewiseQuadratic(NamedTuple):
+class Piecewise(NamedTuple):
     """h(x) = max(left·d, right·d) + curvature·d²/2 with d = x − kink, on [lower, upper]."""
 
     kink: Any = 0.0
@@ -24,41 +24,41 @@ class PiecewiseQuadratic(NamedTuple):
     upper: Any = math.inf
 
 
-def as_piecewise(h: Function) -> PiecewiseQuadratic | None:
+def as_piecewise(h: Function) -> Piecewise | None:
     """Describe h up to a constant, if it is in the family. A subclass may have another prox."""
     if type(h) is L1:
         weight = _array(h.weight)
-        return PiecewiseQuadratic(_array(h.offset), -weight, weight)
+        return Piecewise(_array(h.offset), -weight, weight)
     if type(h) is SquaredL2:
-        return PiecewiseQuadratic(_array(h.offset), curvature=_array(h.weight))
+        return Piecewise(_array(h.offset), curvature=_array(h.weight))
     if type(h) is ElasticNet:
-        return PiecewiseQuadratic(0.0, -_array(h.l1), _array(h.l1), _array(h.l2))
+        return Piecewise(0.0, -_array(h.l1), _array(h.l1), _array(h.l2))
     if type(h) is Hinge:
         labels = _array(h.labels)
         slope = -labels * _array(h.weight)
-        return PiecewiseQuadratic(labels, np.minimum(slope, 0), np.maximum(slope, 0))
+        return Piecewise(labels, np.minimum(slope, 0), np.maximum(slope, 0))
     if type(h) is Pinball:
-        return PiecewiseQuadratic(_array(h.offset), _array(h.left), _array(h.right))
+        return Piecewise(_array(h.offset), _array(h.left), _array(h.right))
     if type(h) is Box or type(h) is Equality:
-        return PiecewiseQuadratic(lower=_array(h.lower), upper=_array(h.upper))
+        return Piecewise(lower=_array(h.lower), upper=_array(h.upper))
     if type(h) is Linear or type(h) is Zero:
-        return PiecewiseQuadratic(left=_array(h.slope), right=_array(h.slope))
+        return Piecewise(left=_array(h.slope), right=_array(h.slope))
     if type(h) is Scaled or type(h) is Tilted or type(h) is Translated:
         inner = as_piecewise(h.inner)
         return None if inner is None else _derived(h, inner)
     return None
 
 
-def _derived(h: Scaled | Tilted | Translated, inner: PiecewiseQuadratic) -> PiecewiseQuadratic:
+def _derived(h: Scaled | Tilted | Translated, inner: Piecewise) -> Piecewise:
     kink, left, right, curvature, lower, upper = inner
     if isinstance(h, Scaled):
-        return PiecewiseQuadratic(
+        return Piecewise(
             kink, h.factor * left, h.factor * right, h.factor * curvature, lower, upper
         )
     if isinstance(h, Tilted):
         return inner._replace(left=left + _array(h.slope), right=right + _array(h.slope))
     offset = _array(h.offset)
-    return PiecewiseQuadratic(kink + offset, left, right, curvature, lower + offset, upper + offset)
+    return Piecewise(kink + offset, left, right, curvature, lower + offset, upper + offset)
 
 
 def _array(parameter: Parameter) -> np.ndarray:

@@ -69,9 +69,7 @@ def _scatter(csr: Any, first: int, stop: int, places: Any, rows: Any, values: An
 
 
 @kernel
-def _moments(
-    csr: Any, weights: Any, total: float, centred: bool, means: Any, squared_norms: Any
-) -> None:
+def _moments(csr: Any, weights: Any, total: float, centred: bool, means: Any, squares: Any) -> None:
     starts, indices, entries, weight = csr[0], address(csr[1]), address(csr[2]), address(weights)
     for i in range(len(means)):
         start, stop = starts[i], starts[i + 1]
@@ -84,8 +82,5 @@ def _moments(
             first += weighted
             second += weighted * deviation
         offset = first / total if centred else 0.0
-        spread = second - first * offset
-        means[i], squared_norms[i] = (
-            origin + offset,
-            0.0 if spread <= 1e-14 * second < np.inf else spread,
-        )
+        square = second - first * offset
+        means[i], squares[i] = origin + offset, 0.0 if square <= 1e-14 * second < np.inf else square

@@ -33,7 +33,7 @@ from torchpdhg._tensors import computable, to_host
 Solver = Callable[[Regression, int, Any, Any], Fit]
 
 FORMATS: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
-_FEW_ENTRIES = 4  # per column; with more, few columns are likely to be empty
+_FEW_ENTRIES = 4  # per column; with more, too few columns are empty to repay the search
 _PATH_RANGE = 1e-2  # the last alpha of a path, over the first
 _PATH_MARGIN = 1.001  # At the threshold itself, a nonsmooth loss has other optima beside zero.
 
