@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-SPAN = 2**20  # bytes
+SPAN = 2**20  # bytes resident at once; a shorter span takes more system calls
 
 
 def transfer(target: np.ndarray, source: np.ndarray) -> None:

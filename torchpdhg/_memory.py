@@ -24,7 +24,11 @@ def available_memory() -> int:
 
 
 def data_budget(cap: int) -> int:
-    """Return what data should take of a cap: what the program leaves, if that is worth having."""
+    """Return the bytes of a memory cap that data may take.
+
+    That is what the libraries leave. Under a cap that they nearly fill by themselves, data still
+    get a quarter to a half of it, since a smaller share would cost much time and save little.
+    """
     spare = cap - _COMPILER_BYTES
     return max(spare - psutil.Process().memory_info().rss, min(spare, cap // 2), cap // 4)
 

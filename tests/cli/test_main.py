@@ -38,9 +38,9 @@ def test_a_local_file_comes_before_the_sample(denoise, speckled):
     np.testing.assert_array_equal(Image.open("cameraman_denoised.png"), np.full((8, 9), 100))
 
 
-@pytest.mark.parametrize("door", [["-m", "torchpdhg", "denoise"], [ROOT / "scripts/denoise.py"]])
-def test_help_imports_nothing_heavy(door):
-    command = [sys.executable, "-X", "importtime", *door, "--help"]
+@pytest.mark.parametrize("entry", [["-m", "torchpdhg", "denoise"], [ROOT / "scripts/denoise.py"]])
+def test_help_imports_nothing_heavy(entry):
+    command = [sys.executable, "-X", "importtime", *entry, "--help"]
     run = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT)
     imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert "--weight" in run.stdout

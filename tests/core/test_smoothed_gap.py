@@ -159,11 +159,11 @@ def test_smooth_terms_give_an_upper_bound_that_is_exact_for_quadratics(quadratic
 def test_groups_count_whole_also_inside_a_stack(stacked):
     rng = np.random.default_rng(0)
     D, x, y = Gradient((4, 5)), rng.normal(size=(4, 5)), rng.uniform(-0.7, 0.7, (2, 4, 5))
-    drive, pull = D(torch.from_numpy(x)).numpy(), D.adjoint(torch.from_numpy(y)).numpy()
-    best = y + SIGMA * drive
+    Ax, ATy = D(torch.from_numpy(x)).numpy(), D.adjoint(torch.from_numpy(y)).numpy()
+    best = y + SIGMA * Ax
     best /= np.hypot(*best).clip(1)
-    expected = (drive * (best - y)).sum() - np.square(best - y).sum() / (2 * SIGMA)
-    expected += TAU / 2 * np.square(pull).sum()
+    expected = (Ax * (best - y)).sum() - np.square(best - y).sum() / (2 * SIGMA)
+    expected += TAU / 2 * np.square(ATy).sum()
     g, A, y = ([L21()], [D], y.ravel()) if stacked else (L21(), D, y)
     problem = Problem(None, g, A, dtype=torch.float64)
     assert gap(problem, x, y, beta=1.0) == pytest.approx(expected, rel=1e-12)

@@ -24,8 +24,8 @@ def noise(*shape):
 
 
 IMAGES, MATRIX, TARGET = noise(2, 3, 12, 13), noise(30, 20) - 0.5, noise(30)
-SPIKY = noise(3, 24, 25)
-SPIKY[0, 5, 5], SPIKY[2, 7, 7] = 1e3, -1e3
+WITH_OUTLIERS = noise(3, 24, 25)
+WITH_OUTLIERS[0, 5, 5], WITH_OUTLIERS[2, 7, 7] = 1e3, -1e3
 
 PROBLEMS = {
     "tv-l1": lambda d: denoising(IMAGES.to(d), torch.tensor([0.4, 0.6]).to(d)),
@@ -34,7 +34,7 @@ PROBLEMS = {
     "mask": lambda d: denoising(IMAGES.numpy(), mask=IMAGES.numpy() > 0.2, device=d),
     "volume": lambda d: denoising(IMAGES.to(d), spatial_dims=3, spacing=(2, 1, 1)),
     "offset": lambda d: denoising(IMAGES.to(d) + 50),
-    "spikes": lambda d: denoising(SPIKY.to(d), mask=(noise(24, 25) + 0.5).to(d)),
+    "outliers": lambda d: denoising(WITH_OUTLIERS.to(d), mask=(noise(24, 25) + 0.5).to(d)),
     "deblur": lambda d: restoration(IMAGES[0].to(d), Convolution(noise(3, 3), (12, 13)), 0.05),
     "upscale": lambda d: restoration(noise(6, 7).to(d), Downsample((12, 14), 2), 0.05),
     "tgv": lambda d: denoising(IMAGES[0].to(d), regularizer="tgv"),

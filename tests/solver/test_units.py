@@ -27,7 +27,7 @@ def test_a_linear_program_in_any_units(cost, size):
 
 @pytest.mark.parametrize(("cost", "size"), UNITS)
 def test_a_huber_loss_through_g2_in_any_units(cost, size):
-    # The Huber centre of these is 1: three residuals are in the quadratic part, and one pulls by 1.
+    # The Huber centre of these is 1: three residuals are in the quadratic part, and one is not.
     data, weight = np.array([0.5, 0.5, 1.0, 9.0]) * size, cost / size
     problem = Problem(None, L1(weight, data), np.ones((4, 1)), g2=SquaredL2(weight / size))
     result = solve(problem, tol=1e-6, max_iter=2000)
@@ -35,7 +35,7 @@ def test_a_huber_loss_through_g2_in_any_units(cost, size):
     assert result.x.item() / size == pytest.approx(1.0, rel=1e-4)
 
 
-def test_a_poor_step_ratio_does_not_pass_for_convergence():
+def test_a_poor_primal_weight_does_not_pass_for_convergence():
     result = solve(program(1e-10, 1.0), precondition=False, max_iter=600)
     optimum = 1e-10 * linprog(COSTS, None, None, A, B).fun
     assert not result.converged or abs(result.objective / optimum - 1) < 1e-3

@@ -62,23 +62,22 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"{args.file}: the iterates became NaN or infinite; rescale the program")
 
     solvable = result.certificate is None
-    finished = result.status is Status.CONVERGED or (
-        args.tol == 0 and result.status is Status.MAX_ITER
-    )
+    goal = Status.CONVERGED if args.tol > 0 else Status.MAX_ITER
+    stopped_short = solvable and result.status is not goal
     if solvable and args.output is not None:
         _write_solution(args.output, program, result)
-    if solvable and not finished:
+    if stopped_short:
         warn(args.file, _OUT_OF_TIME if result.status is Status.STOPPED else result.message)
     if not solvable and (args.output is not None or args.quiet):
         warn(args.file, f"it is {result.status}, so there is no solution to write")
     _report(args, program, result, seconds)
-    return STOPPED_SHORT if solvable and not finished else DONE
+    return STOPPED_SHORT if stopped_short else DONE
 
 
 def _read(args: argparse.Namespace) -> "Program":
-    from torchpdhg.io._mps import read_mps
-
     with importing():
+        from torchpdhg.io._mps import read_mps
+
         device = own_device(args.device)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)

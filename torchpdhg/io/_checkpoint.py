@@ -16,7 +16,7 @@ from torchpdhg._mapped import reserve
 from torchpdhg.io._versions import too_new, version_in
 
 _FORMAT, _VERSION = "torchpdhg checkpoint", 1
-_LONGEST_HEADER = 2**28
+_LONGEST_HEADER = 2**28  # bytes; a longer first record is some other array, and is not read
 
 
 def create_checkpoint(

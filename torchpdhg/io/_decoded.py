@@ -65,7 +65,7 @@ def from_array(pixels: np.ndarray, has_samples: bool | None = None, **metadata: 
     if pixels.ndim < 2:
         raise ValueError(f"an image has at least two axes, and this has the shape {pixels.shape}")
     if pixels.dtype == bool:
-        pixels, metadata = stretch(pixels, 1), {**metadata, "max_value": 1}
+        pixels, metadata = to_full_range(pixels, 1), {**metadata, "max_value": 1}
     if has_samples is None:
         has_samples = pixels.ndim > 2 and pixels.shape[-1] in (3, 4)
     if not has_samples:
@@ -75,14 +75,14 @@ def from_array(pixels: np.ndarray, has_samples: bool | None = None, **metadata: 
     return Decoded(pixels, "YXS".rjust(pixels.ndim, "Q"), color=color, alpha=alpha, **metadata)
 
 
-def stretch(levels: np.ndarray, max_value: int) -> np.ndarray:
+def to_full_range(levels: np.ndarray, max_value: int) -> np.ndarray:
     """Map the integers 0 to `max_value` onto the whole range of uint8 or uint16."""
     dtype = np.uint8 if max_value <= 255 else np.uint16
     table = np.rint(np.linspace(0, np.iinfo(dtype).max, max_value + 1)).astype(dtype)
     return table[levels.astype(np.uint8) if levels.dtype == bool else levels]
 
 
-def shrink(pixels: np.ndarray, max_value: int) -> np.ndarray:
-    """The inverse of `stretch`, to the nearest level."""
+def to_levels(pixels: np.ndarray, max_value: int) -> np.ndarray:
+    """The inverse of `to_full_range`, to the nearest level."""
     table = np.rint(np.linspace(0, max_value, np.iinfo(pixels.dtype).max + 1))
     return table.astype(pixels.dtype)[pixels]

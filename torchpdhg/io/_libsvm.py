@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _NUMBER = r"[-+.0-9eE]++"
 _LINE = re.compile(rf"({_NUMBER})(?:\s++qid:[^\s:]++)?((?:\s++[0-9]++:{_NUMBER})*+)")
-_CHUNK = 2**20  # characters
+_CHUNK = 2**20  # characters parsed at once: enough to hide NumPy's overhead, in little memory
 _BYTES_PER_FEATURE = 400  # A fit keeps about fifty vectors with an entry for each feature.
 
 
@@ -218,9 +218,9 @@ def _assemble(chunks: list[_Rows], n_features: int | None, base: int | None) -> 
     if base is None:
         base = int(columns.min(initial=1) > 0)
     columns -= base
-    width = n_features or max(int(columns.max(initial=0)) + 1, 1)
     starts = np.append(0, lengths.cumsum()).astype(np.int32 if len(values) < 2**31 else np.int64)
     stored = int(columns.max(initial=0)) + 1
+    width = n_features or stored
     X = sparse.csr_array((values, columns, starts), shape=(len(labels), max(width, stored)))
     if stored > width:  # Index `n_features` was kept in case the base was 1.
         X = X[:, :width]

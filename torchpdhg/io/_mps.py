@@ -4,24 +4,25 @@ import re
 import tempfile
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import highspy
 import numpy as np
+import torch
+from highspy import HighsVarType, ObjSense
+from scipy import sparse
 
+from torchpdhg._checks import resolve_device
+from torchpdhg._programs.data import ProgramData
+from torchpdhg._programs.program import Program
 from torchpdhg.io._atomic import PathLike
 from torchpdhg.io._mps_text import check_fixed_format, stage
-
-if TYPE_CHECKING:
-    import torch
-
-    from torchpdhg._programs.data import ProgramData
-    from torchpdhg._programs.program import Program
 
 # HiGHS only warns where it drops a part of the file, or splits a column in two.
 _LOSSES = re.compile(r"not defined|not in|duplicate|same name|ignored", re.IGNORECASE)
 
 
-def read_mps(path: PathLike, *, device: "torch.device | str | None" = None) -> "Program":
+def read_mps(path: PathLike, *, device: torch.device | str | None = None) -> Program:
     """Read a linear or convex quadratic program from a free or fixed MPS file.
 
     The file may have any name, and may be compressed by gzip, bzip2 or xz. A solve reports the
@@ -43,11 +44,6 @@ def read_mps(path: PathLike, *, device: "torch.device | str | None" = None) -> "
         >>> solve(read_mps("afiro.mps"), tol=1e-6).objective  # doctest: +SKIP
         tensor(-464.7531, dtype=torch.float64)
     """
-    import torch
-
-    from torchpdhg._checks import resolve_device
-    from torchpdhg._programs.program import Program
-
     target = resolve_device(device, torch.device("cpu"))
     try:
         with tempfile.TemporaryDirectory() as folder:
@@ -68,8 +64,6 @@ def read_mps(path: PathLike, *, device: "torch.device | str | None" = None) -> "
 
 
 def _parse(staged: Path) -> Any:
-    import highspy
-
     highs, log = highspy.Highs(), staged.with_suffix(".log")
     highs.setOptionValue("log_to_console", False)
     highs.setOptionValue("log_file", str(log))
@@ -98,13 +92,8 @@ def _is_loss(warning: str) -> bool:
     return bool(_LOSSES.search(warning)) and "|value|" not in warning
 
 
-def _convert(parsed: Any, maximize: bool) -> tuple["ProgramData", int]:
+def _convert(parsed: Any, maximize: bool) -> tuple[ProgramData, int]:
     """Return the program to minimise, and how many of its columns had to be relaxed."""
-    from highspy import HighsVarType, ObjSense
-    from scipy import sparse
-
-    from torchpdhg._programs.data import ProgramData
-
     lp, hessian = parsed.lp_, parsed.hessian_
     if not lp.num_col_:
         raise ValueError("it has no columns; add a COLUMNS section")
@@ -117,10 +106,8 @@ def _convert(parsed: Any, maximize: bool) -> tuple["ProgramData", int]:
     kinds = lp.integrality_
     semi = (HighsVarType.kSemiContinuous, HighsVarType.kSemiInteger)
     may_vanish = [column for column, kind in enumerate(kinds) if kind in semi]
-    lower[may_vanish], upper[may_vanish] = (
-        lower[may_vanish].clip(max=0),
-        upper[may_vanish].clip(min=0),
-    )
+    lower[may_vanish] = lower[may_vanish].clip(max=0)
+    upper[may_vanish] = upper[may_vanish].clip(min=0)
 
     def matrix(columns: Any, rows: int) -> Any:
         parts = np.array(columns.value_, float), columns.index_, columns.start_

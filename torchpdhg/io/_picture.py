@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 Color = Literal["gray", "rgb", "cmyk"]
 COLOR_SAMPLES = {"gray": 1, "rgb": 3, "cmyk": 4}
+METRES_PER_INCH = 0.0254
 _INCHES = {"inch": 1.0, "cm": 1 / 2.54}
 _MAX_VALUES = {"uint8": range(1, 2**8), "uint16": range(2**8, 2**16)}
 

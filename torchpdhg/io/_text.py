@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import os
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -20,26 +21,11 @@ _ZIP, _ZSTANDARD = b"PK\x03\x04", b"\x28\xb5\x2f\xfd"
 _DAMAGE = (EOFError, OSError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
 
-class _Counted(io.RawIOBase):
-    """A file that tells a progress bar how much of it was read."""
+class _Reader(io.RawIOBase):
+    """Reads the next `size` bytes of a file, and tells a progress bar about them."""
 
-    def __init__(self, file: Any, bar: Any) -> None:
-        self._file, self._bar = file, bar
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        count = self._file.readinto(buffer)
-        self._bar.update(count)
-        return count
-
-
-class _Span(io.RawIOBase):
-    """The next `size` bytes of a file."""
-
-    def __init__(self, file: Any, size: int) -> None:
-        self._file, self._left = file, size
+    def __init__(self, file: Any, size: int = sys.maxsize, bar: Any = None) -> None:
+        self._file, self._left, self._bar = file, size, bar
 
     def readable(self) -> bool:
         return True
@@ -47,6 +33,8 @@ class _Span(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         count = self._file.readinto(memoryview(buffer)[: self._left])
         self._left -= count
+        if self._bar is not None:
+            self._bar.update(count)
         return count
 
 
@@ -68,7 +56,7 @@ def line_span(path: PathLike, part: int, parts: int) -> range | None:
 def open_span(path: PathLike, span: range) -> Iterator[TextIO]:
     with Path(path).open("rb") as file:
         file.seek(span.start)
-        yield io.TextIOWrapper(io.BufferedReader(_Span(file, len(span))), "utf-8-sig", "replace")
+        yield io.TextIOWrapper(io.BufferedReader(_Reader(file, len(span))), "utf-8-sig", "replace")
 
 
 @contextmanager
@@ -90,7 +78,7 @@ def open_text(path: PathLike, progress: bool = False, errors: str = "replace") -
 
                 size = os.fstat(file.fileno()).st_size or None
                 bar = tqdm(desc="reading", total=size, unit="B", unit_scale=True, leave=False)
-                file = io.BufferedReader(_Counted(file, stack.enter_context(bar)), 2**20)
+                file = io.BufferedReader(_Reader(file, bar=stack.enter_context(bar)), 2**20)
             if opener:
                 file = stack.enter_context(opener(file))
             yield io.TextIOWrapper(file, _encoding(file.peek(4)[:4]), errors)

@@ -100,8 +100,8 @@ def optimal_steps(
         (0.25, 1.0)
     """
     check_positive(mu_f=mu_f, mu_g=mu_g, norm=norm, share=share)
-    ratio = math.sqrt(mu_f / mu_g)
-    return share / norm / ratio, share / norm * ratio
+    primal_weight = math.sqrt(mu_f / mu_g)
+    return share / norm / primal_weight, share / norm * primal_weight
 
 
 def check_positive(**values: float) -> None:

@@ -80,8 +80,8 @@ def estimate_subregularity(
 
     def squared_residual(point: Point) -> float:
         gradient = None if problem.f2 is None else problem.f2.gradient(point.x)
-        image, pull = problem.A.apply(point.x), problem.A.adjoint(point.y)
-        primal, dual, *_ = kkt_sums(problem, point, steps, image, pull, gradient)
+        Ax, ATy = problem.A.apply(point.x), problem.A.adjoint(point.y)
+        primal, dual, *_ = kkt_sums(problem, point, steps, Ax, ATy, gradient)
         return float(tau * primal + sigma * dual)
 
     return math.sqrt(_least_ratio(squared_residual, problem, points, solution, tau, sigma))

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from functools import cache, partial
 
-_POWERS, _HALVINGS = range(-8, 9), 14
+_POWERS, _HALVINGS = range(-8, 9), 14  # They find a parameter in [1e-8, 1e8] to four digits.
 
 
 def maximise(score: Callable[[float, float], float]) -> tuple[float, float]:
     """Return the best pair of positive numbers.
 
-    The scores peak on kinked ridges, where joint searches stall, so one search nests in another.
+    The scores peak on nonsmooth ridges, where joint searches stall, so one search nests in another.
     """
 
     def best_second(first: float) -> float:

@@ -59,8 +59,8 @@ def _gain(
         return 0.0, 0.0
 
     # The paper has σ where its proof needs at least γ.
-    pull = 2 * mu * constants.tau
-    damping = pull * lam / (pull * max(constants.sigma, gamma) + lam)  # 2μτ(1 − α₁)
+    modulus = 2 * mu * constants.tau
+    damping = modulus * lam / (modulus * max(constants.sigma, gamma) + lam)  # 2μτ(1 − α₁)
     c = _SHARES * (1 - root)
     lambda3 = (1 - _SHARES) * eta_x / (2 * gamma)
     surplus = damping - c * eta_x

@@ -76,8 +76,8 @@ class Toy:
     @property
     def subregularity(self) -> float:
         """The constant of metric subregularity, (√(μ²τ² + 4γ) − μτ)/2."""
-        gamma, pull = self.constants.gamma, self.mu * self.tau
-        return 2 * gamma / (math.sqrt(pull**2 + 4 * gamma) + pull)
+        gamma, mu_tau = self.constants.gamma, self.mu * self.tau
+        return 2 * gamma / (math.sqrt(mu_tau**2 + 4 * gamma) + mu_tau)
 
     def error_bounds(self, beta: Beta) -> tuple[float, float]:
         """Return (η_x, η_y) = (μτ + γ/β_y, γ/(β_x + μτ)).
@@ -85,8 +85,8 @@ class Toy:
         G_β(z; z*) equals η_x/(2τ)·(x − x*)² + η_y/(2σ)·(y − y*)².
         """
         beta_x, beta_y = positive_beta(beta)
-        gamma, pull = self.constants.gamma, self.mu * self.tau
-        return pull + gamma / beta_y, gamma / (beta_x + pull)
+        gamma, mu_tau = self.constants.gamma, self.mu * self.tau
+        return mu_tau + gamma / beta_y, gamma / (beta_x + mu_tau)
 
     def error_bound(self, beta: Beta) -> float:
         """Return the constant η(β) of the quadratic error bound."""

@@ -5,16 +5,17 @@ import contextlib
 import functools
 import logging
 import math
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from torchpdhg.cli._console import UsageError
-from torchpdhg.cli._images._background import Background
 from torchpdhg.cli._images._large import refuse_if_too_large, wants_slabs
 from torchpdhg.cli._images._model import check_model
 from torchpdhg.cli._images._plan import Job, plan
@@ -37,8 +38,9 @@ from torchpdhg.io._formats import Format, check_fits, format_named
 from torchpdhg.io._image_files import read_decoded, write_as
 
 Prepare = Callable[[argparse.Namespace, dict[str, Any]], Operation]
+T = TypeVar("T")
 
-_SECONDS_TO_FINISH_A_WRITE = 0.5
+_SECONDS_TO_FINISH_A_WRITE = 0.5  # after Ctrl-C: enough for a small file, and not a felt delay
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,9 @@ def run(args: argparse.Namespace, prepare: Prepare) -> int:
 
 
 def _run_jobs(planned: list[Job], args: argparse.Namespace, prepare: Prepare) -> int:
-    reference = _read_reference(args)
+    reference = None
+    if args.reference is not None:
+        reference = to_planes(read_side_file(args.reference, "--reference", args), args).original
     jobs = [job for job in planned if not (args.skip_existing and job.output.is_file())]
     if args.output_dir is not None:
         for folder in {job.output.parent for job in jobs if job.source.exists()}:
@@ -91,21 +95,19 @@ def _process(
     report: Report,
     reference: np.ndarray | None,
 ) -> None:
-    writes: list[tuple[Job, Background[Outcome]]] = []
+    writes: list[tuple[Job, Outcome, Future[None]]] = []  # the one under way, if any
 
     def finish_write() -> None:
-        for job, write in writes:
-            try:
-                outcome = write.result()
-            except Exception as error:
-                report.failed(job, error)
-            else:
+        for job, outcome, write in writes:
+            if (error := write.exception()) is None:
                 report.written(job, outcome)
+            else:
+                report.failed(job, error)
         writes.clear()
 
     try:
         for job, loading in _read_ahead(jobs, args):
-            if loading.succeeded():
+            if loading.exception() is None:
                 get_operation()  # a fault here is not this file's, and ends the run
             try:
                 loaded = loading.result()
@@ -115,24 +117,40 @@ def _process(
                 report.failed(job, error)
                 continue
             finish_write()
-            writes.append((job, Background(_write, job, solved, loaded.format, outcome)))
+            write = _in_background(write_as, job.output, solved, loaded.format)
+            writes.append((job, outcome, write))
             del loaded, solved
         finish_write()
     finally:
-        for _, write in writes:
-            write.wait(_SECONDS_TO_FINISH_A_WRITE)
+        wait([write for *_, write in writes], _SECONDS_TO_FINISH_A_WRITE)
 
 
-def _read_ahead(
-    jobs: list[Job], args: argparse.Namespace
-) -> Iterator[tuple[Job, Background[_Loaded]]]:
+def _read_ahead(jobs: list[Job], args: argparse.Namespace) -> Iterator[tuple[Job, Future[_Loaded]]]:
     """Yield each job once it is loaded, with the next one under way and no more than that."""
-    upcoming = [Background(_load, job, args) for job in jobs[:1]]
+    upcoming = [_in_background(_load, job, args) for job in jobs[:1]]
     for index, job in enumerate(jobs):
+        wait(upcoming)
         current = upcoming.pop()
-        current.wait()
-        upcoming = [Background(_load, job, args) for job in jobs[index + 1 : index + 2]]
+        upcoming = [_in_background(_load, job, args) for job in jobs[index + 1 : index + 2]]
         yield job, current
+
+
+def _in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:
+    """Start a call on a daemon thread, which Ctrl-C can abandon, unlike an executor's.
+
+    The arguments must hold no memory that torch owns: an abandoned thread that frees a tensor while
+    Python shuts down aborts the process.
+    """
+    future: Future[T] = Future()
+
+    def call() -> None:
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=call, daemon=True).start()
+    return future
 
 
 def _load(job: Job, args: argparse.Namespace) -> _Loaded:
@@ -164,7 +182,7 @@ def _solve(
         outcome.add(result, time.perf_counter() - start, args.tol)
         history = result.history
         del result  # it holds several float copies of the image
-        # The copy takes the pixels out of torch's hands, as Background asks.
+        # The thread that writes must not get memory that torch owns, hence the copy.
         solved = as_stored(picture, planes, solved.copy(), args.fill_nan)
         if solved.shape == planes.pixels.shape:
             outcome.pixels += math.prod(solved.shape[:-1])
@@ -178,17 +196,6 @@ def _solve(
         outcome.spacing = outcome.spacing or planes.spacing
         parts.append(from_planes(picture, planes, solved))
     return join_parts(parts), outcome
-
-
-def _write(job: Job, picture: Decoded, target: Format, outcome: Outcome) -> Outcome:
-    write_as(job.output, picture, target)
-    return outcome
-
-
-def _read_reference(args: argparse.Namespace) -> np.ndarray | None:
-    if args.reference is None:
-        return None
-    return to_planes(read_side_file(args.reference, "--reference", args), args).original
 
 
 def _check_reference(reference: np.ndarray, loaded: _Loaded, args: argparse.Namespace) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg.io._decoded import Decoded, shrink, stretch
+from torchpdhg.io._decoded import Decoded, to_full_range, to_levels
 
-_ROWS_AT_ONCE = 256
+_ROWS_AT_ONCE = 256  # compared together, which bounds the temporary arrays
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def from_planes(picture: Decoded, planes: Planes, solved: np.ndarray) -> Decoded
 def as_stored(picture: Decoded, planes: Planes, solved: np.ndarray, fill_nan: bool) -> np.ndarray:
     """What the file will hold of `solved`: only the levels of its depth, and its NaN as before."""
     if picture.max_value:
-        return stretch(shrink(solved, picture.max_value), picture.max_value)
+        return to_full_range(to_levels(solved, picture.max_value), picture.max_value)
     if planes.mask is None:
         return solved
     if fill_nan:

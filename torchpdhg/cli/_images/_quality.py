@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-_WINDOW = 7
+_WINDOW = 7  # scikit-image's default for SSIM
 
 
 def quality(reference: np.ndarray, before: np.ndarray, after: np.ndarray) -> dict[str, float]:

@@ -89,7 +89,7 @@ class Report:
             elif not self._args.quiet:
                 show(_sentence(job, outcome))
 
-    def failed(self, job: Job, error: Exception) -> None:
+    def failed(self, job: Job, error: BaseException) -> None:
         self._failed += 1
         text = describe(error)
         with self._step():

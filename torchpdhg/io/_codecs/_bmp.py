@@ -9,6 +9,7 @@ from PIL.BmpImagePlugin import BmpImageFile
 from torchpdhg.io._codecs._pillow import from_pillow, save, to_pillow
 from torchpdhg.io._decoded import Decoded
 from torchpdhg.io._limits import check_size
+from torchpdhg.io._picture import METRES_PER_INCH
 
 _RESOLUTION_OFFSET = 38
 
@@ -26,7 +27,7 @@ def write(file: BinaryIO, picture: Decoded) -> None:
 
         file.write(bmp_encode(np.asarray(image.convert("RGBA"))))
         file.seek(_RESOLUTION_OFFSET)  # the encoder takes one resolution for both axes
-        file.write(np.rint(np.divide(dpi, 0.0254)).astype("<i4").tobytes())
+        file.write(np.rint(np.divide(dpi, METRES_PER_INCH)).astype("<i4").tobytes())
         return
     if picture.max_value == 1 and image.mode == "L":
         image = image.convert("1", dither=Image.Dither.NONE)

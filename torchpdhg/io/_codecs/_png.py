@@ -10,8 +10,9 @@ from imagecodecs import png_decode, png_encode
 from PIL.PngImagePlugin import ChunkStream, putchunk
 
 from torchpdhg.io._codecs._orientation import EXIF_PREFIX, upright_by_exif
-from torchpdhg.io._decoded import Decoded, from_array, shrink
+from torchpdhg.io._decoded import Decoded, from_array, to_levels
 from torchpdhg.io._limits import ImageFileError, check_size, truncated
+from torchpdhg.io._picture import METRES_PER_INCH
 
 Chunks = list[tuple[bytes, bytes]]
 
@@ -20,7 +21,7 @@ _GRAY, _PALETTE = 0, 3
 _COLOR_CHUNKS = (b"sRGB", b"gAMA", b"cHRM", b"cICP", b"mDCV", b"cLLI")
 _TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _XMP_HEAD = b"XML:com.adobe.xmp\0\0\0\0\0"
-_MAX_PROFILE_BYTES = 2**26
+_MAX_PROFILE_BYTES = 2**26  # above any real profile, so that a crafted one cannot fill the memory
 _COMPRESSION_LEVEL = 4  # higher levels cost much time and save little on photographs
 
 
@@ -96,7 +97,7 @@ def write(file: BinaryIO, picture: Decoded) -> None:
     if picture.max_value in (1, 3, 15) and pixels.ndim == 2:
         # PNG filters whole bytes, so packed rows encode as a narrower 8-bit image would.
         bits = picture.max_value.bit_length()
-        planes = np.unpackbits(shrink(pixels, picture.max_value)[..., None], axis=-1)
+        planes = np.unpackbits(to_levels(pixels, picture.max_value)[..., None], axis=-1)
         pixels = np.packbits(planes[..., -bits:].reshape(height, -1), axis=-1)
     # The encoder checks the strides even of axes of length one, which only a copy puts in order.
     encoded = memoryview(png_encode(pixels.copy(), level=_COMPRESSION_LEVEL))
@@ -113,7 +114,7 @@ def _metadata_chunks(picture: Decoded) -> Chunks:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc_profile)))
     if picture.resolution:
         if picture.dpi:
-            density = np.divide(picture.dpi, 0.0254)
+            density = np.divide(picture.dpi, METRES_PER_INCH)
         else:  # only the ratio counts, and it must survive rounding
             density = np.array(picture.resolution, float)
             density *= 100_000 / density.max() if np.any(density % 1) else 1

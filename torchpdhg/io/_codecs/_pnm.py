@@ -6,7 +6,7 @@ from typing import BinaryIO
 import netpbmfile
 import numpy as np
 
-from torchpdhg.io._decoded import Decoded, from_array, shrink, stretch
+from torchpdhg.io._decoded import Decoded, from_array, to_full_range, to_levels
 from torchpdhg.io._limits import ImageFileError, check_size, truncated
 
 
@@ -27,7 +27,7 @@ def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     if levels.dtype == bool:
         return from_array(~levels, format="PNM")  # in a bitmap, 1 is ink
     max_value = None if source.maxval in (255, 65535) else source.maxval
-    return from_array(stretch(levels, source.maxval), max_value=max_value, format="PNM")
+    return from_array(to_full_range(levels, source.maxval), max_value=max_value, format="PNM")
 
 
 def _check_raster(source: netpbmfile.NetpbmFile, file: BinaryIO) -> None:
@@ -49,7 +49,7 @@ def write(file: BinaryIO, picture: Decoded) -> None:
     pixels = picture.pixels
     max_value = picture.max_value or np.iinfo(pixels.dtype).max
     if picture.max_value:
-        pixels = shrink(pixels, max_value)
+        pixels = to_levels(pixels, max_value)
     if picture.color == "rgb":
         netpbmfile.imwrite(file, pixels, magicnumber="P6", maxval=max_value)
     elif max_value == 1:

@@ -7,7 +7,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from torchpdhg._mapped import is_mapped
 from torchpdhg.io._codecs._tiff._storage import Storage, Tag
-from torchpdhg.io._decoded import Decoded, stretch
+from torchpdhg.io._decoded import Decoded, to_full_range
 from torchpdhg.io._limits import ImageFileError
 from torchpdhg.io._picture import Color
 
@@ -47,7 +47,7 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
             color = "rgb"
     elif samples.dtype.kind in "bu" and isinstance(bits, int) and bits < 16 and bits != 8:
         max_value = 2**bits - 1
-        samples = stretch(samples, max_value)
+        samples = to_full_range(samples, max_value)
     if min_is_white:
         if samples.dtype.kind == "u":
             shades = samples[..., : samples.shape[-1] - alpha]
@@ -124,6 +124,7 @@ def _is_lookup_table(colormap: np.ndarray, dialect: str) -> bool:
     if (levels == np.linspace(0, 255, levels.shape[1]).round()).all():
         return True
     steps = np.abs(np.diff(levels)).max(axis=0)
+    # In a ramp, fewer than one change in 16 exceeds 16 of the 256 levels.
     jumps, moves = np.count_nonzero(steps > 16), np.count_nonzero(steps)
     return dialect not in ("plain", "shaped") and bool(16 * jumps < moves)
 

@@ -98,16 +98,12 @@ def update_ome(xml: str, parts: Sequence[Decoded]) -> str:
         first_page += page_count
     # Some readers match tags by their bare names, so OME must stay the default namespace.
     namespace = root.tag[1:].partition("}")[0] if root.tag.startswith("{") else ""
-    _drop_namespace(root, namespace)
+    for element in root.iter():
+        element.tag = element.tag.removeprefix(f"{{{namespace}}}")
     if namespace:
         root.set("xmlns", namespace)
     body = ElementTree.tostring(root, encoding="us-ascii").decode()
     return f'<?xml version="1.0" encoding="UTF-8"?>{body}'
-
-
-def _drop_namespace(root: ElementTree.Element, namespace: str) -> None:
-    for element in root.iter():
-        element.tag = element.tag.removeprefix(f"{{{namespace}}}")
 
 
 def new_ome_fields(picture: Decoded) -> dict[str, Any]:

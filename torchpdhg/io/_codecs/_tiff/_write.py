@@ -9,7 +9,7 @@ from tifffile import COMPRESSION
 
 from torchpdhg.io._codecs._tiff._storage import Storage, layout
 from torchpdhg.io._codecs._tiff._voxels import new_ome_fields, update_ome
-from torchpdhg.io._decoded import Decoded, shrink
+from torchpdhg.io._decoded import Decoded, to_levels
 from torchpdhg.io._picture import COLOR_SAMPLES
 
 # The lossless schemes that are kept; JPEG, fax and the rest become Deflate.
@@ -22,7 +22,7 @@ _KEPT_COMPRESSIONS = (
 )
 _PHOTOMETRICS = {"gray": "minisblack", "rgb": "rgb", "cmyk": "separated"}
 _XMP_TAG = 700
-_BIGTIFF_BYTES = 2**32 - 2**25
+_BIGTIFF_BYTES = 2**32 - 2**25  # the limit of a classic TIFF, less room for its tags
 
 
 def create(file: BinaryIO, picture: Decoded) -> int:
@@ -111,9 +111,9 @@ def _encode(picture: Decoded, storage: Storage) -> tuple[np.ndarray, str, dict[s
 
     max_value = picture.max_value
     if max_value == 1 and picture.samples == 1:
-        samples = shrink(samples, 1).astype(bool)
+        samples = to_levels(samples, 1).astype(bool)
     elif max_value and picture.format == "TIFF":  # few readers take such depths, so only keep them
-        samples = shrink(samples, max_value)
+        samples = to_levels(samples, max_value)
         options.update(bitspersample=max_value.bit_length(), compression=None)
     elif storage.predictor and options["compression"] not in (1, COMPRESSION.PACKBITS):
         options["predictor"] = samples.dtype.kind == "f" or samples.itemsize <= 4
