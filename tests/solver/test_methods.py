@@ -195,18 +195,18 @@ def halpern(case, reflection):
     """z ← (k+1)/(k+2)·(z + ρ(ẑ − z)) + z⁰/(k+2), with ẑ = T(z) in Chambolle and Pock's form."""
     n = len(case.x0)
     z = anchor = np.concatenate([case.x0, case.y0])
-    k, total, first, previous = 0, 0, math.nan, math.inf
+    k, total, first = 0, 0, math.nan
     while True:
         y = case.dual_step(z[:n], z[n:])
         x = case.primal_step(z[:n] - case.tau * case.A.T @ (y - z[n:]), y)
         yield x, y
         hat, dx, dy = np.concatenate([x, y]), x - z[:n], y - z[n:]
-        r = math.sqrt(dx @ dx / case.tau + dy @ dy / case.sigma + 2 * dy @ case.A @ dx)
+        r = math.sqrt(dx @ dx / case.tau + dy @ dy / case.sigma)
         k, total = k + 1, total + 1
-        if r <= 0.2 * first or previous < r <= 0.5 * first or k >= _LONGEST_SHARE * total:
-            z, anchor, k, first, previous = hat, hat, 0, r, math.inf
+        if r <= 0.2 * first or k >= _LONGEST_SHARE * total:
+            z, anchor, k, first = hat, hat, 0, r
         else:
-            z, previous = (k * (z + reflection * (hat - z)) + anchor) / (k + 1), r
+            z = (k * (z + reflection * (hat - z)) + anchor) / (k + 1)
 
 
 def assert_follows(listing, case, iterations, **options):

@@ -1,9 +1,9 @@
 """A first primal weight ω = √(σ/τ) in the units of a problem whose structure is unknown.
 
-Balancing mends a weight that is a few powers of ten off. With one that is further off, one side of
-the optimality conditions looks like zero beside the other, and the solve stalls or stops early.
-So the sizes of x and y are read off the proxes: where the functions have their minima or their
-bounds, and how steep they are at that distance.
+Balancing corrects a weight that is a few powers of ten off. With one that is further off, x or y
+hardly moves, and the solve takes many times as long or never ends. So the sizes of x and y are read
+off the proxes: where the functions have their minima or their bounds, and how steep they are at
+that distance.
 """
 
 import math
@@ -18,9 +18,10 @@ from torchpdhg._core.state import Batch
 from torchpdhg._tensors import Shape, like, to_host, zeros
 from torchpdhg.functions import Custom, Function, Zero
 
-_ROUGHNESS = 100.0  # A guess within this factor of one is no better than one.
-_SHORT, _LONG, _GROWTH = 1e-24, 1e24, 100.0  # the steps with which a prox is probed
-_FAR = 1e18
+_ROUGHNESS = 100.0  # A guess within this factor of one gains nothing, so τ = σ is kept.
+# A prox is probed with steps from the first to the second, growing by the third, and at points as
+# far out as the fourth. They span the units in use, and still fit in float32.
+_SHORT, _LONG, _GROWTH, _FAR = 1e-24, 1e24, 100.0, 1e18
 _MOVED = 1e-3  # of a point's length: well above the error of a prox
 
 
@@ -110,7 +111,7 @@ def _is_built_in(h: Function) -> bool:
 
 
 def _length(batch: Batch, vector: Tensor) -> np.ndarray:
-    """Return the norm as if each nonzero entry had their geometric mean, which outliers spare."""
+    """Return a norm that resists outliers: each nonzero entry counts as their geometric mean."""
     sizes = vector.abs()
     sums = [batch.sum(sizes.sign()), batch.sum(torch.where(sizes > 0, sizes, 1).log())]
     count, logs = to_host(torch.stack(sums)).astype(float)

@@ -83,8 +83,8 @@ class Structure:
     def __init__(self, problem: Problem, accelerate: Accelerator = lambda *_: None) -> None:
         self.problem, self.accelerate = problem, accelerate
         self.batch = problem._batch
-        self._cold_residuals: np.ndarray | None = None
-        self._own_residuals = np.zeros((2, 1))
+        self._start_residuals: np.ndarray | None = None
+        self._uncoupled_residuals = np.zeros((2, 1))
 
     def start(self) -> Point:
         """Return a new starting point, which the solver will overwrite."""
@@ -102,7 +102,7 @@ class Structure:
             primal_weight = math.sqrt(primal / dual)
         elif precondition:
             primal_weight = first_primal_weight(self.problem, scaling)
-        # Without curvature the iterates circle the solution, and only restarts cut that short.
+        # Without curvature the iterates spiral slowly towards the solution, which restarts avoid.
         method = "pdhg" if primal or dual else "halpern"
         return Tuning(method, primal_weight=primal_weight, scaling=scaling)
 
@@ -117,11 +117,11 @@ class Structure:
     def sums(self, point: Point, steps: Steps) -> Tensor:
         """Return a table with one row per sample, on the problem's device."""
         problem = self.problem
-        if self._cold_residuals is None:
-            cold = measures.general_sums(problem, self.start(), steps)[3:5]
-            self._cold_residuals = to_host(torch.stack(cold)).astype(float)
+        if self._start_residuals is None:
+            at_start = measures.general_sums(problem, self.start(), steps)[3:5]
+            self._start_residuals = to_host(torch.stack(at_start)).astype(float)
         columns = measures.general_sums(problem, point, steps)
-        if not self._cold_residuals.all():
+        if not self._start_residuals.all():
             columns += measures.uncoupled_residuals(problem, point, steps)
         return torch.stack(columns, dim=1)
 
@@ -131,15 +131,15 @@ class Structure:
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
         objective, bound, g_gap, primal, dual, primal_size, dual_size, *uncoupled = table.T
-        limits, cold = np.full(2, math.inf), self._cold_residuals
-        if cold is not None:
-            # A borrowed scale is only as right as τ/σ, which may be many powers of ten off. So it
-            # is limited to the residual at the start, or else to the most that the side's own
-            # functions have added. If that is zero too, the side must really be vanishing, and
-            # then its residual is about as small as its terms.
+        limits, at_start = np.full(2, math.inf), self._start_residuals
+        if at_start is not None:
+            # A residual whose own terms vanish is compared with the other residual's, converted by
+            # ω. If ω is far off, that would pass a wrong point as converged. So this scale is at
+            # most the residual at the start, or else the largest that it has been with A left out.
+            # If both are zero and the residual is as small as its terms, they really do vanish.
             if uncoupled:
-                self._own_residuals = np.maximum(self._own_residuals, uncoupled)
-            known = np.where(cold > 0, cold, self._own_residuals)
+                self._uncoupled_residuals = np.maximum(self._uncoupled_residuals, uncoupled)
+            known = np.where(at_start > 0, at_start, self._uncoupled_residuals)
             vanishing = np.array([primal, dual]) <= 4 * np.array([primal_size, dual_size])
             limits = np.where(vanishing & (known == 0), math.inf, known)
         error = measures.kkt_error(steps, primal, dual, primal_size, dual_size, limits)

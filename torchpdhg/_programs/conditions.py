@@ -1,7 +1,9 @@
 """The conditions that prove a program solved, infeasible or unbounded.
 
 Variables and rows are treated alike. The values v = (x, Ax) must lie in one box, and a multiplier
-m = (−c − Qx − Aᵀy, y) presses on the upper bound where it is positive, and else on the lower one.
+m = (−c − Qx − Aᵀy, y) belongs to the upper bound where it is positive, and else to the lower one.
+The primal residual is the distance of v from the box. The dual residual consists of the multipliers
+whose bound is absent.
 """
 
 import math
@@ -19,34 +21,37 @@ from torchpdhg._programs.units import Units
 
 # A bound this many times farther away than v is long counts as absent. Otherwise the rounding of
 # its multiplier, times a "big M", would keep the gap open.
-_REACH = 100.0
-# Where the data that a residual is compared with vanish, these shares of other sizes stand in: of
-# the variables, and of the terms whose sum is rounded.
-_BORROWED, _CANCELLED = 1e-2, 1e-4
+_FAR = 100.0
+# An error is relative to a norm that may be zero at the solution, and could then never be small.
+# So that norm is raised by these shares of the variables' size, and of the terms that cancel in it.
+_OF_VARIABLES, _OF_TERMS = 1e-2, 1e-4
 # A ray must rule out all solutions up to this many times the size of the data and the iterate.
+# A larger margin finds certificates later; a smaller one takes a distant solution for none.
 _MARGIN = 1e8
-_TRACE = 1e-10  # Entries of a ray below this share of the largest are left over from the start.
-_ROUNDINGS = 1e4
+# Entries of a ray below this share of the largest are left over from the start. Unless they are
+# dropped, Qd = 0 never holds for an unbounded quadratic program.
+_NEGLIGIBLE = 1e-10
+_ROUNDINGS = 1e4  # A ray's objective must exceed this many rounding errors.
 
 
 class Sums(NamedTuple):
-    """The columns of `Conditions.sums`. Each `scaled_` norm is in the program's own units."""
+    """The columns of `Conditions.sums`. Each `scaled_` norm is in the equilibrated units."""
 
     objective: Any
     objective_terms: Any
     complementarity: Any
-    priced_violation: Any
-    priced_excess: Any
-    violation: Any
-    excess: Any  # of the multipliers that have no bound to press on
-    sides: Any
-    row_terms: Any
-    slope: Any
-    column_terms: Any
-    scaled_violation: Any
-    scaled_excess: Any
-    scaled_sides: Any
-    scaled_slope: Any
+    primal_effect: Any  # of the primal residual on the objective
+    dual_effect: Any
+    primal_residual: Any
+    dual_residual: Any
+    primal_size: Any  # of Ax
+    primal_terms: Any
+    dual_size: Any  # of Aᵀy and Qx
+    dual_terms: Any
+    scaled_primal_residual: Any
+    scaled_dual_residual: Any
+    scaled_primal_size: Any
+    scaled_dual_size: Any
     scaled_x: Any
     scaled_y: Any
 
@@ -68,44 +73,45 @@ class Conditions:
         self._column_norms, self._row_norms = (
             tensor(np.sqrt(squares.sum(axis=axis))) for axis in (0, 1)
         )
-        self._curvatures = None if model.Q is None else tensor(np.abs(model.Q.diagonal()))
+        self._q_diagonal = None if model.Q is None else tensor(np.abs(model.Q.diagonal()))
         self._rounding = _ROUNDINGS * torch.finfo(program.dtype).eps
 
     def sums(self, point: Point) -> Tensor:
         (x, y), n, unit = point, self._n, self._unit
-        # Like a bound that is not met, the cost of a variable at its bound sets no scale: a large
-        # penalty would excuse every residual. So residuals are compared with Aᵀy and Qx.
-        pull = self._A.adjoint(y)
-        mean_slope, slope_size = self._c, pull
+        # The dual residual is compared with Aᵀy and Qx, and not with c: one large penalty on a
+        # variable at its bound would make every residual look small.
+        gradient = dual_size = self._A.adjoint(y)
+        mean_cost = self._c
         if self._f2 is not None:
-            bend = self._f2.gradient(x)
-            pull, mean_slope, slope_size = pull + bend, self._c + bend / 2, pull.abs() + bend.abs()
+            Qx = self._f2.gradient(x)
+            gradient, dual_size = gradient + Qx, gradient.abs() + Qx.abs()
+            mean_cost = self._c + Qx / 2
         values = self._values(x)
-        multipliers = torch.cat([-self._c - pull, y])
+        multipliers = torch.cat([-self._c - gradient, y])
         nearest = values.clamp(self._lower, self._upper)
-        violation, scaled_values = values - nearest, nearest / unit
+        primal_residual, scaled_values = values - nearest, nearest / unit
         distance, near = self._distances(values, multipliers, vector_norm(scaled_values))
-        excess = multipliers.masked_fill(near, 0)
+        dual_residual = multipliers.masked_fill(near, 0)
         vectors = (
-            violation,
-            excess,
+            primal_residual,
+            dual_residual,
             nearest[n:],
             self._column_norms * x,
-            slope_size,
+            dual_size,
             self._row_norms * y,
-            violation / unit,
-            excess * unit,
+            primal_residual / unit,
+            dual_residual * unit,
             scaled_values[n:],
-            slope_size * unit[:n],
+            dual_size * unit[:n],
             scaled_values[:n],
             y * unit[n:],
         )
         products = (
-            mean_slope @ x,
+            mean_cost @ x,
             (self._c * x).abs().sum(),
             multipliers @ distance,
-            multipliers @ violation,
-            excess @ values,
+            multipliers @ primal_residual,
+            dual_residual @ values,
         )
         return torch.stack([*products, *map(vector_norm, vectors)])
 
@@ -113,55 +119,58 @@ class Conditions:
         """Return the largest of the relative primal and dual residuals and the relative gap.
 
         The residuals must be small in the user's units, where solvers usually measure them, and in
-        the program's own, where no row can hide behind a larger one. A residual is also weighed by
-        its effect on the objective, which the difference of the two objectives can conceal.
+        the equilibrated ones, where no row can hide behind a larger one. A residual's effect on
+        the objective counts too, since the difference of the two objectives can conceal it.
         """
         s, small_x, small_y = sums, self._units.small_x, self._units.small_y
-        gap = np.abs([s.complementarity - s.priced_excess, s.priced_violation, s.priced_excess])
-        small_objective = min(_BORROWED * small_x * small_y, 1.0)
-        infeasibility = np.maximum(
-            s.violation / (1 + s.sides + _CANCELLED * s.row_terms),
-            s.scaled_violation / (s.scaled_sides + _BORROWED * (s.scaled_x + small_x)),
+        primal = np.maximum(
+            s.primal_residual / (1 + s.primal_size + _OF_TERMS * s.primal_terms),
+            s.scaled_primal_residual
+            / (s.scaled_primal_size + _OF_VARIABLES * (s.scaled_x + small_x)),
         )
-        errors = (
-            infeasibility,
-            s.excess / (1 + s.slope + _CANCELLED * s.column_terms),
-            s.scaled_excess / (s.scaled_slope + _BORROWED * (s.scaled_y + small_y)),
-            gap.max(0) / (np.abs(s.objective) + _CANCELLED * s.objective_terms + small_objective),
+        if not self._has_objective:
+            return primal
+        dual = np.maximum(
+            s.dual_residual / (1 + s.dual_size + _OF_TERMS * s.dual_terms),
+            s.scaled_dual_residual / (s.scaled_dual_size + _OF_VARIABLES * (s.scaled_y + small_y)),
         )
-        return np.max(errors, axis=0) if self._has_objective else infeasibility
+        gap = np.abs([s.complementarity - s.dual_effect, s.primal_effect, s.dual_effect]).max(0)
+        small_objective = min(_OF_VARIABLES * small_x * small_y, 1.0)
+        objective_size = np.abs(s.objective) + _OF_TERMS * s.objective_terms + small_objective
+        return np.max([primal, dual, gap / objective_size], axis=0)
 
-    def contradiction(self, direction: Tensor, x: Tensor) -> Tensor | None:
+    def farkas_ray(self, direction: Tensor, x: Tensor) -> Tensor | None:
         """Return multipliers of the rows near `direction` that prove infeasibility, if they do.
 
         With m = (−Aᵀy, y), every x has ⟨m, v⟩ = 0, but within the box that product is negative.
         """
         n, unit = self._n, self._unit
-        unsupported = torch.where(direction > 0, self._upper[n:], self._lower[n:]).isinf()
-        y = direction.masked_fill(unsupported, 0)
+        no_bound = torch.where(direction > 0, self._upper[n:], self._lower[n:]).isinf()
+        y = direction.masked_fill(no_bound, 0)
         multipliers = torch.cat([-self._A.adjoint(y), y])
         values = self._values(x)
         nearest = values.clamp(self._lower, self._upper)
         size = vector_norm(values / unit) + vector_norm(nearest / unit)
         distance, near = self._distances(values, multipliers, size)
-        shortfall = -(multipliers * (values + distance))[near].sum()
-        doubt = self._doubt(multipliers.masked_fill(near, 0) * unit, multipliers * unit)
-        return y / y.abs().max() if shortfall > doubt * size else None
+        ray_objective = -(multipliers * (values + distance))[near].sum()
+        threshold = self._threshold(multipliers.masked_fill(near, 0) * unit, multipliers * unit)
+        return y / y.abs().max() if ray_objective > threshold * size else None
 
-    def escape(self, direction: Tensor, y: Tensor) -> Tensor | None:
+    def unbounded_ray(self, direction: Tensor, y: Tensor) -> Tensor | None:
         """Return a ray near `direction` on which the objective falls for ever, if it does."""
         n, unit = self._n, self._unit
         sizes = (direction / unit[:n]).abs()
-        ray = direction.masked_fill(self._blocked(direction) | (sizes < _TRACE * sizes.max()), 0)
-        if self._f2 is not None and self._curvatures is not None:
-            bend = self._f2.gradient(ray).square() / self._curvatures
-            if bend[self._curvatures > 0].sum() > self._curvatures @ ray.square() / _MARGIN**2:
+        negligible = sizes < _NEGLIGIBLE * sizes.max()
+        ray = direction.masked_fill(self._blocked(direction) | negligible, 0)
+        if self._f2 is not None and self._q_diagonal is not None:
+            squares = self._f2.gradient(ray).square() / self._q_diagonal
+            if squares[self._q_diagonal > 0].sum() > self._q_diagonal @ ray.square() / _MARGIN**2:
                 return None
         values = self._values(ray)
         scaled = values / unit
-        doubt = self._doubt(scaled[self._blocked(values)], scaled)
+        threshold = self._threshold(scaled[self._blocked(values)], scaled)
         size = vector_norm(y * unit[n:]) + vector_norm(self._c * unit[:n])
-        return ray / ray.abs().max() if -self._c @ ray > doubt * size else None
+        return ray / ray.abs().max() if -self._c @ ray > threshold * size else None
 
     def _values(self, x: Tensor) -> Tensor:
         return torch.cat([x, self._A.apply(x)])
@@ -169,9 +178,9 @@ class Conditions:
     def _distances(
         self, values: Tensor, multipliers: Tensor, size: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the way to each bound that is pressed on, or zero, and which are within reach."""
+        """Return the signed distance to each multiplier's bound, if near, and which are near."""
         distance = torch.where(multipliers > 0, self._upper, self._lower) - values
-        near = distance.abs() <= _REACH * size * self._unit
+        near = distance.abs() <= _FAR * size * self._unit
         return torch.where(near, distance, 0), near
 
     def _blocked(self, move: Tensor) -> Tensor:
@@ -179,6 +188,6 @@ class Conditions:
         size = len(move)
         return torch.where(move > 0, self._upper[:size], self._lower[:size]).abs() < math.inf
 
-    def _doubt(self, defect: Tensor, ray: Tensor) -> Tensor:
-        """Return what a ray's defect and rounding could explain, per unit of a solution's size."""
-        return _MARGIN * vector_norm(defect) + self._rounding * vector_norm(ray)
+    def _threshold(self, residual: Tensor, ray: Tensor) -> Tensor:
+        """Return the objective that a ray's residual and rounding could explain, per unit size."""
+        return _MARGIN * vector_norm(residual) + self._rounding * vector_norm(ray)

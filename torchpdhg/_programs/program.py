@@ -22,10 +22,10 @@ from torchpdhg.functions import Box, Linear
 from torchpdhg.functions._quadratic import Quadratic
 from torchpdhg.operators._matrix import Matrix, csr_tensor
 
-_DENSE_SHARE = 0.5
+_DENSE_SHARE = 0.5  # of nonzero entries, from which a dense product is the faster one
 _ROUNDINGS = 100  # The error sums over all rows, so it stalls above the rounding of one.
-# A check costs two iterations plus Python's time, here in entries of a product. Restarts happen at
-# checks, so even the smallest program counts as having some entries.
+# A check costs two iterations plus Python's time, here in entries of a product. Restarts happen
+# only at checks, so the second number keeps those of a tiny program from becoming too rare.
 _CHECK_WORK, _LEAST_ENTRIES = 2e6, 65_000
 
 
@@ -79,7 +79,7 @@ class ProgramStructure(Structure):
 
     def start(self) -> Point:
         model = self._model
-        # Nothing sets a unit for a variable that only has a cost, so put it at its best bound.
+        # A variable in no row has no scale, and may take for ever to reach its best bound.
         best = np.where(model.c > 0, model.lower, model.upper)
         alone = (model.c != 0) & np.isfinite(best)
         for matrix in model.A, model.Q:
@@ -95,9 +95,8 @@ class ProgramStructure(Structure):
         primal, dual = self._tensor(units.columns**2), self._tensor(units.rows**2)
         norm = min(scaled_norm(self.problem.A, primal, dual), 1.0)
         lipschitz = scaled_norm(f2.Q, primal, primal) if isinstance(f2, Quadratic) else None
-        return Tuning(
-            "halpern", primal_weight=units.ratio, scaling=Scaling(primal, dual, norm, lipschitz)
-        )
+        scaling = Scaling(primal, dual, norm, lipschitz)
+        return Tuning("halpern", primal_weight=units.primal_weight, scaling=scaling)
 
     def resolution(self) -> float:
         return _ROUNDINGS * torch.finfo(self.problem.dtype).eps
@@ -115,14 +114,11 @@ class ProgramStructure(Structure):
         return point if self._model.has_objective else point._replace(y=torch.zeros_like(point.y))
 
     def detect_infeasibility(self, point: Point) -> InfeasibilityCertificate | None:
-        # Without a solution the iterates drift along a ray. Their move forgets where they began,
-        # and the point itself averages out their circling.
         earlier, self._searched = self._searched, point.copy()
-        moves = [] if earlier is None else [Point(point.x - earlier.x, point.y - earlier.y)]
-        for direction in [*moves, point]:
-            if (ray := self._conditions.contradiction(direction.y, point.x)) is not None:
+        for direction in _candidate_rays(point, earlier):
+            if (ray := self._conditions.farkas_ray(direction.y, point.x)) is not None:
                 return InfeasibilityCertificate(infeasible=True, ray=ray)
-            if (ray := self._conditions.escape(direction.x, point.y)) is not None:
+            if (ray := self._conditions.unbounded_ray(direction.x, point.y)) is not None:
                 return InfeasibilityCertificate(infeasible=False, ray=ray)
         return None
 
@@ -132,3 +128,12 @@ class ProgramStructure(Structure):
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=self.problem.dtype, device=self.problem.device)
+
+
+def _candidate_rays(point: Point, earlier: Point | None) -> list[Point]:
+    """Without a solution the iterates drift along a ray; return two estimates of it.
+
+    The move since the last search does not depend on the start, and usually succeeds first. The
+    point itself averages out the oscillation, and succeeds on some programs where the move fails.
+    """
+    return [point] if earlier is None else [point.minus(earlier), point]

@@ -8,9 +8,12 @@ from scipy import sparse
 from torchpdhg._programs.data import ProgramData
 from torchpdhg.operators._equilibrate import shrink_to_unit_norm
 
+# The passes that find the negligible entries, and the rounds of the fit in each. More of either
+# depends less on the user's units, and costs passes over the matrix.
 _REWEIGHINGS, _GEOMETRIC_ROUNDS = 4, 6
-_NEGLIGIBLE = 1e-3
-_SMALL_QUANTILE, _OUTLYING = 0.1, 100.0
+_NEGLIGIBLE = 1e-3  # Smaller scaled entries count little, or rounding noise would set the units.
+_SMALL_QUANTILE = 0.1  # of the data's sizes: low enough to be strict, yet not one stray entry
+_OUTLIER = 100.0  # times the median; larger entries are clipped, or one "big M" would set ω
 
 
 class Units(NamedTuple):
@@ -18,7 +21,7 @@ class Units(NamedTuple):
 
     rows: np.ndarray
     columns: np.ndarray
-    ratio: float  # a guess at the size of y over that of x
+    primal_weight: float  # a guess at the size of y over that of x
     small_x: float  # the size of a small x, which stands in where the solution is zero
     small_y: float
 
@@ -28,18 +31,20 @@ def choose_units(model: ProgramData) -> Units:
     rows, columns = _geometric_factors(A)
     rows, columns = shrink_to_unit_norm(A, A.T.tocsr(), rows, columns)
     if model.Q is not None:
-        rows, columns = _admit_curvature(model, rows, columns)
+        rows, columns = _scale_with_q(model, rows, columns)
 
     costs, sides, bounds = _magnitudes(model, rows, columns)
-    ratio = _ratio(costs, sides, bounds)
+    primal_weight = _primal_weight(costs, sides, bounds)
     small_x, small_y = min(_small(sides), _small(bounds)), _small(costs)
     if model.Q is not None:
         curvature = (model.Q.diagonal() * columns**2).max()
         small_x = min(small_x, small_y / curvature)
         small_y = min(small_y, small_x * curvature)
     if small_x == np.inf:
-        small_x = 1.0 if small_y == np.inf else small_y / ratio
-    return Units(rows, columns, ratio, small_x, small_x * ratio if small_y == np.inf else small_y)
+        small_x = 1.0 if small_y == np.inf else small_y / primal_weight
+    if small_y == np.inf:
+        small_y = small_x * primal_weight
+    return Units(rows, columns, primal_weight, small_x, small_y)
 
 
 def _geometric_factors(A: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +52,6 @@ def _geometric_factors(A: Any) -> tuple[np.ndarray, np.ndarray]:
 
     Ruiz's rounds see only the largest entries, so where they end depends on the units that they
     start from. This start is nearly the same for every rescaling of a matrix.
-    Entries that are negligible in the units so far, such as rounding noise, get little weight.
     """
     rows, columns = shrink_to_unit_norm(A, A.T.tocsr(), *map(np.ones, A.shape))
     logs, row_of = np.log(np.abs(A.data)), np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
@@ -74,10 +78,10 @@ def _fit_logs(weights: Any, logs: Any, columns: np.ndarray) -> tuple[np.ndarray,
     return np.exp(rows), np.exp(columns)
 
 
-def _admit_curvature(
+def _scale_with_q(
     model: ProgramData, rows: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Scale the matrix of the optimality conditions, so that no stiff variable slows the rest."""
+    """Equilibrate the KKT matrix, so that one large entry of Q does not shorten every step."""
     curvatures = model.Q.diagonal() * columns**2
     typical = np.exp(np.log(curvatures[curvatures > 0]).mean())
     system = sparse.block_array([[model.Q / typical, model.A.T], [model.A, None]], format="csr")
@@ -101,7 +105,7 @@ def _small(sizes: np.ndarray) -> float:
     return float(np.quantile(sizes, _SMALL_QUANTILE)) if len(sizes) else np.inf
 
 
-def _ratio(costs: np.ndarray, sides: np.ndarray, bounds: np.ndarray) -> float:
+def _primal_weight(costs: np.ndarray, sides: np.ndarray, bounds: np.ndarray) -> float:
     x_sizes = sides if len(sides) else bounds
     if not (len(costs) and len(x_sizes)):
         return 1.0
@@ -110,4 +114,4 @@ def _ratio(costs: np.ndarray, sides: np.ndarray, bounds: np.ndarray) -> float:
 
 def _length(sizes: np.ndarray) -> float:
     """Return the norm, but for the few "big M" entries that the solution will not come near."""
-    return float(np.linalg.norm(sizes.clip(max=_OUTLYING * np.median(sizes))))
+    return float(np.linalg.norm(sizes.clip(max=_OUTLIER * np.median(sizes))))

@@ -1,6 +1,7 @@
 """Rules that adapt the primal weight ω = √(σ/τ) during a solve.
 
-Each change is limited, and the limits have a finite sum, so ω settles and convergence is kept.
+Each change of log ω is limited, and the limits have a finite sum, so ω settles and convergence is
+kept.
 """
 
 import math
@@ -12,6 +13,10 @@ import torch
 from torchpdhg._core.measures import Measures
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._tensors import to_host
+
+# The updates after which the limit has halved. A limit that never falls lets ω oscillate or run
+# away on images, and one that falls sooner leaves a poor first ω uncorrected.
+_PATIENCE = 30
 
 
 class Check(NamedTuple):
@@ -36,6 +41,10 @@ class Balance:
         """Return what to multiply each ω by, or None to keep the steps."""
         return None
 
+    def _limited(self, log_factor: np.ndarray, first_limit: float) -> np.ndarray:
+        limit = first_limit / (1 + (self.updates / _PATIENCE) ** 2)
+        return np.exp(log_factor.clip(-limit, limit))
+
 
 class GapBalance(Balance):
     """Keeps f's and g's shares of the duality gap in a given proportion.
@@ -44,7 +53,10 @@ class GapBalance(Balance):
     proportion has no units, so this follows any scale and contrast of the data.
     """
 
-    _GAIN, _LIMIT, _PATIENCE, _ROUNDINGS = 0.3, math.log(2), 30, 30
+    # The shares follow a change of ω with a delay, so a check corrects only part of the error.
+    _GAIN, _LIMIT = 0.3, math.log(2)
+    # Below this many rounding errors the shares are noise, and would raise τ without end.
+    _ROUNDINGS = 30
     # The iterations after which the target stays. If it went on falling, a gap that rounding holds
     # up would creep down with it, and never be seen to have stalled.
     _DECAY_ENDS = 1000
@@ -56,21 +68,23 @@ class GapBalance(Balance):
         objective, bound, _, g_gap = check.measures
         target = self._target * min(max(check.iterations, 1), self._DECAY_ENDS) ** -self._decay
         with np.errstate(all="ignore"):
-            floor = 1e-6 * (objective - bound)
-            f_gap = np.maximum(objective - bound - g_gap, floor)
-            error = np.log(target * np.maximum(g_gap, floor) / f_gap)
-        # Once the gap is rounding, its shares would drive τ up without end.
+            gap = objective - bound
+            floor = 1e-6 * gap  # keeps the logarithm finite where a share is zero
+            error = np.log(target * np.maximum(g_gap, floor) / np.maximum(gap - g_gap, floor))
         rounding = self._ROUNDINGS * torch.finfo(check.point.x.dtype).eps * np.abs(objective)
-        telling = np.isfinite(error) & (objective - bound > rounding)
-        limit = self._LIMIT * _fading(self.updates, self._PATIENCE)
+        reliable = np.isfinite(error) & (gap > rounding)
+        factor = self._limited(np.where(reliable, self._GAIN * error, 0.0), self._LIMIT)
         self.updates = self.updates + 1
-        return np.exp(np.where(telling, self._GAIN * error, 0.0).clip(-limit, limit))
+        return factor
 
 
 class DistanceBalance(Balance):
     """At each restart, moves ω towards the distance that y travelled over that of x."""
 
-    _GAIN, _LIMIT, _PATIENCE = 0.5, math.log(100), 30
+    _GAIN, _LIMIT = 0.5, math.log(100)  # Half of the way in log ω, as in PDLP, smooths out noise.
+    # If only one variable moves, its step grows by this factor. Otherwise a first ω that is so far
+    # off that the other stays at its bounds would never be corrected.
+    _ONE_SIDED = 4.0
 
     def __init__(self, start: Point) -> None:
         self._last = start.copy()
@@ -85,25 +99,16 @@ class DistanceBalance(Balance):
         if not due.any():
             return None
         squares = self._squares(point, steps) if self._prefetched is None else self._prefetched
-        x_move, y_move, x_size, y_size = np.sqrt(to_host(squares).astype(float))
+        x_move, y_move = np.sqrt(to_host(squares).astype(float))
         for last, now in zip(self._last, point, strict=True):
             steps.batch.assign(last, now, due)
-        # A move no larger than rounding says nothing about the distance left.
-        rounding = 10 * torch.finfo(point.x.dtype).eps
-        x_moved, y_moved = x_move > rounding * x_size, y_move > rounding * y_size
         with np.errstate(all="ignore"):
             error = np.log(y_move / x_move / steps.primal_weight)
-        # If only one variable moves, it is the one that needs longer steps.
-        nudge = math.log(4) * (y_moved.astype(float) - x_moved)
-        change = np.where(x_moved & y_moved, self._GAIN * error, nudge)
-        limit = self._LIMIT * _fading(self.updates, self._PATIENCE)
+        one_sided = math.log(self._ONE_SIDED) * ((y_move > 0).astype(float) - (x_move > 0))
+        change = np.where(np.isfinite(error), self._GAIN * error, one_sided)
+        factor = self._limited(np.where(due, change, 0.0), self._LIMIT)
         self.updates = self.updates + due
-        return np.exp(np.where(due, change.clip(-limit, limit), 0.0))
+        return factor
 
     def _squares(self, point: Point, steps: Steps) -> torch.Tensor:
-        move = point.minus(self._last)
-        return torch.stack(steps.squared_lengths(move) + steps.squared_lengths(point))
-
-
-def _fading(updates: np.ndarray, patience: int) -> np.ndarray:
-    return 1 / (1 + (updates / patience) ** 2)
+        return torch.stack(steps.squared_lengths(point.minus(self._last)))

@@ -22,7 +22,9 @@ from torchpdhg._solver.plan import Plan
 from torchpdhg._solver.result import Result, Status
 from torchpdhg._tensors import computable, copy, to_host
 
-_SEARCH_GROWTH = 1.25  # of the iteration count, between two searches for a proof of no solution
+# A search for an infeasibility certificate costs several checks, so the next waits until the
+# iteration count has grown by this factor. A certificate is found that much later at worst.
+_SEARCH_GROWTH = 1.25
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,8 @@ class Loop:
         (measures,) = self._measure(iterations)
         if self._resumed_at is not None:
             monitor.backdate(self._resumed_at)
-            nobody = np.zeros_like(monitor.active)
-            self._rebalance(Check(self._point, self._steps, measures, nobody, iterations))
+            no_restart = np.zeros_like(monitor.active)
+            self._rebalance(Check(self._point, self._steps, measures, no_restart, iterations))
         if monitor.running:
             method.begin(self._steps, monitor.active)
         while monitor.running:

@@ -14,10 +14,11 @@ from torchpdhg._solver.result import History, Status
 
 _STATUSES = list(Status)
 _RUNNING, _CONVERGED = _STATUSES.index(Status.RUNNING), _STATUSES.index(Status.CONVERGED)
-# A sample has stalled if it is this close to rounding, and its error has not fallen by this much
-# over both this many iterations and the later half of the solve.
+# A sample has stalled if its error is within this many rounding errors, and has not fallen by this
+# factor over both this many iterations and the later half of the solve. Less patience would give
+# up on solves that are only slow.
 _NEAR_ROUNDING, _PROGRESS, _PATIENCE = 1000, 0.9, 1000
-_FIRST_ROOM = 16  # checks
+_FIRST_CAPACITY = 16  # checks; the history doubles when it is full
 
 
 class Monitor:
@@ -41,7 +42,8 @@ class Monitor:
         self._started = time.perf_counter()
         self._checks = 0
         # Per check: the iterations and the seconds; per problem, objective, bound and residual.
-        self._clock, self._records = np.empty((_FIRST_ROOM, 2)), np.empty((_FIRST_ROOM, 3, size))
+        self._clock = np.empty((_FIRST_CAPACITY, 2))
+        self._records = np.empty((_FIRST_CAPACITY, 3, size))
 
     @property
     def status(self) -> Status:

@@ -13,7 +13,10 @@ from torchpdhg._solver.methods.pdhg import PDHG, RelaxedPDHG
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.steps import StepRule
 
+# Halpern's reflection after a hand-over. The full 2 leaves float32's rounding errors undamped, and
+# nearly flat images then stall.
 _DAMPED_REFLECTION = 1.7
+_RELAXATION_MARGIN = 0.95  # At the limit itself a step is only nonexpansive, and need not converge.
 
 
 class Plan:
@@ -46,7 +49,8 @@ class Plan:
         if self.name == "rapdhg":
             return AdaptiveRAPDHG(backend, start)
         if options.method == "auto":
-            return RelaxedPDHG(backend, start, min(self._tuning.relaxation, 0.95 * largest))
+            relaxation = min(self._tuning.relaxation, _RELAXATION_MARGIN * largest)
+            return RelaxedPDHG(backend, start, relaxation)
         if options.relaxation in (None, 1):
             return PDHG(backend, start)
         if options.relaxation >= largest:
@@ -58,7 +62,6 @@ class Plan:
         if self.name != "pdhg" or iterations < self._halpern_after:
             return method
         self.name = "halpern"
-        # A full reflection would leave the rounding of float32 undamped.
         return Halpern(method.backend, method.z, _DAMPED_REFLECTION)
 
     def balance(self, start: Point) -> Balance:

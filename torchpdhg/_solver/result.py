@@ -92,8 +92,8 @@ class Result:
         tau: The last primal step of each independent problem, before preconditioning.
         sigma: The last dual step, likewise.
         history: The measures at each check.
-        certificate: The proof that a program has no solution: multipliers of the rows that
-            contradict each other if it is infeasible, or a direction of x if it is unbounded.
+        certificate: The proof that a program has no solution: a Farkas ray of multipliers of
+            the rows if it is infeasible, or a direction of x if it is unbounded.
 
     Example:
         >>> import torch, torchpdhg

@@ -10,7 +10,7 @@ from torchpdhg._core.scaling import Scaling
 from torchpdhg._core.state import Steps
 from torchpdhg.operators._norm import estimate_norm
 
-_SAFETY = 0.998
+_SAFETY = 0.998  # The condition is strict, and longer steps are faster.
 
 
 class StepRule:
@@ -51,14 +51,14 @@ class StepRule:
                 f"tau={tau:g} is too large for f2: convergence needs tau < 2/L = "
                 f"{2 / self._primal_lipschitz:g}; reduce it or leave it out"
             )
-        if self._load(tau, sigma) > 1 + 1e-9:
+        if self._condition(tau, sigma) > 1 + 1e-9:
             # The norm is only an upper bound, so refuse no steps that may be valid.
             self._norm = estimate_norm(self._problem.A).lower
-        if (load := self._load(tau, sigma)) > 1 + 1e-9:
+        if (value := self._condition(tau, sigma)) > 1 + 1e-9:
             smooth = " + sigma·L_g/2" if self._dual_lipschitz else ""
             raise ValueError(
                 f"the steps tau={tau:g} and sigma={sigma:g} are too large: convergence needs "
-                f"tau·sigma·‖A‖²{smooth} ≤ 1, but it is {load:.4g}; reduce them or leave them out"
+                f"tau·sigma·‖A‖²{smooth} ≤ 1, but it is {value:.4g}; reduce them or leave them out"
             )
         return self._steps(tau, sigma)
 
@@ -75,7 +75,7 @@ class StepRule:
             max(tau * self._primal_lipschitz, sigma * self._dual_lipschitz / room) / 2, 1
         )
 
-    def _load(self, tau: float, sigma: float) -> float:
+    def _condition(self, tau: float, sigma: float) -> float:
         return sigma * (tau * self._norm**2 + self._dual_lipschitz / 2)
 
     def _longest_tau(self) -> float:

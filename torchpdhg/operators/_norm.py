@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchpdhg._tensors import random_tensor
 
-_EXACT_UP_TO = 64
-_ERROR = 0.04  # of ‖A‖²
-_RISK = 1e-6
-_EXHAUSTED = 1e-14
+_EXACT_UP_TO = 64  # Up to this size, building AᵀA takes about as many products as Lanczos does.
+_ERROR = 0.04  # of ‖A‖². It shortens the steps by 2%; a tighter bound takes more products.
+_RISK = 1e-6  # the chance that the upper bound is too low; the products grow with its logarithm
+_EXHAUSTED = 1e-14  # A Lanczos vector this short is rounding, so the Krylov space is complete.
 _MAX_STEPS = 200  # A symmetric map needs far fewer, so this ends the run of a wrong adjoint.
 
 

@@ -9,8 +9,7 @@ from torchpdhg._core.state import Point, Steps
 from torchpdhg._solver.methods.base import Method
 from torchpdhg._solver.methods.pdhg import PDHG
 
-_FIRST_BETA = 1.0
-_DECREASE, _SAFEGUARD = 0.5, 0.01
+_FIRST_BETA, _DECREASE, _SAFEGUARD = 1.0, 0.5, 0.01  # the paper's values
 
 
 class AveragedPDHG(Method):

@@ -29,7 +29,7 @@ class Method(ABC):
         return []
 
     def wants_restart(self, statistics: np.ndarray, steps: Steps, iterations: int) -> np.ndarray:
-        """Say which samples end a stretch here, the moment at which steps may be balanced."""
+        """Say which samples restart here. A method without restarts only has ω updated then."""
         return self.age >= iterations / 2
 
     def resume(self, restarting: np.ndarray, steps: Steps, active: np.ndarray) -> None:

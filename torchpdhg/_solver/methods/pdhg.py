@@ -7,6 +7,8 @@ from torchpdhg._core.state import Point, Steps
 from torchpdhg._solver.methods.base import Method
 from torchpdhg._tensors import copy
 
+# A plain step damps the oscillation that ρ near 2 leaves. In long float32 solves that oscillation
+# can stall the gap; one step in twenty removes it and gives up little of the relaxation.
 _PLAIN_EVERY = 20
 
 
@@ -37,8 +39,8 @@ class PDHG(Method):
 class RelaxedPDHG(Method):
     """z ← z + ρ(ẑ − z), in place.
 
-    Every twentieth iteration, and the last of a block, is a plain one. That damps the oscillation
-    that ρ near 2 leaves, and ends on a feasible point without a second copy of the state.
+    The last iteration of a block is a plain one, which ends on a feasible point without a second
+    copy of the state.
     """
 
     def __init__(self, backend: Backend, start: Point, relaxation: float) -> None:
