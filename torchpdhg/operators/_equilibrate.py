@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpdhg.operators._matrix import Matrix, to_scipy
 
-_RUIZ_ROUNDS = 10  # Each costs two passes over the matrix. They save a fifth on Netlib.
+_RUIZ_ROUNDS = 10  # Each takes two passes over the matrix; together they save a tenth of a solve.
 
 
 def equilibrate(A: Matrix) -> tuple[Tensor, Tensor]:

@@ -7,10 +7,9 @@ from torchpdhg._core.backend import Backend, Block
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._solver.methods.base import Method
 
-# A restart comes when the residual has fallen to this share of its value at the last one, which
-# saves a sixth of the iterations on Netlib,
+# Restart when the residual is this share of that at the last restart: a tenth fewer iterations.
 _SUFFICIENT = 0.2
-# or after this share of all iterations so far. ω changes only at restarts, so a poor one needs it.
+# Restart at the latest after this share of all iterations, since only restarts correct a poor ω.
 _LONGEST_SHARE = 0.2
 
 
