@@ -16,7 +16,7 @@ LAYERS = [
     {"cli"},
     {"distributed", "nn", "transforms"},
     {"io"},
-    {"imaging", "linear_model", "lp", "problems", "theory", "_solve"},
+    {"imaging", "linear_model", "lp", "problems", "theory", "_solve", "solver"},
     APPLICATIONS,
     {"_numba", "_sparse", "_triton"},
     {"regularizers"},

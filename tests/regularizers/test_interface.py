@@ -1,5 +1,7 @@
 """Names, arithmetic, shapes, the compiler, and what is refused."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -112,6 +114,53 @@ def test_the_nuclear_norm_of_a_volume_is_proven_and_unrolls():
     )
 
 
+def test_the_nuclear_norm_has_its_derivative_where_singular_values_are_equal():
+    for dims in 2, 3:
+        axes = [torch.arange(3.0, dtype=torch.float64)] * dims
+        coordinates = torch.stack(torch.meshgrid(*axes, indexing="ij")).requires_grad_()
+        options = dict(fidelity="l2", regularizer=R.NuclearTV(), spatial_dims=dims, channel_axis=0)
+        call = functools.partial(denoise, weight=0.05, unroll=2, **options)
+        assert torch.autograd.gradcheck(call, coordinates, fast_mode=True)
+
+
+def test_coupled_channels_share_the_range_that_they_are_confined_to():
+    class Chroma(R.Regularizer):
+        couples_channels = preserves_range = True
+
+        def operator(self, grid):
+            return ops.Custom(lambda x: x[1:] - x[:-1], grid.shape)
+
+        def function(self, grid):
+            return F.L1()
+
+    image = torch.tensor([0.0, 1.0]).view(2, 1, 1).expand(2, 8, 8)
+    result = denoise_with_result(image, 1.0, fidelity="l2", regularizer=Chroma())[1]
+    assert result.objective == pytest.approx(128 * 0.5**2 / 2, rel=1e-4)  # Both channels meet.
+
+
+def test_the_impulse_mode_fills_alike_however_strong_the_regulariser():
+    image = (torch.arange(24.0).expand(24, 24) > 11) / 2 + 0.1 + 0.01 * torch.arange(24.0)[:, None]
+    image.view(-1)[::7] = 1
+    expected = denoise(image, impulse=True, tol=1e-6)
+    assert (expected != image).sum() > 70
+    for regularizer in 100 * R.TV(), R.Custom(F.L21(10.0), 10 * ops.Gradient((24, 24))):
+        found = denoise(image, impulse=True, regularizer=regularizer)
+        assert R.TV()(found) == pytest.approx(float(R.TV()(expected)), rel=1e-3)
+
+
+def test_the_axes_of_a_custom_norm_are_those_of_the_operators_output():
+    D = ops.Gradient(SIZE)
+    for function in F.L21(), F.L21(dim=0), 0.5 * F.L21(2.0, dim=0), F.L21(dim=-3):
+        for joint in False, True:
+            found = R.Custom(function, D)(IMAGES, joint_channels=joint)
+            torch.testing.assert_close(found, R.TV()(IMAGES))
+
+
+def test_tgv_does_not_see_the_ramp_under_a_little_noise():
+    ramp, noise = torch.arange(7.0) + 2 * torch.arange(6.0)[:, None], 1e-2 * IMAGES[0, 0].float()
+    assert R.TGV()(ramp + noise) == pytest.approx(float(R.TGV()(noise)), rel=2e-3)
+
+
 def test_each_sample_may_have_its_own_guide():
     guides, options = IMAGES.flip(-1)[:, :2], dict(fidelity="l2", tol=1e-8)
     for joint in False, True:
@@ -146,11 +195,15 @@ def test_a_function_without_a_conjugate_stops_on_the_kkt_error():
 def test_the_automatic_weight_follows_the_strength_of_the_regulariser():
     noise = torch.randn(48, 48, generator=torch.Generator().manual_seed(0))
     image = (torch.arange(48) > 20) + 0.1 * noise
+    shape = 48, 48
     plain, scaled = (
         denoise_with_result(image, "auto", fidelity="l2", regularizer=regularizer)[1].weight
-        for regularizer in (R.TV(), R.Custom(F.L21(dim=-3), 1e4 * ops.Gradient((48, 48))))
+        for regularizer in (
+            R.Custom(F.L21(), ops.Gradient(shape)),
+            R.Custom(F.L21(10.0), 1e3 * ops.Gradient(shape)),
+        )
     )
-    assert 1e4 * scaled == pytest.approx(float(plain), rel=0.1)
+    assert 1e4 * scaled == pytest.approx(float(plain), rel=0.01)
 
 
 def test_the_transform_takes_one_that_is_made_for_a_size():
@@ -172,6 +225,12 @@ def test_the_layer_compiles(regularizer, one_graph, unroll):
         results.append((output, *torch.autograd.grad(output.square().sum(), layer.log_weight)))
     torch.compiler.reset()
     torch.testing.assert_close(*results)
+
+
+def test_the_value_compiles_into_one_graph():
+    regularizer = R.TV() + 0.5 * R.NuclearTV() + R.DirectionalTV(IMAGES[1])
+    compiled = torch.compile(lambda x: regularizer(x), fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(IMAGES), regularizer(IMAGES))
 
 
 def test_a_problem_whose_part_was_replaced_is_solved_as_it_now_is():
@@ -214,6 +273,7 @@ BAD_INPUT = {
     ),
     "one term per pixel": with_(lambda: R.Custom(summed_l1()), np.ones(SIZE)),
     "regulariser's parameters": with_(lambda: R.Custom(F.L1(LEARNT)), LEARNT),
+    "as when a model is exported": with_(lambda: R.Custom(F.L1()), LEARNT, IMAGES.to("meta")),
     "has no kernel": with_(R.NuclearTV, backend="numba"),
 }
 

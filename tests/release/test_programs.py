@@ -1,5 +1,7 @@
 """Code and networks written against release 0.1.0 give the answers that they gave."""
 
+import pickle
+
 import pytest
 import torch
 
@@ -78,3 +80,28 @@ def test_unrolled_iterations_are_the_function_that_a_network_was_trained_with(op
     call = torchpdhg.restore if "operator" in options else torchpdhg.denoise
     found = (call(IMAGE, unroll=7, **options) * IMAGE).sum()
     assert float(found) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("solver._result", "History Result Status"),
+        ("imaging._result", "ImageResult"),
+        ("nn._denoise", "TVDenoise"),
+        ("transforms._denoise", "TVDenoise"),
+        ("operators._algebra", "Identity Product Scaled Stack Sum Transposed"),
+        ("functions._calculus", "Conjugate Scaled Tilted Translated"),
+        ("linear_model._regressors", "ElasticNet Lasso QuantileRegressor Ridge"),
+        ("linear_model._svc", "SparseSVC"),
+    ],
+)
+def test_pickled_results_and_models_find_their_classes(module, names):
+    for name in names.split():
+        assert pickle.loads(f"ctorchpdhg.{module}\n{name}\n.".encode()).__name__ == name
+
+
+def test_a_tensor_subclass_survives_a_differentiated_call():
+    class Tagged(torch.Tensor):
+        pass
+
+    assert type(torchpdhg.denoise(IMAGE.as_subclass(Tagged).requires_grad_(), 0.3)) is Tagged

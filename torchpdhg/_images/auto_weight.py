@@ -24,7 +24,6 @@ from torchpdhg._images.noise import (
     white_noise,
 )
 from torchpdhg._images.problem import ImageProblem
-from torchpdhg._images.restoration.steps import strengths
 from torchpdhg._images.selection import solvable, structure_for
 from torchpdhg._images.task import Task
 from torchpdhg._images.values import checked_weight
@@ -105,7 +104,7 @@ class _Risk:
         task, rms = self._task, self._root_mean_square
         level = self.samples.spread(rms(task.data).clip(min=1e-30), task.data)
         gradient = rms(self._problem.K.adjoint(task.fidelity.noise_derivative(self._probe, level)))
-        strength = sum(strengths(self._problem)) or 1.0
+        strength = self._problem.strength or 1.0
         return _FIRST_GUESS * np.where(gradient > 0, gradient, 1.0) / strength
 
     def _predict(self, trial: _Trial, weights: np.ndarray) -> Tensor:

@@ -23,6 +23,7 @@ class ImageProblem(Problem):
         task: What it states.
         variable: How x holds the image.
         terms: The regulariser's blocks of g.
+        strength: The multiple of TV that is about as strong as they are.
         K: The task's operator, or the identity.
         data_term: The fidelity, as a function of Kx.
         filter: The fidelity as a function of the image, if its prox is a filter.
@@ -37,6 +38,7 @@ class ImageProblem(Problem):
     def __init__(self, task: Task) -> None:
         self.task, data, data_weight = task, task.data, task.data_weight
         self.variable, self.terms = task.regularizer.terms(task.grid, task.weight)
+        self.strength = sum(term.strength for term in self.terms)
         self.K = task.operator or Identity(task.grid.shape)
         self.data_term, self.filter = task.fidelity.function(data_weight, data), _filter(task)
         self.is_split = task.operator is not None and self.filter is None

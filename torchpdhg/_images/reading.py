@@ -24,7 +24,7 @@ from torchpdhg._solver.options import Options
 from torchpdhg._tensors import Parameter, as_parameter, as_real_tensor, placement, value_range
 from torchpdhg.functions import Box
 from torchpdhg.operators import Identity, LinearOperator, Mask
-from torchpdhg.operators._dot_test import tested_operator
+from torchpdhg.operators._dot_test import verified_operator
 from torchpdhg.regularizers import TGV, TV, AnisotropicTV, Grid, HuberTV, Regularizer
 from torchpdhg.regularizers._huber_tv import DEFAULT_DELTA as REGULARIZER_DELTA
 from torchpdhg.regularizers._tgv import DEFAULT_RATIO as TGV_RATIO
@@ -84,7 +84,8 @@ def read_denoising(
     if impulse and weight is None and lam is None:
         assert task.mask is not None
         task = replace(task, mask=task.mask > 0, fidelity=fidelity_named("l1", FIDELITY_DELTA))
-        lam, untouched = holding_lam(given.spatial_dims, given.spacing), task.mask
+        strength = sum(term.strength for term in task.regularizer.terms(task.grid, 1.0)[1]) or 1.0
+        lam, untouched = strength * holding_lam(given.spatial_dims, given.spacing), task.mask
     if weight is None and lam is None:
         weight = task.fidelity.default_weight
         lam = DEFAULT_LAM if weight is None else None
@@ -98,7 +99,7 @@ def read_denoising(
 def read_restoration(observed: Any, operator: Any, weight: Any, **keywords: Any) -> Call:
     if weight is None:
         raise TypeError("restoration needs a weight: a number, or 'auto'")
-    given, operator = Arguments(**keywords), tested_operator(operator)
+    given, operator = Arguments(**keywords), verified_operator(operator)
     if type(operator) in (Identity, Mask):
         return read_denoising(
             observed, weight, **keywords | _as_denoising(observed, operator, given)

@@ -17,7 +17,8 @@ def solvable(task: Task) -> ImageProblem:
     """State a checked task as a problem that knows its structure."""
     if task.operator is None and task.regularizer.preserves_range and not task.is_plain:
         # Confining x to the data's range keeps the optimum, and makes the gap finite.
-        axes, box = tuple(range(-task.grid.spatial_dims, 0)), task.bounds or Box()
+        coupled = min(task.regularizer.coupled_axes(task.grid.spatial_dims), task.data.ndim)
+        axes, box = tuple(range(-coupled, 0)), task.bounds or Box()
         ends = task.data.amin(axes, keepdim=True), task.data.amax(axes, keepdim=True)
         task = replace(task, bounds=Box(*(box.prox(end, 1.0) for end in ends)))
     problem = ImageProblem(task)

@@ -12,7 +12,6 @@ from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._images.auto_weight import choose_weight, per_sample
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reading import Call
-from torchpdhg._images.result import ImageResult
 from torchpdhg._images.selection import solvable, structure_for
 from torchpdhg._images.values import checked, checked_weight
 from torchpdhg._solver.result import Result, Status
@@ -34,12 +33,12 @@ def build(call: Call) -> ImageProblem:
     return problem
 
 
-def solve_call(call: Call) -> tuple[Tensor, ImageResult]:
-    """Return the image in the solver's axes. Unless a dtype is given, float32 may be given up."""
+def solve_call(call: Call) -> tuple[Tensor, Result, dict[str, Any]]:
+    """Return the image in the solver's axes, the result, and what else was found out."""
     problem, options = build(call), call.options
-    found: dict[str, Any] = {}
+    found: dict[str, Any] = dict(impulses=call.impulses)
     if problem.weight is not None:
-        found = dict(weight=torch.tensor(problem.weight), noise=torch.tensor(problem.noise))
+        found.update(weight=torch.tensor(problem.weight), noise=torch.tensor(problem.noise))
         task = replace(call.task, weight=per_sample(problem.weight, call.task))
         call = replace(call, task=task, auto_weight=False)
 
@@ -60,7 +59,7 @@ def solve_call(call: Call) -> tuple[Tensor, ImageResult]:
     image = problem.variable.image(result.x).contiguous()
     if problem.task.is_plain:
         _clip_to_range(image, problem.task.data, problem.task.grid.spatial_dims)
-    return image, ImageResult(**vars(result), **found, impulses=call.impulses)
+    return image, result, found
 
 
 def warn_if_short(result: Result, tol: float) -> None:

@@ -99,16 +99,20 @@ class DistanceBalance(Balance):
         if not due.any():
             return None
         squares = self._squares(point, steps) if self._prefetched is None else self._prefetched
-        x_move, y_move = np.sqrt(to_host(squares).astype(float))
+        x_move, y_move, x_size, y_size = np.sqrt(to_host(squares).astype(float))
         for last, now in zip(self._last, point, strict=True):
             steps.batch.assign(last, now, due)
+        # A move no larger than rounding says nothing. Following it, two back ends would part ways.
+        rounding = 10 * torch.finfo(point.x.dtype).eps
+        x_moved, y_moved = x_move > rounding * x_size, y_move > rounding * y_size
         with np.errstate(all="ignore"):
             error = np.log(y_move / x_move / steps.primal_weight)
-        one_sided = math.log(self._ONE_SIDED) * ((y_move > 0).astype(float) - (x_move > 0))
-        change = np.where(np.isfinite(error), self._GAIN * error, one_sided)
+        one_sided = math.log(self._ONE_SIDED) * (y_moved.astype(float) - x_moved)
+        change = np.where(x_moved & y_moved, self._GAIN * error, one_sided)
         factor = self._limited(np.where(due, change, 0.0), self._LIMIT)
         self.updates = self.updates + due
         return factor
 
     def _squares(self, point: Point, steps: Steps) -> torch.Tensor:
-        return torch.stack(steps.squared_lengths(point.minus(self._last)))
+        move = point.minus(self._last)
+        return torch.stack(steps.squared_lengths(move) + steps.squared_lengths(point))

@@ -8,6 +8,9 @@ from torchpdhg._tensors import Parameter, like
 from torchpdhg.functions._base import Derived, Function, shifted_terms
 from torchpdhg.functions._numerics import grouped
 
+# Pickles of release 0.1.0 look for these here.
+from torchpdhg.functions._base import Scaled, Translated  # noqa: F401  # isort: skip
+
 
 class Conjugate(Derived):
     """The conjugate of h as a function of its own: h*(y) = sup_x ⟨x, y⟩ − h(x).

@@ -8,8 +8,8 @@ import torch
 from torchpdhg._core.structure import DEFAULT_MAX_ITER
 from torchpdhg._images import gradient
 from torchpdhg._images.reading import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, read_denoising
-from torchpdhg._images.result import ImageResult
 from torchpdhg._images.solving import solve_call, warn_if_short
+from torchpdhg.imaging._result import ImageResult
 from torchpdhg.regularizers import Regularizer
 
 
@@ -143,5 +143,5 @@ def denoise_with_result(
     options: dict[str, Any] = dict(tol=tol, max_iter=max_iter, backend=backend, progress=progress)
     model.update(impulse=impulse, channel_axis=channel_axis, spatial_dims=spatial_dims, dtype=dtype)
     call = read_denoising(image, weight, **model, **options)
-    x, result = solve_call(call)
-    return call.output(x), result
+    x, result, found = solve_call(call)
+    return call.output(x), ImageResult(**vars(result), **found)

@@ -8,8 +8,8 @@ import torch
 from torchpdhg._core.structure import DEFAULT_MAX_ITER
 from torchpdhg._images import gradient
 from torchpdhg._images.reading import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, read_restoration
-from torchpdhg._images.result import ImageResult
 from torchpdhg._images.solving import solve_call, warn_if_short
+from torchpdhg.imaging._result import ImageResult
 from torchpdhg.regularizers import Regularizer
 
 
@@ -146,5 +146,5 @@ def restore_with_result(
     options: dict[str, Any] = dict(tol=tol, max_iter=max_iter, backend=backend, progress=progress)
     model.update(fidelity=fidelity, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
     call = read_restoration(observed, operator, weight, dtype=dtype, **model, **options)
-    x, result = solve_call(call)
-    return call.output(x), result
+    x, result, found = solve_call(call)
+    return call.output(x), ImageResult(**vars(result), **found)

@@ -10,6 +10,9 @@ from torch import Tensor
 from torchpdhg._tensors import join_blocks, split_blocks
 from torchpdhg.operators._base import Combination, LinearOperator, check_operator
 
+# Pickles of release 0.1.0 look for these here.
+from torchpdhg.operators._base import Product, Scaled, Sum, Transposed  # noqa: F401  # isort: skip
+
 
 class Identity(LinearOperator):
     """The operator x ↦ x.

@@ -86,7 +86,7 @@ def _serves_batches(
     return found.shape == expected.shape and bool((found - expected).norm() <= tolerance)
 
 
-def tested_operator(operator: Any) -> LinearOperator:
+def verified_operator(operator: Any) -> LinearOperator:
     """Accept an operator, once it is known that its adjoint is right."""
     if not isinstance(operator, LinearOperator):
         if not hasattr(operator, "dims"):
@@ -95,7 +95,7 @@ def tested_operator(operator: Any) -> LinearOperator:
                 "as operators.Custom(operator, image_shape), or a kernel as operators.Convolution"
             )
         operator = Custom(operator)
-    if not _is_tested(operator):
+    if not _is_verified(operator):
         dot_test(operator, rtol=_LOOSE_TOLERANCE)
         _passed[id(operator)] = operator
     return operator
@@ -106,10 +106,9 @@ def parts_of(operator: LinearOperator) -> list[LinearOperator]:
     return [part for part in members if isinstance(part, LinearOperator)]
 
 
-def _is_tested(operator: LinearOperator) -> bool:
+def _is_verified(operator: LinearOperator) -> bool:
     """Whether it has passed the dot test, or consists of built-in operators."""
-    if id(operator) in _passed:
-        return True
-    if isinstance(operator, Custom) or not type(operator).__module__.startswith("torchpdhg."):
-        return False
-    return all(map(_is_tested, parts_of(operator)))
+    is_ours = type(operator).__module__.startswith("torchpdhg.") and not isinstance(
+        operator, Custom
+    )
+    return (is_ours and all(map(_is_verified, parts_of(operator)))) or id(operator) in _passed

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -45,7 +46,9 @@ class Gradient(LinearOperator):
         if 0 in shape:
             raise ValueError(f"Gradient needs at least one sample, but the shape is {shape}")
         super().__init__(shape, (*shape[:-dims], dims, *shape[-dims:]))
-        steps = np.asarray(1.0 if spacing is None else spacing, dtype=float).ravel().tolist()
+        steps: Any = (1.0,) if spacing is None else spacing
+        if not (isinstance(steps, tuple) and all(isinstance(step, float) for step in steps)):
+            steps = np.asarray(steps, dtype=float).ravel().tolist()  # The compiler cannot follow.
         if len(steps) not in (1, dims) or not all(0 < step < math.inf for step in steps):
             raise ValueError(
                 f"spacing must be one positive number or {dims} of them, but is {spacing}"

@@ -60,7 +60,7 @@ class ImageOperator(LinearOperator):
             # A tensor made in inference mode could never serve a later, differentiated call.
             with torch.inference_mode(False):
                 values = getattr(self, name)
-                dtype = x.dtype.to_complex() if values.is_complex() else x.dtype.to_real()
+                dtype = x.dtype.to_complex() if values.is_complex() else x.real.dtype
                 self._constants[key] = values.to(dtype, copy=True).to(x.device)
         return self._constants[key]
 

@@ -1,5 +1,6 @@
 """What the image functions ask of a regulariser, and the sums that its arithmetic returns."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,11 +11,12 @@ from torch import Tensor
 
 from torchpdhg._layout import read_layout, to_working
 from torchpdhg._tensors import Parameter, Shape, product
-from torchpdhg.functions import Function
-from torchpdhg.functions._base import check_function
-from torchpdhg.functions._weighted import weighted
+from torchpdhg.functions import L21, Function, Huber
+from torchpdhg.functions._base import Derived, check_function
+from torchpdhg.functions._weighted import WeightedSum, weighted
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators._dot_test import tested_operator
+from torchpdhg.operators._dot_test import verified_operator
+from torchpdhg.operators._imaging import Repeated
 from torchpdhg.regularizers._grid import Grid
 from torchpdhg.regularizers._value import value_of
 from torchpdhg.regularizers._variable import Variable
@@ -35,8 +37,8 @@ class Term(NamedTuple):
     regularizer: "Regularizer"
     function: Function  # with the weight in it
     operator: LinearOperator
-    factor: float  # its multiple in the sum
-    weight: Parameter  # that multiple of the task's weight, with the image's axes
+    weight: Parameter  # the task's, times this summand's factor, with the image's axes
+    strength: float  # the multiple of TV that is about as strong, which sizes the steps
     scales: StepScales
 
 
@@ -54,9 +56,10 @@ class Regularizer(ABC):
     Attributes:
         couples_channels: Whether it needs all channels at once, which are then solved together.
             False by default.
-        preserves_range: Whether clipping x to an interval never raises R(x). A denoised image then
-            lies in the range of the data, which makes the proof quicker. False by default, and
-            never inherited, since a wrong True would make the proof false.
+        preserves_range: Whether clipping each channel to an interval never raises R(x); if it
+            couples the channels, they share the interval. A denoised image then lies in the range
+            of the data, which makes the proof quicker. False by default, and never inherited, since
+            a wrong True would make the proof false.
 
     Example:
         >>> import torch
@@ -78,7 +81,7 @@ class Regularizer(ABC):
 
     @abstractmethod
     def function(self, grid: Grid) -> Function:
-        """Return the convex function, with a weight of one. It needs a prox."""
+        """Return the convex function, which needs a prox. The weight is applied to it later."""
 
     def operator(self, grid: Grid) -> LinearOperator:
         """Return a linear operator that takes `grid.shape`; by default `grid.gradient`."""
@@ -113,19 +116,28 @@ class Regularizer(ABC):
         terms, first = [], 1
         for factor, part in summands:
             fields, own = part.field_count(grid), product(factor, weight)
-            h, A = part.function(grid), tested_operator(part.operator(grid))
-            check_function(h)
-            if A.in_shape != Variable(grid, fields).shape:
-                raise ValueError(
-                    f"the operator of {type(part).__name__} takes shape {A.in_shape}, but the "
-                    f"image has shape {grid.shape}; build it for that shape"
-                )
+            h, A = part._stated_on(grid)
+            scales = part.step_scales(A)
+            strength = factor * (scales.image_norm or 1.0) / (grid.gradient.norm() or 1.0)
+            if isinstance(h, WeightedSum) and isinstance(h.weight, float):
+                strength *= h.weight
             h = weighted(h, part._weight_for(own, grid, A.out_shape))
             h.check_shape(grid.batch_shape + A.out_shape)
-            extended = variable.extend(A, first, fields)
-            terms.append(Term(part, h, extended, factor, own, part.step_scales(A)))
+            terms.append(Term(part, h, variable.extend(A, first, fields), own, strength, scales))
             first += fields
         return variable, terms
+
+    def _stated_on(self, grid: Grid) -> tuple[Function, LinearOperator]:
+        h, A = self.function(grid), verified_operator(self.operator(grid))
+        check_function(h)
+        if A.in_shape != Variable(grid, self.field_count(grid)).shape:
+            raise ValueError(
+                f"the operator of {type(self).__name__} takes shape {A.in_shape}, but the image "
+                f"has shape {grid.shape}; build it for that shape"
+            )
+        h = _counted_from_the_end(h, A)
+        h.check_shape(grid.batch_shape + A.out_shape)
+        return h, A
 
     def _weight_for(self, weight: Parameter, grid: Grid, output: Shape) -> Parameter:
         """Give a weight the axes of the operator's output, where those are channels or pixels."""
@@ -159,8 +171,10 @@ class Regularizer(ABC):
         pixels, layout = read_layout(image, channel_axis, spatial_dims)
         grid = Grid.of(layout, spacing, joint_channels, self.coupled_axes(spatial_dims))
         x = to_working(pixels, None, pixels.device, recorded=True)
-        parts = [(factor, *part.terms(grid, 1.0)) for factor, part in self.summands()]
-        values = [c * value_of(h, A, variable, x) for c, variable, ((_, h, A, *_),) in parts]
+        values = [
+            factor * value_of(*part._stated_on(grid), Variable(grid, part.field_count(grid)), x)
+            for factor, part in self.summands()
+        ]
         total = sum(values[1:], values[0]).reshape(*layout.sample_shape, -1).sum(-1).to(x.dtype)
         return total if isinstance(image, Tensor) else total.numpy()[()]
 
@@ -207,3 +221,16 @@ class Sum(Regularizer):
 
     def __repr__(self) -> str:
         return " + ".join(repr(part) if c == 1 else f"{c:g} * {part!r}" for c, part in self.parts)
+
+
+def _counted_from_the_end(h: Function, A: LinearOperator) -> Function:
+    """Take a norm's `dim` for an axis of the operator's output, whatever batch is before that."""
+    if isinstance(h, Derived):
+        h = copy.copy(h)
+        h.inner = _counted_from_the_end(h.inner, A)
+    elif isinstance(h, L21 | Huber) and max(h.dim, default=-1) >= 0:
+        output = (A.inner if isinstance(A, Repeated) else A).out_shape
+        h.with_parameters(weight=1.0, offset=0.0).check_shape(output)
+        dim = tuple(axis % len(output) - len(output) for axis in h.dim)
+        return h.with_parameters(dim=dim, _dim_is_given=True)
+    return h

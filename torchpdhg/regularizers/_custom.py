@@ -5,7 +5,7 @@ from typing import Any
 from torchpdhg.functions import Function
 from torchpdhg.functions._base import check_function
 from torchpdhg.operators import Identity, LinearOperator
-from torchpdhg.operators._dot_test import tested_operator
+from torchpdhg.operators._dot_test import verified_operator
 from torchpdhg.operators._imaging import Repeated
 from torchpdhg.regularizers._base import Regularizer
 from torchpdhg.regularizers._grid import Grid
@@ -32,7 +32,7 @@ class Custom(Regularizer):
     def __init__(self, function: Function, operator: Any = None) -> None:
         check_function(function)
         self._function = function
-        self._operator = None if operator is None else tested_operator(operator)
+        self._operator = None if operator is None else verified_operator(operator)
 
     def function(self, grid: Grid) -> Function:
         return self._function

@@ -1,5 +1,6 @@
 """Total nuclear variation, after Holt."""
 
+import math
 from itertools import combinations
 
 import torch
@@ -72,29 +73,40 @@ class _NuclearNorm(WeightedSum):
     def _clip(self, x: Tensor, limit: Tensor) -> Tensor:
         """Lower the singular values that exceed `limit` to it."""
         columns, rotations = self._orthogonalise(x)
-        columns = [project_groups(column, limit, (self._axis - 1,)) for column in columns]
+        clipped = [project_groups(column, limit, (self._axis - 1,)) for column in columns]
+        # Between columns of one length no rotation carries a derivative. These terms are zero, and
+        # supply it.
+        for j, k in combinations(range(len(columns)) if torch.is_grad_enabled() else (), 2):
+            first, second, both = self._products(columns[j], columns[k])
+            longer = first.maximum(second)
+            share = both / (2 * longer).masked_fill(longer <= limit.square(), math.inf)
+            clipped[j], clipped[k] = (
+                clipped[j] - share * clipped[k],
+                clipped[k] - share * clipped[j],
+            )
         for j, k, cos, sin in reversed(rotations):
-            _rotate(columns, j, k, cos, -sin)
-        return torch.cat(columns, self._axis)
+            _rotate(clipped, j, k, cos, -sin)
+        return torch.cat(clipped, self._axis)
 
     def _orthogonalise(
         self, x: Tensor
     ) -> tuple[list[Tensor], list[tuple[int, int, Tensor, Tensor]]]:
         columns, rotations = list(x.split(1, self._axis)), []
         for j, k in _SWEEPS[len(columns)] * list(combinations(range(len(columns)), 2)):
-            first, second, both = (
-                (columns[a] * columns[b]).sum(self._axis - 1, keepdim=True)
-                for a, b in ((j, j), (k, k), (j, k))
-            )
-            # Scaled, so that the angle's derivative cannot overflow. With orthogonal columns of
-            # one length any angle would do, and none has a derivative.
-            size = first + second + torch.finfo(x.dtype).tiny
-            run, rise = (first - second) / size, 2 * both / size
-            is_free = run.abs() + rise.abs() <= rounding(x)
-            angle = torch.atan2(rise, run.masked_fill(is_free, 1.0)) / 2
+            first, second, both = self._products(columns[j], columns[k])
+            run, rise = first - second, 2 * both
+            angle = torch.atan2(rise.detach(), run.detach()) / 2
+            if torch.is_grad_enabled():  # Where any angle would nearly do, it has no derivative.
+                size = first + second + torch.finfo(x.dtype).tiny
+                run, rise = run / size, rise / size
+                is_free = run.abs() + rise.abs() <= math.sqrt(torch.finfo(x.dtype).eps)
+                angle = angle.where(is_free, torch.atan2(rise, run.masked_fill(is_free, 1.0)) / 2)
             rotations.append((j, k, angle.cos(), angle.sin()))
             _rotate(columns, *rotations[-1])
         return columns, rotations
+
+    def _products(self, a: Tensor, b: Tensor) -> list[Tensor]:
+        return [product.sum(self._axis - 1, keepdim=True) for product in (a * a, b * b, a * b)]
 
 
 def _rotate(columns: list[Tensor], j: int, k: int, cos: Tensor, sin: Tensor) -> None:

@@ -19,6 +19,9 @@ from torchpdhg.regularizers._variable import Variable
 
 _TOL = 1e-3  # of the estimated gap. It takes a few hundred iterations.
 _SMALL = 1e-2  # of the value with zero fields, which stands in for a smaller one in its error
+# Each round starts from the fields so far, and rescales what they leave. One long solve would be
+# slow on a ramp with a little noise, where that is far less than the fields themselves.
+_ROUNDS = (300, 1000, 10_000)  # iterations
 
 
 def value_of(h: Function, A: LinearOperator, variable: Variable, image: Tensor) -> Tensor:
@@ -26,18 +29,28 @@ def value_of(h: Function, A: LinearOperator, variable: Variable, image: Tensor) 
     batch, Ax = Batch(variable.grid.batch_shape), A.apply(variable.with_zero_fields(image))
     if not variable.fields:
         return batch.sum(h.terms(Ax))
-    # The operator's norm and the first steps suit values of about one.
-    size = batch.flatten(Ax.detach().abs()).mean(1)
-    offset = (Ax.detach() / batch.spread(size, Ax)).nan_to_num(0.0, 0.0, 0.0)
-    on_fields = A @ _Fields(variable)
-    problem = Problem(None, h.translated(-offset), on_fields, batch_shape=batch.shape)
-    result = run(_LeastValue(problem), Options(tol=_TOL))
-    if not result.converged.all():
-        message = "the search for the regulariser's value did not settle; use a float64 image"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    least = batch.sum(h.terms(offset + on_fields.apply(result.x))) * size
+    # Disabling imports the compiler, which is slow, so it waits until that is in use.
+    minimise = torch.compiler.disable(_minimise) if torch.compiler.is_compiling() else _minimise
+    least, y = minimise(h, A @ _Fields(variable), Ax.detach(), batch)
     # The gradient of a minimum is that of the Lagrangian at the saddle point (Danskin's theorem).
-    return least + batch.sum(result.y * (Ax - Ax.detach()))
+    return batch.sum(h.terms(least)) + batch.sum(y * (Ax - Ax.detach()))
+
+
+def _minimise(h: Function, B: LinearOperator, rest: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    """Return rest + Bv for the v that makes a norm h of it least, and the dual solution."""
+    y = torch.zeros_like(rest)
+    for length in _ROUNDS:
+        size = batch.spread(batch.flatten(rest.abs()).mean(1), rest)
+        offset = (rest / size).nan_to_num(0.0, 0.0, 0.0)
+        problem = Problem(None, h.translated(-offset), B, batch_shape=batch.shape)
+        result = run(_LeastValue(problem), Options(tol=_TOL, max_iter=length), y0=y)
+        rest, y = rest + size * B.apply(result.x), result.y
+        if result.converged.all():
+            return rest, y
+    warnings.warn(
+        "the regulariser's value may be over 0.1% too high", ConvergenceWarning, stacklevel=5
+    )
+    return rest, y
 
 
 class _LeastValue(Structure):

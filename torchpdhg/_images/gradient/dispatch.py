@@ -42,16 +42,21 @@ def _differentiate(call: Call, unroll: int | None) -> Any:
         _check_frozen(call)
     if unroll is not None:
         return unrolled(call, unroll)
+    if call.task.data.untyped_storage().device.type == "meta":
+        raise ValueError(
+            "the image has no values, as when a model is exported. Only denoise with the package's "
+            "own regularisers, and without impulse=True, can do without them"
+        )
     return call.output(_Solution.apply(call, *inputs)).contiguous()
 
 
 def _is_traced(image: Any) -> bool:
-    """Whether a tracer must see the solve as one op. Its tensors may have no values."""
+    """Whether a tracer or a tensor subclass must see the solve as one op."""
     if not isinstance(image, Tensor):
         return False
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return True
-    return image.is_meta or type(image).__torch_dispatch__ is not Tensor.__torch_dispatch__
+    return image.is_meta or type(image) not in (Tensor, torch.nn.Parameter)
 
 
 def _check(image: Any, weight: Any, unroll: int | None, arguments: dict[str, Any]) -> None:
@@ -97,7 +102,7 @@ class _Solution(torch.autograd.Function):
         ctx.save_for_backward(*tensors.values())
         ctx.names, task = list(tensors), replace(call.task, **dict.fromkeys(tensors))  # type: ignore[arg-type]
         ctx.call = replace(call, task=task, output=lambda x: x)
-        image, result = solve_call(call)
+        image, result, _ = solve_call(call)
         warn_if_short(result, call.options.tol)
         return image if image._base is None else image.clone()  # A view must not change in place.
 

@@ -111,7 +111,7 @@ def denoise(
     constants: Tensor | None = None,
 ) -> Tensor:
     call = _read(image, weight, lam, mask, options, constants)
-    x, result = solve_call(call)
+    x, result, _ = solve_call(call)
     warn_if_short(result, call.options.tol)
     return call.output(x).contiguous()
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpdhg._core.state import Point
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reading import Call
-from torchpdhg._images.restoration.steps import block_scales, strengths
+from torchpdhg._images.restoration.steps import block_scales
 from torchpdhg._images.task import Task
 from torchpdhg._images.values import recorded
 from torchpdhg._solver.iteration import Step, iterate
@@ -83,7 +83,7 @@ def _primal_weight(problem: ImageProblem, image: Tensor, is_direct: bool) -> Ten
     else:
         squares = _mean(task, D.apply(image).square()) * min(D.spacing) ** 2
         squares = squares + _FAINTEST**2 * _mean(task, image.square())
-        weight = _mean(task, task.weight) * sum(strengths(problem))
+        weight = _mean(task, task.weight) * problem.strength
         omega = weight / squares.where(squares > 0, 1.0).sqrt() / (2 if task.operator else 1)
     return omega.where(omega > 0, 1.0)
 

@@ -22,7 +22,6 @@ from torchpdhg._images.restoration.steps import (
     block_scales,
     first_primal_weight,
     measure_scale,
-    strengths,
     typical_gradient,
 )
 from torchpdhg._tensors import Parameter, copy, like, to_host, value_range, widest_dtype, zeros
@@ -83,7 +82,7 @@ class Restoration(Structure):
     def weight(self) -> KernelWeight:
         """The task's weight, times the strength of the regulariser in multiples of TV."""
         weight = as_kernel_weight(self.task.weight, self.task.image_shape, self.problem)
-        return weight._replace(scale=weight.scale * sum(strengths(self.problem)))
+        return weight._replace(scale=weight.scale * self.problem.strength)
 
     def start(self) -> Point:
         p, box = self.problem, self.task.bounds

@@ -49,22 +49,18 @@ class BlockScales(NamedTuple):
         )
 
 
-def strengths(problem: ImageProblem) -> list[float]:
-    """Return, for each term of the regulariser, the multiple of TV that is about as strong."""
-    unit = problem.task.grid.gradient.norm() or 1.0
-    return [term.factor * (term.scales.image_norm or 1.0) / unit for term in problem.terms]
-
-
 def block_scales(problem: ImageProblem) -> BlockScales:
     """Give the regulariser the steps that TV would have, shared among its terms by strength."""
-    task, shares = problem.task, strengths(problem)
+    task = problem.task
 
     def per_plane(roots: list[float]) -> Tensor:
         return task.data.new_tensor(roots).square().reshape(-1, *(1,) * task.grid.spatial_dims)
 
     unit, dual, norms = task.grid.gradient.norm() or 1.0, list[Parameter](), []
-    for share, (*_, scales) in zip(shares, problem.terms, strict=True):
-        factor = (share / sum(shares) if share else 1.0) * (unit / (scales.image_norm or 1.0)) ** 2
+    for *_, strength, scales in problem.terms:
+        factor = (strength / problem.strength if strength else 1.0) * (
+            unit / (scales.image_norm or 1.0)
+        ) ** 2
         dual.append(factor * per_plane(list(scales.planes)) if scales.planes else factor)
         norms.append(math.sqrt(factor) * (scales.norm or 1.0))
     norm = math.hypot(*norms)
