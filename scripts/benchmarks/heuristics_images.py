@@ -64,7 +64,7 @@ def restoration(operators: dict[str, Any], fidelities: str, factors: Any, **opti
         data = data + np.float32(0.01 * A.norm()) * noise(data.shape)
         data, weight = data if isinstance(A, ops.Fourier) else abs(data), WEIGHTS[fidelity] * factor
         weight *= A.norm() ** (2 if fidelity == "l2" else 1)
-        cases[f"{name}, {fidelity}, {weight:.2g} {' '.join(map(str, options.values()))}"] = case(
+        cases[f"{name}, {fidelity}, {weight:.2g}{''.join(f', {key}' for key in options)}"] = case(
             imaging.restore_with_result, data, A, weight, fidelity=fidelity, **options
         )
     return cases
@@ -123,14 +123,6 @@ def denoising_heuristics() -> Iterator[Heuristic]:
             {"_images.denoising.cpu.backend._SMALL_BYTES": 0},
             denoising({"512²": picture("camera", 512) + 0.08 * noise((512, 512))}, weights),
         ),
-        Heuristic(
-            "lag of narrow rows",
-            {"_images.denoising.cpu.backend._NARROW": 0},
-            denoising(
-                {f"{n} wide": np.tile(noisy["camera"][:, :n], (8, 1)) for n in (32, 64, 128)},
-                weights,
-            ),
-        ),
     )
 
 
@@ -143,13 +135,16 @@ def restoration_heuristics() -> Iterator[Heuristic]:
     reflect = {"Gaussian": ops.Convolution(gaussian, size), "motion": ops.Convolution(motion, size)}
     zoom = {f"zoom {n}": ops.Downsample(size, n) for n in (2, 4)}
     mri = {"MRI": ops.Fourier(np.random.default_rng(0).random(size) < 0.4)}
-    ct = {"CT": ops.Radon((48, 48), np.arange(0, 180, 6), circle=False)}
+    ct = {"CT": ops.Radon((64, 64), np.arange(0, 180, 2))}
     same = {"denoising": ops.Identity(size)}
     filters, blurs = (
         restoration(circular, "l2", (0.1, 1, 5)),
         restoration(reflect, "l2", (0.1, 1, 5)),
     )
-    zooms, others = restoration(zoom, "l2", (0.1, 1, 5)), restoration(mri | ct, "l2", (0.1, 1))
+    zooms, others = (
+        restoration(zoom, "l2", (0.1, 1, 5)),
+        restoration(mri | ct, "l2", (0.01, 0.1, 1)),
+    )
     robust = restoration(reflect | zoom, "l1", (1, 4))
     boxed = restoration(same, "l2 l1 huber poisson", (5, 20), bounds=(0, 1))
     linear = restoration(same | reflect, "l1", (2, 6), regularizer="anisotropic_tv")
@@ -183,7 +178,7 @@ def restoration_heuristics() -> Iterator[Heuristic]:
         Heuristic(
             "blurred data as the start", {f"{start}._gain_of_blur": lambda _: None}, masked | robust
         ),
-        Heuristic("conjugate gradient start", {f"{start}._CONJUGATE_STEPS": 1}, zooms | others),
+        Heuristic("conjugate gradient start", {f"{start}._CONJUGATE_STEPS": 1}, others),
         Heuristic(
             "constant start", {"_images.restoration.certificate._FLATTENING": math.inf}, flat
         ),

@@ -81,7 +81,7 @@ VARIANTS = [
     "joint masked mapped anchored averaged",
     "volume quadratic joint masked mapped anchored averaged",
 ]
-# Around one chunk of lanes, around the chunks that a row looks ahead, and past the narrow rows.
+# Around one chunk of lanes, and around the chunks that a row looks ahead.
 widths = st.sampled_from([1, 2, 3, 15, 16, 17, 32, 35, 48, 49, 64, 65, 81, 131])
 
 
@@ -144,7 +144,6 @@ def test_the_iterations_in_flight_do_not_change_the_bits(monkeypatch):
     arguments = backend, points, steps, active, np.full(23, 1.8), False, False
     as_if_small = run(*arguments)
     monkeypatch.setattr(tv, "_SMALL_BYTES", 0)
-    monkeypatch.setattr(tv, "_NARROW", 0)
     assert all(map(torch.equal, run(*arguments), as_if_small))
 
 

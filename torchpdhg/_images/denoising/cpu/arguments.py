@@ -67,4 +67,3 @@ class Workspace(NamedTuple):
     # Each row of this ends with the previous chunk's. A picture needs only the last two axes.
     row_flux: np.ndarray  # (depth, slices, channels, padded width + LANES)
     strip: int  # how many rows of a volume go through all slices together; no fewer than `depth`
-    lag: int  # by how many slices each iteration in flight follows the one before

@@ -36,9 +36,9 @@ _MIN_BAND = 8  # slices
 _HALO_SHARE = 8  # A wide band is this many times as thick as the halo slices beside it.
 _CACHE_BYTES = 600_000  # What the iterations in flight may occupy: most of a level-2 cache.
 _MIN_DEPTH, _MAX_DEPTH = 5, 10  # More read memory less often, but crowd the cache.
-# A picture that stays in the last cache needs few, whose rows then fit in the first.
+# A picture that stays in the last cache needs few, whose rows then fit in a first cache of 48 kB.
+# With one of 32 kB it gains only a few percent.
 _SMALL_BYTES, _SMALL_DEPTH = 6_000_000, 3
-_NARROW = 128  # pixels. So short a row would wait for the one before, unless it lies two back.
 
 
 class FusedDenoising(TorchBackend):
@@ -169,7 +169,6 @@ class FusedDenoising(TorchBackend):
             aligned_zeros((depth, channels, rows, padded(width)), self._dtype),
             aligned_zeros((*in_flight, channels, padded(width) + LANES), self._dtype),
             strip,
-            lag=2 if rows == 1 and width <= _NARROW else 1,
         )
 
     def _primal(self, tensor: Tensor | None) -> np.ndarray:

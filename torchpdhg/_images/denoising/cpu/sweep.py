@@ -131,17 +131,17 @@ def _sweep(
     copies, one slice fewer at each iteration, and so gives the bits of an undivided sweep.
     """
     slices, rows = z.x.shape[2], z.x.shape[3]
-    iterations, depth, lag = len(schedule.relaxation), len(work.slice_flux), work.lag
+    iterations, depth = len(schedule.relaxation), len(work.slice_flux)
     for band in range(len(bands)):
         sample, start, stop = bands[band, 0], bands[band, 1], bands[band, 2]
         for done in range(0, iterations, depth):
             levels, margin = min(depth, iterations - done), iterations - done
             _clear(address(work.slice_flux), work.slice_flux.size)
-            fronts = range(max(start - margin, 0), min(stop + margin, slices) + lag * levels)
+            fronts = range(max(start - margin, 0), min(stop + margin, slices) + levels)
             for top in range(0, rows, work.strip):
                 for front in fronts:
                     for level in range(levels):
-                        i, reach = front - lag * level, margin - level
+                        i, reach = front - level, margin - level
                         # Each iteration lags a row behind the one before, as it does a slice.
                         first, end = max(top - level, 0), top + work.strip
                         end = rows if end >= rows else end - level
