@@ -1,6 +1,5 @@
 """Switches a heuristic off, and reports what a set of problems then costs."""
 
-import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -15,7 +14,7 @@ from benchmarks._timing import print_table
 
 # A solve, which returns its iterations, or infinity if it stopped short or its answer is wrong.
 Case = Callable[[], float]
-_SHORTEST, _REPEATS = 0.3, 3  # A case is repeated until it has taken so many seconds.
+_SHORTEST, _REPEATS = 0.3, 5  # A case is repeated until it has taken so many seconds.
 
 
 class Heuristic(NamedTuple):
@@ -32,14 +31,8 @@ def report(heuristics: list[Heuristic]) -> None:
 
 
 def _rows(heuristics: list[Heuristic]) -> Iterator[list[str]]:
-    known: dict[Case, tuple[float, float]] = {}
     for name, off, cases in heuristics:
-        known |= {case: _cost(case) for case in cases.values() if case not in known}
-        with ExitStack() as patches:
-            for target, value in off.items():
-                patches.enter_context(mock.patch(f"torchpdhg.{target}", value))
-            without = np.array([_cost(case) for case in cases.values()])
-        usual = np.array([known[case] for case in cases.values()])
+        usual, without = np.array([_costs(case, off) for case in cases.values()]).swapaxes(0, 1)
         solved, was_solved = np.isfinite(without[:, 0]), np.isfinite(usual[:, 0])
         both = solved & was_solved
         iterations = (without[both, 0] + 10) / (usual[both, 0] + 10)  # shifted, since zero occurs
@@ -54,13 +47,21 @@ def _rows(heuristics: list[Heuristic]) -> Iterator[list[str]]:
         ]
 
 
-def _cost(case: Case) -> tuple[float, float]:
-    """Return the iterations and the least time, of two calls or more since one may compile."""
-    times: list[float] = []
-    iterations = math.inf
-    while len(times) < 2 or (len(times) < _REPEATS and sum(times) < _SHORTEST):
+def _costs(case: Case, off: Mapping[str, Any]) -> np.ndarray:
+    """Return the iterations and the least time, with the heuristic and without it.
+
+    The two take turns, so that a change in the machine's speed affects both. The first may compile.
+    """
+    turns: list[list[tuple[float, float]]] = []
+    started = time.process_time()
+    while len(turns) < 2 or (len(turns) < _REPEATS and time.process_time() - started < _SHORTEST):
+        turns.append([_cost(case, {}), _cost(case, off)])
+    return np.min(turns, axis=0)
+
+
+def _cost(case: Case, changes: Mapping[str, Any]) -> tuple[float, float]:
+    with ExitStack() as patches, warnings.catch_warnings(action="ignore"):
+        for target, value in changes.items():
+            patches.enter_context(mock.patch(f"torchpdhg.{target}", value))
         started = time.process_time()
-        with warnings.catch_warnings(action="ignore"):
-            iterations = case()
-        times.append(time.process_time() - started)
-    return iterations, min(times)
+        return case(), time.process_time() - started

@@ -134,8 +134,8 @@ def restoration_heuristics() -> Iterator[Heuristic]:
     }
     reflect = {"Gaussian": ops.Convolution(gaussian, size), "motion": ops.Convolution(motion, size)}
     zoom = {f"zoom {n}": ops.Downsample(size, n) for n in (2, 4)}
-    mri = {"MRI": ops.Fourier(np.random.default_rng(0).random(size) < 0.4)}
     ct = {"CT": ops.Radon((64, 64), np.arange(0, 180, 2))}
+    ct["running sum"] = ops.Custom(lambda x: x.cumsum(0), (32, 32))
     same = {"denoising": ops.Identity(size)}
     filters, blurs = (
         restoration(circular, "l2", (0.1, 1, 5)),
@@ -143,7 +143,7 @@ def restoration_heuristics() -> Iterator[Heuristic]:
     )
     zooms, others = (
         restoration(zoom, "l2", (0.1, 1, 5)),
-        restoration(mri | ct, "l2", (0.01, 0.1, 1)),
+        restoration(ct, "l2 huber", (0.01, 0.1)),
     )
     robust = restoration(reflect | zoom, "l1", (1, 4))
     boxed = restoration(same, "l2 l1 huber poisson", (5, 20), bounds=(0, 1))

@@ -12,7 +12,7 @@ from torchpdhg._tensors import tensor_like, to_host
 from torchpdhg.functions._numerics import rounding
 from torchpdhg.operators import Convolution, LinearOperator
 
-_CONJUGATE_STEPS = 3  # With one, CT and multi-coil MRI take up to twice the iterations.
+_CONJUGATE_STEPS = 3  # With one, ill-conditioned operators take up to twice the iterations.
 _FILTER_STEP = 64.0  # over ‖K‖²: frequencies that K weakens less than 8 times are brought back
 
 

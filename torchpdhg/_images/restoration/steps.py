@@ -18,7 +18,9 @@ from torchpdhg.operators import Downsample
 # and does so fastest if, as in a zoom, K loses no part of it. They change a solve by about a tenth,
 # but `unroll` takes them too, and trained networks depend on that.
 _DATA_NORM, _DATA_NORM_L1, _DATA_NORM_ZOOM = 0.6, 1.0, 0.35
-_FIRST_WEIGHT = 1.5  # times the size of y over that of x; the balance mends a factor of three
+# The first primal weight, over the size of y over that of x. The balance soon mends it, but the
+# short trials of weight="auto" feel it: one value for all moves the chosen weight by some percent.
+_FIRST_WEIGHT, _FIRST_WEIGHT_L1, _FIRST_WEIGHT_ZOOM = 1.5, 4.0, 0.75
 # Of the width, times the data term's gradient: the most that y has to carry. Without this limit,
 # joint channels with a huge weight do not converge.
 _LONGEST = 0.5
@@ -65,8 +67,7 @@ def block_scales(problem: ImageProblem) -> BlockScales:
         norms.append(math.sqrt(factor) * (scales.norm or 1.0))
     norm = math.hypot(*norms)
     if problem.is_split:
-        is_zoom = isinstance(task.operator, Downsample) and task.fidelity.is_quadratic
-        share = _DATA_NORM_ZOOM if is_zoom else _DATA_NORM
+        share = _DATA_NORM_ZOOM if _is_plain_zoom(task) else _DATA_NORM
         data_norm = norm * (_DATA_NORM_L1 if task.fidelity.is_piecewise_linear else share)
         dual.insert(0, (data_norm / problem.K.norm()) ** 2)
         norm = math.hypot(norm, data_norm)
@@ -92,7 +93,12 @@ def first_primal_weight(
     # However large the weight, y need only carry the data term's gradient across the image.
     width = max(np.multiply(task.grid.spatial_shape, task.grid.spacing))
     size = np.where(weight > 0, np.minimum(weight, _LONGEST * width * gradient), 0.01 * gradient)
-    return _FIRST_WEIGHT * size / distance
+    factor = _FIRST_WEIGHT_ZOOM if _is_plain_zoom(task) else _FIRST_WEIGHT
+    return (_FIRST_WEIGHT_L1 if task.fidelity.is_piecewise_linear else factor) * size / distance
+
+
+def _is_plain_zoom(task: Task) -> bool:
+    return isinstance(task.operator, Downsample) and task.fidelity.is_quadratic
 
 
 def typical_gradient(problem: ImageProblem, distance: np.ndarray) -> np.ndarray:
