@@ -37,6 +37,10 @@ def noise(shape: Any, seed: int = 0) -> np.ndarray:
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
 
 
+def noisy_pictures() -> dict[str, np.ndarray]:
+    return {n: picture(n) + 0.08 * noise((128, 128)) for n in ("camera", "coins", "grass")}
+
+
 def case(solve: Callable[..., Any], *arguments: Any, **options: Any) -> Case:
     def run() -> float:
         result = solve(*arguments, **{"max_iter": MAX_ITER} | options)[1]
@@ -77,7 +81,7 @@ def without(owner: type, **changes: Any) -> Callable[..., Any]:
 
 
 def denoising_heuristics() -> Iterator[Heuristic]:
-    noisy = {n: picture(n) + 0.08 * noise((128, 128)) for n in ("camera", "coins", "grass")}
+    noisy = noisy_pictures()
     weights = {"l1": (0.3, 0.53, 1.5), "l2": (0.02, 0.1, 0.5)}
     usual = denoising(noisy, weights)
     holes = denoising(noisy, {"l2": weights["l2"]}, mask=noise((128, 128), 1) > 0)
@@ -148,6 +152,7 @@ def restoration_heuristics() -> Iterator[Heuristic]:
     robust = restoration(reflect | zoom, "l1", (1, 4))
     boxed = restoration(same, "l2 l1 huber poisson", (5, 20), bounds=(0, 1))
     linear = restoration(same | reflect, "l1", (2, 6), regularizer="anisotropic_tv")
+    proven = denoising(noisy_pictures(), {"l1": (0.3, 0.53, 1.5)}, regularizer="anisotropic_tv")
     flat = restoration(same | reflect, "l2 huber", (1e3, 1e5), bounds=(0, 1))
     pair, blur = (
         np.stack([picture("camera", 32), picture("coins", 32)]),
@@ -183,7 +188,7 @@ def restoration_heuristics() -> Iterator[Heuristic]:
             "constant start", {"_images.restoration.certificate._FLATTENING": math.inf}, flat
         ),
         Heuristic("limit on the first weight", {f"{steps}._LONGEST": math.inf}, joint),
-        Heuristic("balance by the gap", {tuning: without(Restoration, gap_ratio=None)}, linear),
+        Heuristic("balance by the gap", {tuning: without(Restoration, gap_ratio=None)}, proven),
         Heuristic("Halpern for ℓ1 terms", {tuning: without(Restoration, method="pdhg")}, linear),
         Heuristic("sweep for isotropic TV", {f"{cpu}.regularizer.GRADIENT": 0}, filters | boxed),
         Heuristic("sweep for TGV", {f"{cpu}.regularizer.TGV": 0}, tgv),
