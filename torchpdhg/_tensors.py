@@ -175,6 +175,11 @@ def placement(tensors: Iterable[Tensor]) -> tuple[torch.dtype | None, torch.devi
     return dtype, next(iter(devices), None)
 
 
+def with_trailing_axes(values: Tensor, x: Tensor) -> Tensor:
+    """Append axes of size one, so that `values` broadcasts against the leading axes of `x`."""
+    return values.reshape(values.shape + (1,) * (x.ndim - values.ndim))
+
+
 def broadcasts_to(shape: Shape, target: Shape) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)

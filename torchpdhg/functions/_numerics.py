@@ -6,15 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import Parameter
+from torchpdhg._tensors import Parameter, with_trailing_axes
 
 _ROUNDINGS = 8  # in units of the machine epsilon: what a few operations in a row can add up to
 
 
 def grouped(entries: Tensor, terms: Tensor) -> Tensor:
     """Sum one number per entry over the groups that `terms` stand for."""
-    shape = terms.shape + (1,) * (entries.ndim - terms.ndim)
-    return entries.sum_to_size(shape).reshape(terms.shape)
+    return entries.sum_to_size(with_trailing_axes(terms, entries).shape).reshape(terms.shape)
 
 
 def rounding(x: Tensor) -> float:

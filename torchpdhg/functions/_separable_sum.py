@@ -6,7 +6,14 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchpdhg._tensors import Parameter, Shape, as_shape, join_blocks, split_blocks
+from torchpdhg._tensors import (
+    Parameter,
+    Shape,
+    as_shape,
+    join_blocks,
+    split_blocks,
+    with_trailing_axes,
+)
 from torchpdhg.functions._base import Function, Termwise, check_function
 
 
@@ -129,5 +136,5 @@ def _per_entry(terms: Tensor, block: Tensor, batch: Shape) -> Tensor:
             f"in a batch of shape {tuple(batch)}, a function must return one value per sample, "
             f"but one returned shape {tuple(terms.shape)}"
         )
-    shared = terms.reshape(terms.shape + (1,) * (block.ndim - terms.ndim)).expand_as(block)
+    shared = with_trailing_axes(terms, block).expand_as(block)
     return shared * (terms.numel() / max(block.numel(), 1))

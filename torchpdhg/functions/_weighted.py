@@ -10,7 +10,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import Parameter, Shape, broadcasts_to, product, tensor_like
+from torchpdhg._tensors import (
+    Parameter,
+    Shape,
+    broadcasts_to,
+    product,
+    tensor_like,
+    with_trailing_axes,
+)
 from torchpdhg.functions._base import Function, Termwise
 from torchpdhg.functions._numerics import grouped, indicator
 
@@ -49,7 +56,7 @@ class Weighted(Termwise):
 
     def terms(self, x: Tensor) -> Tensor:
         weight = tensor_like(self.weight, x)
-        return weight * _with_all_axes(self.inner.terms(x), x).where(weight > 0, 0.0)
+        return weight * with_trailing_axes(self.inner.terms(x), x).where(weight > 0, 0.0)
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
         positive = tensor_like(self.weight, x) > 0
@@ -57,7 +64,7 @@ class Weighted(Termwise):
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
         weight = tensor_like(self.weight, y)
-        terms = _with_all_axes(self.inner.conjugate_terms(y / self._divisor(y)), y)
+        terms = with_trailing_axes(self.inner.conjugate_terms(y / self._divisor(y)), y)
         return (weight * terms).where(weight > 0, indicator(grouped(y.abs(), terms) == 0, y))
 
     def conjugate_prox(self, y: Tensor, step: Parameter) -> Tensor:
@@ -71,7 +78,7 @@ class Weighted(Termwise):
         super().check_shape(shape)
         if isinstance(self.weight, Tensor):
             origin = self.weight.new_zeros(shape)
-            terms = _with_all_axes(self.inner.terms(origin), origin)
+            terms = with_trailing_axes(self.inner.terms(origin), origin)
             if not broadcasts_to(tuple(self.weight.shape), tuple(terms.shape)):
                 raise ValueError(
                     f"the weight varies within what {type(self.inner).__name__}.value adds up; "
@@ -85,7 +92,3 @@ class Weighted(Termwise):
         if not isinstance(self.weight, Tensor):
             return self.weight or small
         return tensor_like(self.weight, x).where(self.weight > 0, small)
-
-
-def _with_all_axes(terms: Tensor, x: Tensor) -> Tensor:
-    return terms.reshape(terms.shape + (1,) * (x.ndim - terms.ndim))

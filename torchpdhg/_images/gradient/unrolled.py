@@ -18,7 +18,7 @@ from torchpdhg._images.task import Task
 from torchpdhg._images.values import recorded
 from torchpdhg._solver.iteration import Step, iterate
 from torchpdhg._solver.run import full_precision
-from torchpdhg._tensors import Parameter, tensor_like
+from torchpdhg._tensors import Parameter, tensor_like, with_trailing_axes
 
 _SAFETY, _RELAXATION = 0.998, 1.7  # Nearer 2, a few iterations would end far from settled.
 # Where every unknown has its own data, the best primal weight grows as the error falls; its square
@@ -40,7 +40,7 @@ def unrolled(call: Call, count: int) -> Any:
         is_direct = task.operator is None and task.mask is None and not problem.variable.fields
         scales, omega = block_scales(problem), _primal_weight(problem, image, is_direct)
         length = _SAFETY / scales.norm
-        tau, sigma = _spread(length / omega, x), _spread(length * omega, y)
+        tau, sigma = with_trailing_axes(length / omega, x), with_trailing_axes(length * omega, y)
         if (scaling := scales.as_scaling(problem)) is not None:
             tau, sigma = tau * scales.primal, sigma * cast(Tensor, scaling.dual)
 
@@ -67,12 +67,13 @@ def _first_image(task: Task) -> Tensor:
     if task.mask is not None:
         known = (task.mask > 0).expand_as(data)
         mean = _quotient(_mean(task, data), _mean(task, known.to(data.dtype)))
-        data = data.where(known, _spread(mean, data))
+        data = data.where(known, with_trailing_axes(mean, data))
     if K is None:
         return data
     image = K.adjoint(data)
     fit = K.apply(image)
-    return image * _spread(_quotient(_mean(task, fit * data), _mean(task, fit.square())), image)
+    factor = _quotient(_mean(task, fit * data), _mean(task, fit.square()))
+    return image * with_trailing_axes(factor, image)
 
 
 def _primal_weight(problem: ImageProblem, image: Tensor, is_direct: bool) -> Tensor:
@@ -93,10 +94,6 @@ def _mean(task: Task, values: Parameter) -> Tensor:
     if isinstance(values, Tensor):
         values = values.flatten(len(task.grid.batch_shape)).mean(-1)
     return tensor_like(values, task.data).expand(task.grid.batch_shape)
-
-
-def _spread(values: Tensor, x: Tensor) -> Tensor:
-    return values.reshape(values.shape + (1,) * (x.ndim - values.ndim))
 
 
 def _quotient(a: Tensor, b: Tensor) -> Tensor:
