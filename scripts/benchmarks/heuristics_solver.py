@@ -315,10 +315,15 @@ def solver_heuristics(lps: dict[str, Case]) -> list[Switch]:
         ("plain step every twentieth", "_solver.methods.pdhg._PLAIN_EVERY", 10**9, flat),
         ("hand-over to Halpern", "_solver.plan.Plan.successor", lambda _, method, k: method, flat),
         ("its damped reflection", "_solver.plan._DAMPED_REFLECTION", 2.0, flat),
-        ("update when one variable moves", balance + "DistanceBalance._ONE_SIDED", 1.0, poor),
-        ("falling limit of the updates", balance + "_PATIENCE", math.inf, pictures),
-        ("no update on a rounded gap", balance + "GapBalance._ROUNDINGS", 0, stalls),
-        ("end of the target's fall", balance + "GapBalance._DECAY_ENDS", math.inf, stalls),
+        (
+            "update when one variable moves",
+            balance + "distance.DistanceBalance._ONE_SIDED",
+            1.0,
+            poor,
+        ),
+        ("falling limit of the updates", balance + "base._PATIENCE", math.inf, pictures),
+        ("no update on a rounded gap", balance + "gap.GapBalance._ROUNDINGS", 0, stalls),
+        ("end of the target's fall", balance + "gap.GapBalance._DECAY_ENDS", math.inf, stalls),
         ("growing spacing of checks", "_solver.loop.Loop._block_length", _every_tenth, fits | flat),
     ]
 

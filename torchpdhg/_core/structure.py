@@ -60,6 +60,15 @@ class InfeasibilityCertificate(NamedTuple):
     ray: Tensor
 
 
+class Goal(NamedTuple):
+    """What a check is to decide."""
+
+    tol: float  # for the gap; zero if the gap does not stop the solve
+    active: np.ndarray  # the samples that are still running
+    iterations: int
+    is_last: bool
+
+
 class Structure:
     """A problem's start, step scale and certificate. This class assumes nothing about it.
 
@@ -144,6 +153,19 @@ class Structure:
             limits = np.where(vanishing & (known == 0), math.inf, known)
         error = measures.kkt_error(steps, primal, dual, primal_size, dual_size, limits)
         return Measures(objective, bound, error, g_gap)
+
+    def prove(self, measures: Measures, point: Point, steps: Steps, goal: Goal) -> Measures:
+        """Improve the measures by work that is too dear for every check."""
+        return measures
+
+    def error(self, measures: Measures, tol: float, first_objective: np.ndarray) -> np.ndarray:
+        """Return what must fall to `tol`: the gap where there is one, and else the residual."""
+        gap = measures.gap
+        if gap.max() < 1:
+            return gap
+        # An objective on its way to zero never gets a small relative gap.
+        vanishing = np.abs(measures.objective) < tol * np.abs(first_objective)
+        return np.where(np.isinf(gap) | ((gap >= 1) & vanishing), measures.residual, gap)
 
     def present(self, point: Point) -> Point:
         """Return the point to report for an iterate, which must stay unchanged."""

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchpdhg._core.problem import as_variable
 from torchpdhg._core.smoothed_gap import stopping_gap
 from torchpdhg._core.state import Point
-from torchpdhg._core.structure import Structure
-from torchpdhg._solver.balance import Check
+from torchpdhg._core.structure import Goal, Structure
+from torchpdhg._solver.balance.base import Check
 from torchpdhg._solver.iteration import select_backend
 from torchpdhg._solver.monitor import Monitor
 from torchpdhg._solver.options import Options
@@ -166,6 +166,10 @@ class Loop:
         point = self._structure.prefetch(point)
         sums, gap, *fetched = _fetch(table, extra, *statistics)
         measures = self._structure.conclude(sums, point, steps)
+        options = self._options
+        tol = options.tol if options.stop == "auto" else 0.0
+        goal = Goal(tol, self.monitor.active, iterations, iterations >= options.max_iter)
+        measures = self._structure.prove(measures, point, steps, goal)
         if smoothed:
             # A start outside the domain of f is infinitely far off, but has not diverged.
             size = np.maximum(np.abs(measures.objective), 1)

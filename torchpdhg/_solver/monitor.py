@@ -99,15 +99,9 @@ class Monitor:
         return History(*map(self._report, columns))
 
     def _error(self, measures: Measures) -> np.ndarray:
-        """Return the gap where there is one, and the residual elsewhere."""
         if self._options.stop != "auto":
             return measures.residual
-        gap, first_objective = measures.gap, self._records[0, 0]
-        if gap.max() < 1:
-            return gap
-        # An objective on its way to zero never gets a small relative gap.
-        vanishing = np.abs(measures.objective) < self._options.tol * np.abs(first_objective)
-        return np.where(np.isinf(gap) | ((gap >= 1) & vanishing), measures.residual, gap)
+        return self._structure.error(measures, self._options.tol, self._records[0, 0])
 
     def _detect_stalls(self, iterations: int, residual: np.ndarray) -> None:
         improved = self.error < _PROGRESS * self._best

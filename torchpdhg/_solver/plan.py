@@ -5,7 +5,9 @@ import math
 from torchpdhg._core.backend import Backend
 from torchpdhg._core.state import Point
 from torchpdhg._core.structure import Structure, Tuning
-from torchpdhg._solver.balance import Balance, DistanceBalance, GapBalance
+from torchpdhg._solver.balance.base import Balance
+from torchpdhg._solver.balance.distance import DistanceBalance
+from torchpdhg._solver.balance.gap import GapBalance
 from torchpdhg._solver.methods.averaged import AdaptiveRAPDHG, AveragedPDHG
 from torchpdhg._solver.methods.base import Method
 from torchpdhg._solver.methods.halpern import Halpern

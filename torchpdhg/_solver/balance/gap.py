@@ -1,0 +1,40 @@
+"""The primal weight from the two shares of the duality gap."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchpdhg._solver.balance.base import Balance, Check
+
+
+class GapBalance(Balance):
+    """Keeps f's and g's shares of the duality gap in a given proportion.
+
+    A primal step that is too short leaves the gap in f's share, and too long a one in g's. The
+    proportion has no units, so this follows any scale and contrast of the data.
+    """
+
+    # The shares follow a change of ω with a delay, so a check corrects only part of the error.
+    _GAIN, _LIMIT = 0.3, math.log(2)
+    # Below this many rounding errors the shares are noise, and would raise τ without end.
+    _ROUNDINGS = 30
+    # The iterations after which the target stays. If it went on falling, a gap that rounding holds
+    # up would creep down with it, and never be seen to have stalled.
+    _DECAY_ENDS = 1000
+
+    def __init__(self, target: float | np.ndarray, decay: float) -> None:
+        self._target, self._decay = target, decay
+
+    def factor(self, check: Check) -> np.ndarray:
+        objective, bound, _, g_gap = check.measures
+        target = self._target * min(max(check.iterations, 1), self._DECAY_ENDS) ** -self._decay
+        with np.errstate(all="ignore"):
+            gap = objective - bound
+            floor = 1e-6 * gap  # keeps the logarithm finite where a share is zero
+            error = np.log(target * np.maximum(g_gap, floor) / np.maximum(gap - g_gap, floor))
+        rounding = self._ROUNDINGS * torch.finfo(check.point.x.dtype).eps * np.abs(objective)
+        reliable = np.isfinite(error) & (gap > rounding)
+        factor = self._limited(np.where(reliable, self._GAIN * error, 0.0), self._LIMIT)
+        self.updates = self.updates + 1
+        return factor
