@@ -1,0 +1,1 @@
+"""Random problems that are checked against an independent solver, one family a file."""
