@@ -66,7 +66,7 @@ class Goal(NamedTuple):
     tol: float  # for the gap; zero if the gap does not stop the solve
     active: np.ndarray  # the samples that are still running
     iterations: int
-    is_last: bool
+    is_last: np.ndarray  # those that end here, unless they converge
 
 
 class Structure:
@@ -82,12 +82,14 @@ class Structure:
         maximize: The user maximises the negative of this objective, and is told that value.
         check_cost: How many iterations take as long as one check.
         halpern_after: The iterations after which `method="auto"` hands PDHG over to Halpern.
+        unprovable: The samples for which `prove` has given up.
     """
 
     max_iter: int = DEFAULT_MAX_ITER
     maximize: bool = False
     check_cost: float = 2.0
     halpern_after: float = math.inf
+    unprovable: np.ndarray | bool = False
 
     def __init__(self, problem: Problem, accelerate: Accelerator = lambda *_: None) -> None:
         self.problem, self.accelerate = problem, accelerate

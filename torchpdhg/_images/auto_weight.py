@@ -113,7 +113,7 @@ class _Risk:
         weight = checked_weight(per_sample(weights, self._task), "weight", trial.data)
         problem = solvable(replace(self._task, data=trial.data, weight=weight))
         options = Options(tol=0, max_iter=count, check_every=_CHECK_EVERY)
-        result = run(structure_for(problem), options, trial.x, trial.y)
+        result = run(structure_for(problem, proves=False), options, trial.x, trial.y)
         trial.x, trial.y = result.x, result.y
         return problem.K.apply(problem.variable.image(result.x))
 

@@ -26,10 +26,11 @@ def solvable(task: Task) -> ImageProblem:
     return problem
 
 
-def structure_for(problem: ImageProblem) -> Structure:
+def structure_for(problem: ImageProblem, proves: bool = True) -> Structure:
+    """A solve whose accuracy is not reported may leave out the proofs that cost time."""
     if problem.task.is_plain:
         return Denoising(problem, for_denoising)
-    return Restoration(problem, for_restoration)
+    return Restoration(problem, for_restoration, proves)
 
 
 def _structure_if_unchanged(problem: ImageProblem) -> Structure | None:

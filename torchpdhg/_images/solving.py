@@ -33,7 +33,7 @@ def build(call: Call) -> ImageProblem:
     return problem
 
 
-def solve_call(call: Call) -> tuple[Tensor, Result, dict[str, Any]]:
+def solve_call(call: Call, proves: bool = True) -> tuple[Tensor, Result, dict[str, Any]]:
     """Return the image in the solver's axes, the result, and what else was found out."""
     problem, options = build(call), call.options
     found: dict[str, Any] = dict(impulses=call.impulses)
@@ -47,11 +47,13 @@ def solve_call(call: Call) -> tuple[Tensor, Result, dict[str, Any]]:
 
     if can_widen() and 0 < options.tol < FLOAT32_TOL:
         problem = build(replace(call, dtype=torch.float64))
-    result = run(structure_for(problem), options, progress=call.progress)
+    result = run(structure_for(problem, proves), options, progress=call.progress)
     if can_widen() and result.status == Status.STALLED:
         first, problem = result, build(replace(call, dtype=torch.float64))
         options = replace(options, max_iter=options.max_iter - int(first.iterations.max()))
-        result = run(structure_for(problem), options, first.x, first.y, progress=call.progress)
+        result = run(
+            structure_for(problem, proves), options, first.x, first.y, progress=call.progress
+        )
         result = replace(result, iterations=first.iterations + result.iterations)
     if result.status == Status.DIVERGED:  # The picture would be NaN.
         raise ValueError(result.message)
@@ -62,8 +64,10 @@ def solve_call(call: Call) -> tuple[Tensor, Result, dict[str, Any]]:
     return image, result, found
 
 
-def warn_if_short(result: Result, tol: float) -> None:
-    """Warn a caller who gets no `Result` about a solve that stopped short."""
+def solve_or_warn(call: Call) -> Tensor:
+    """Return the image to a caller who gets no `Result`, and warn if the solve stopped short."""
+    tol = call.options.tol
+    image, result, _ = solve_call(call, proves=tol > 0)
     if tol > 0 and not result.converged.all():
         error = float(torch.where(result.gap.isinf(), result.residual, result.gap).max())
         warnings.warn(
@@ -72,6 +76,7 @@ def warn_if_short(result: Result, tol: float) -> None:
             ConvergenceWarning,
             stacklevel=3,
         )
+    return image
 
 
 def _clip_to_range(x: Tensor, data: Tensor, spatial_dims: int) -> None:

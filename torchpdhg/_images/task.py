@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpdhg._images.fidelities import L1Fidelity, L2Fidelity
 from torchpdhg._images.fidelities.base import Fidelity
-from torchpdhg._tensors import Parameter, Shape, product
+from torchpdhg._tensors import Parameter, Shape, from_numpy, product
 from torchpdhg.functions import Box
 from torchpdhg.operators import LinearOperator
 from torchpdhg.regularizers import TV, Grid, Regularizer
@@ -77,3 +79,18 @@ class Task:
         shape = (len(self.data[rows]), *self.grid.batch_shape[1:])
         grid, samples = replace(self.grid, batch_shape=shape), shape[: len(self.sample_shape)]
         return replace(self, grid=grid, sample_shape=samples, **taken)  # type: ignore[arg-type]
+
+    def select(self, rows: np.ndarray) -> "Task":
+        """Copy some of the problems, counted over all axes of the batch, into a flat batch."""
+        shape = self.grid.batch_shape
+
+        def pick(values: Any) -> Any:
+            if not isinstance(values, Tensor):
+                return values
+            whole = values.expand(shape + values.shape[len(shape) :])
+            return whole[tuple(map(from_numpy, np.unravel_index(rows, shape)))]
+
+        picked = {name: pick(value) for name, value in vars(self).items()}
+        box = self.bounds and Box(pick(self.bounds.lower), pick(self.bounds.upper))
+        grid = replace(self.grid, batch_shape=(len(rows),))
+        return Task(**picked | dict(grid=grid, sample_shape=(len(rows),), bounds=box))

@@ -168,7 +168,7 @@ class Loop:
         measures = self._structure.conclude(sums, point, steps)
         options = self._options
         tol = options.tol if options.stop == "auto" else 0.0
-        goal = Goal(tol, self.monitor.active, iterations, iterations >= options.max_iter)
+        goal = Goal(tol, self.monitor.active, iterations, self.monitor.ending(iterations, measures))
         measures = self._structure.prove(measures, point, steps, goal)
         if smoothed:
             # A start outside the domain of f is infinitely far off, but has not diverged.

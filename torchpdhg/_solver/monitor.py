@@ -49,6 +49,11 @@ class Monitor:
     def status(self) -> Status:
         return _STATUSES[self._codes.max()]
 
+    def ending(self, iterations: int, measures: Measures) -> np.ndarray:
+        """Say which samples will stop short at this check, unless it shows progress."""
+        is_last = iterations >= self._options.max_iter
+        return self._has_stalled(iterations, measures.residual) | is_last
+
     def record(self, iterations: int, measures: Measures) -> None:
         if self._checks == len(self._clock):
             self._clock, self._records = (
@@ -64,8 +69,12 @@ class Monitor:
         self.finish(Status.DIVERGED, np.isnan(measures.residual) | np.isnan(measures.objective))
         if tol > 0:
             self.finish(Status.CONVERGED, self.error <= tol)
+            self.finish(Status.UNPROVEN, self._structure.unprovable & (measures.residual <= tol))
             if iterations > _PATIENCE // 2:
-                self._detect_stalls(iterations, measures.residual)
+                improved = self.error < _PROGRESS * self._best
+                self._best = np.where(improved, self.error, self._best)
+                self._best_at = np.where(improved, iterations, self._best_at)
+                self.finish(Status.STALLED, self._has_stalled(iterations, measures.residual))
         if iterations >= self._options.max_iter:
             self.finish(Status.MAX_ITER)
 
@@ -103,14 +112,12 @@ class Monitor:
             return measures.residual
         return self._structure.error(measures, self._options.tol, self._records[0, 0])
 
-    def _detect_stalls(self, iterations: int, residual: np.ndarray) -> None:
-        improved = self.error < _PROGRESS * self._best
-        self._best = np.where(improved, self.error, self._best)
-        self._best_at = np.where(improved, iterations, self._best_at)
+    def _has_stalled(self, iterations: int, residual: np.ndarray) -> np.ndarray:
         waited = iterations - self._best_at > np.maximum(self._best_at, _PATIENCE)
-        if waited.any():
-            rounding = _NEAR_ROUNDING * self._structure.resolution()
-            self.finish(Status.STALLED, waited & (np.minimum(self._best, residual) < rounding))
+        if not (waited.any() and self._options.tol > 0):
+            return np.zeros_like(waited)
+        rounding = _NEAR_ROUNDING * self._structure.resolution()
+        return waited & (np.minimum(self._best, residual) < rounding)
 
     def _by_sample(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(*values.shape[:-1], *self._sample_shape, -1)

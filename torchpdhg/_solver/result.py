@@ -21,6 +21,7 @@ class Status(StrEnum):
     CONVERGED = "converged"
     RUNNING = "running"
     STOPPED = "stopped"
+    UNPROVEN = "unproven"
     MAX_ITER = "max_iter"
     STALLED = "stalled"
     DIVERGED = "diverged"
@@ -32,6 +33,10 @@ _MESSAGES = {
     Status.CONVERGED: "The tolerance was reached.",
     Status.RUNNING: "The solve is still running.",
     Status.STOPPED: "The callback stopped the solve.",
+    Status.UNPROVEN: (
+        "The KKT error reached the tolerance, but the problem is too ill-conditioned for a proof; "
+        "give the regulariser a positive weight everywhere, or set both bounds."
+    ),
     Status.MAX_ITER: "max_iter was reached before the tolerance; raise max_iter or tol.",
     Status.STALLED: "Rounding stops all progress short of the tolerance; use float64 or raise tol.",
     Status.DIVERGED: (

@@ -8,7 +8,7 @@ import torch
 from torchpdhg._core.structure import DEFAULT_MAX_ITER
 from torchpdhg._images import gradient
 from torchpdhg._images.reading import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, read_denoising
-from torchpdhg._images.solving import solve_call, warn_if_short
+from torchpdhg._images.solving import solve_call, solve_or_warn
 from torchpdhg.imaging._result import ImageResult
 from torchpdhg.regularizers import Regularizer
 
@@ -112,9 +112,8 @@ def denoise(
         from torchpdhg._images.gradient import dispatch
 
         return dispatch.denoise(image, weight, unroll, arguments)
-    denoised, result = denoise_with_result(image, weight, **arguments)
-    warn_if_short(result, tol)
-    return denoised
+    call = read_denoising(image, weight, **arguments)
+    return call.output(solve_or_warn(call))
 
 
 def denoise_with_result(

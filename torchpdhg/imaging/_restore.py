@@ -8,7 +8,7 @@ import torch
 from torchpdhg._core.structure import DEFAULT_MAX_ITER
 from torchpdhg._images import gradient
 from torchpdhg._images.reading import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, read_restoration
-from torchpdhg._images.solving import solve_call, warn_if_short
+from torchpdhg._images.solving import solve_call, solve_or_warn
 from torchpdhg.imaging._result import ImageResult
 from torchpdhg.regularizers import Regularizer
 
@@ -111,9 +111,8 @@ def restore(
         from torchpdhg._images.gradient import dispatch
 
         return dispatch.restore(observed, operator, weight, unroll, arguments)
-    restored, result = restore_with_result(observed, operator, weight, **arguments)
-    warn_if_short(result, tol)
-    return restored
+    call = read_restoration(observed, operator, weight, **arguments)
+    return call.output(solve_or_warn(call))
 
 
 def restore_with_result(

@@ -18,6 +18,7 @@ from torchpdhg.operators import LinearOperator
 from torchpdhg.operators._dot_test import verified_operator
 from torchpdhg.operators._imaging import Repeated
 from torchpdhg.regularizers._grid import Grid
+from torchpdhg.regularizers._inverse import Inverse, inverse_of
 from torchpdhg.regularizers._value import value_of
 from torchpdhg.regularizers._variable import Variable
 
@@ -40,6 +41,7 @@ class Term(NamedTuple):
     weight: Parameter  # the task's, times this summand's factor, with the image's axes
     strength: float  # the multiple of TV that is about as strong, which sizes the steps
     scales: StepScales
+    inverse: Inverse | None
 
 
 class Regularizer(ABC):
@@ -105,16 +107,18 @@ class Regularizer(ABC):
         """Internal: how the steps are shared out, given this regulariser's operator."""
         return StepScales(operator.norm(), operator.norm())
 
+    def variable(self, grid: Grid) -> Variable:
+        """Internal: how the solver's variable holds the image and the fields of all summands."""
+        return Variable(grid, sum(part.field_count(grid) for _, part in self.summands()))
+
     def summands(self) -> list[tuple[float, "Regularizer"]]:
         """Internal: the regularisers that this one is the sum of, each with its factor."""
         return [(1.0, self)]
 
     def terms(self, grid: Grid, weight: Parameter) -> tuple[Variable, list[Term]]:
         """Internal: state weight·R on a grid. A weight that is a tensor has the image's axes."""
-        summands = self.summands()
-        variable = Variable(grid, sum(part.field_count(grid) for _, part in summands))
-        terms, first = [], 1
-        for factor, part in summands:
+        variable, terms, first = self.variable(grid), [], 1
+        for factor, part in self.summands():
             fields, own = part.field_count(grid), product(factor, weight)
             h, A = part._stated_on(grid)
             scales = part.step_scales(A)
@@ -123,7 +127,9 @@ class Regularizer(ABC):
                 strength *= h.weight
             h = weighted(h, part._weight_for(own, grid, A.out_shape))
             h.check_shape(grid.batch_shape + A.out_shape)
-            terms.append(Term(part, h, variable.extend(A, first, fields), own, strength, scales))
+            inverse = inverse_of(A, grid)
+            A = variable.extend(A, first, fields)
+            terms.append(Term(part, h, A, own, strength, scales, inverse))
             first += fields
         return variable, terms
 

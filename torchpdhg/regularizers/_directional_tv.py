@@ -13,6 +13,7 @@ from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators._imaging import ImageOperator
 from torchpdhg.regularizers._base import Regularizer
 from torchpdhg.regularizers._grid import Grid
+from torchpdhg.regularizers._inverse import GradientInverse, HasInverse, Inverse
 
 
 class DirectionalTV(Regularizer):
@@ -84,7 +85,7 @@ class DirectionalTV(Regularizer):
         return _Projected(grid.gradient, self.gamma * (outer if samples else outer[0]))
 
 
-class _Projected(ImageOperator):
+class _Projected(ImageOperator, HasInverse):
     """x ↦ (I − removed)·Dx, for a symmetric matrix at each pixel with eigenvalues in [0, 1]."""
 
     def __init__(self, gradient: Gradient, removed: Tensor) -> None:
@@ -100,6 +101,24 @@ class _Projected(ImageOperator):
     def _norm(self) -> float:
         return self.gradient.norm()
 
+    def inverse(self) -> Inverse:
+        return _ProjectedInverse(self)
+
     def _project(self, v: Tensor) -> Tensor:
         axis = -self.spatial_dims - 1
         return v - (self.constant("removed", v) * v.unsqueeze(axis - 1)).sum(axis)
+
+
+class _ProjectedInverse(GradientInverse):
+    """P has an inverse, since η > 0 keeps ξ shorter than one."""
+
+    def __init__(self, operator: _Projected) -> None:
+        super().__init__(operator.gradient)
+        self._operator = operator
+
+    def solve(self, r: Tensor) -> Tensor:
+        axis = -self._dims - 1
+        removed = self._operator.constant("removed", r).movedim((axis - 1, axis), (-2, -1))
+        P = torch.eye(self._dims, dtype=r.dtype, device=r.device) - removed
+        inverse = torch.linalg.inv_ex(P).inverse.movedim((-2, -1), (axis - 1, axis))
+        return (inverse * super().solve(r).unsqueeze(axis - 1)).sum(axis)

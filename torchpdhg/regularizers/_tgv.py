@@ -1,7 +1,7 @@
 """Second-order total generalised variation, after Bredies, Kunisch and Pock."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import cast
 
@@ -16,6 +16,7 @@ from torchpdhg.functions._weighted import WeightedSum
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.regularizers._base import Regularizer, StepScales
 from torchpdhg.regularizers._grid import Grid
+from torchpdhg.regularizers._inverse import GradientInverse, HasInverse, Inverse
 
 DEFAULT_RATIO = 2.0
 _FIELD = 0.13  # v moves this share of the distance that Du could, and its step is sized for that.
@@ -87,7 +88,7 @@ class _BothOrders(WeightedSum):
         return torch.cat([action(h, p) for p in y.tensor_split(parts, self._axis)], self._axis)
 
 
-class SecondOrder(LinearOperator):
+class SecondOrder(HasInverse):
     """(u, v) ↦ (Du − v, ratio·Ev), where the variable holds u and v as 1 + d planes.
 
     Of Ev come the diagonal, and then √2 times the entries above it.
@@ -129,7 +130,66 @@ class SecondOrder(LinearOperator):
         D = self.gradient.norm()
         return float(np.linalg.norm([[D, field], [0.0, second * self.ratio * D * field]], 2))
 
+    def inverse(self) -> Inverse:
+        return _SecondOrderInverse(self)
+
     def _interior(self, plane: Tensor, direction: int) -> Tensor:
         plane = plane.clone()
         plane.select(direction - self.spatial_dims, -1).zero_()
         return plane
+
+
+class _SecondOrderInverse(Inverse):
+    """Solves for the first order from the image's part of r, and then for the second."""
+
+    def __init__(self, operator: SecondOrder) -> None:
+        self._A, self._dims, gradient = operator, operator.spatial_dims, operator.gradient
+        self._differences, self._poisson = gradient, GradientInverse(gradient)
+        # ‖Du − v‖² ≤ 2‖Du‖² + 2‖v‖², and ‖Ev‖ ≤ ‖Dv‖.
+        field = _FIELD * (gradient.norm() or 1.0)
+        self.normal_bound = ((0.0, 2.0), *[(2.0, field**-2)] * self._dims)
+
+    def null_part(self, r: Tensor) -> Tensor:
+        """The null space holds the affine images, each with its slope as the field."""
+        axis, part = -self._dims - 1, torch.zeros_like(r)
+        image, *fields = r.unbind(axis)
+        part.select(axis, 0).copy_(self._mean(image))
+        for k, (field, step) in enumerate(zip(fields, self._differences.spacing, strict=True)):
+            size = field.shape[k - self._dims]
+            ramp = step * (torch.arange(size, dtype=r.dtype, device=r.device) - (size - 1) / 2)
+            ramp = ramp.reshape(size, *(1,) * (self._dims - 1 - k))
+            slope = self._mean(image * ramp + field) / (ramp.square().mean() + 1)
+            part.select(axis, 0).add_(slope * ramp)
+            part.select(axis, 1 + k).copy_(slope)
+        return part
+
+    def solve(self, r: Tensor) -> Tensor:
+        axis, dims = -self._dims - 1, self._dims
+        first = self._poisson.solve(r.select(axis, 0))
+        flux = self._symmetric_flux((r.narrow(axis, 1, dims) + first).unbind(axis))
+        shear = [math.sqrt(2) * flux[j][k] for j, k in combinations(range(dims), 2)]
+        second = torch.stack([flux[k][k] for k in range(dims)] + shear, axis)
+        return torch.cat([first, second / self._A.ratio], axis)
+
+    def _symmetric_flux(self, sources: Sequence[Tensor]) -> list[list[Tensor]]:
+        """Return a symmetric F with Σₖ Dₖᵀ F[j][k] = sources[j], each of which sums to zero.
+
+        A running sum along axis j gives F[j][j], if each line along that axis sums to zero. The
+        entries off the diagonal see to that.
+        """
+        axis, dims, spacing = -self._dims - 1, self._dims, self._differences.spacing
+        flux = [[torch.zeros_like(sources[0])] * dims for _ in range(dims)]
+        for j, source in enumerate(sources):
+            lines = source.mean(j - dims, keepdim=True).expand_as(source)
+            for k, part in enumerate(self._poisson.solve(lines).unbind(axis)):
+                if k != j:
+                    # Dₖᵀ ignores the last entry, so it can keep the sums of source k's lines.
+                    part.select(k - dims, -1).sub_(part.sum(k - dims))
+                    flux[j][k] = flux[k][j] = flux[j][k] + part
+        for j, source in enumerate(sources):
+            rest = source - self._differences.adjoint(torch.stack(flux[j], axis))
+            flux[j][j] = -spacing[j] * rest.cumsum(j - dims)
+        return flux
+
+    def _mean(self, plane: Tensor) -> Tensor:
+        return plane.mean(tuple(range(-self._dims, 0)), keepdim=True)

@@ -10,7 +10,7 @@ from torchpdhg._images.gradient import is_followed, ops
 from torchpdhg._images.gradient.implicit import gradients, in_place_of, refuse_second_order
 from torchpdhg._images.gradient.unrolled import unrolled
 from torchpdhg._images.reading import Call, read_denoising, read_restoration
-from torchpdhg._images.solving import solve_call, warn_if_short
+from torchpdhg._images.solving import solve_or_warn
 from torchpdhg.operators import LinearOperator
 
 _INPUTS = ("data", "weight", "lam", "mask")  # the fields of a task that may be users' tensors
@@ -102,8 +102,7 @@ class _Solution(torch.autograd.Function):
         ctx.save_for_backward(*tensors.values())
         ctx.names, task = list(tensors), replace(call.task, **dict.fromkeys(tensors))  # type: ignore[arg-type]
         ctx.call = replace(call, task=task, output=lambda x: x)
-        image, result, _ = solve_call(call)
-        warn_if_short(result, call.options.tol)
+        image = solve_or_warn(call)
         return image if image._base is None else image.clone()  # A view must not change in place.
 
     @staticmethod

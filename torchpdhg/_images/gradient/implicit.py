@@ -105,7 +105,7 @@ def _gradients_of(
     tensors: Any = {n: t.detach().to(wide) for n, t in vars(task).items() if isinstance(t, Tensor)}
     task = replace(task, **tensors)
     with torch.no_grad():
-        structure = structure_for(solvable(checked(task, wide, device)))
+        structure = structure_for(solvable(checked(task, wide, device)), proves=False)
         tuning = structure.tuning(precondition=True)
     result = _solve_tightly(structure, dtype, options)
     scales = (None, None) if tuning.scaling is None else tuning.scaling[:2]

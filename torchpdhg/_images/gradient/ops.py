@@ -15,7 +15,7 @@ from torchpdhg import regularizers
 from torchpdhg._images.gradient.implicit import gradients, in_place_of, refuse_second_order
 from torchpdhg._images.gradient.unrolled import unrolled
 from torchpdhg._images.reading import Call, read_denoising
-from torchpdhg._images.solving import solve_call, warn_if_short
+from torchpdhg._images.solving import solve_or_warn
 from torchpdhg._pil import colour_planes, is_pil
 from torchpdhg._tensors import as_real_tensor
 from torchpdhg.regularizers import Regularizer
@@ -111,9 +111,7 @@ def denoise(
     constants: Tensor | None = None,
 ) -> Tensor:
     call = _read(image, weight, lam, mask, options, constants)
-    x, result, _ = solve_call(call)
-    warn_if_short(result, call.options.tol)
-    return call.output(x).contiguous()
+    return call.output(solve_or_warn(call)).contiguous()
 
 
 @denoise.register_fake

@@ -11,10 +11,12 @@ from torch import Tensor
 from torchpdhg._core import measures
 from torchpdhg._core.measures import Measures
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._core.structure import Accelerator, Structure, Tuning
+from torchpdhg._core.structure import Accelerator, Goal, Structure, Tuning
 from torchpdhg._images.kernel_weight import KernelWeight, as_kernel_weight
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.flat import try_flat
+from torchpdhg._images.restoration.proof.schedule import Prover
+from torchpdhg._images.restoration.proof.zero import negligible_values
 from torchpdhg._images.restoration.start import Guess, first_guess
 from torchpdhg._images.restoration.steps import (
     BlockScales,
@@ -24,7 +26,7 @@ from torchpdhg._images.restoration.steps import (
     measure_scale,
     typical_gradient,
 )
-from torchpdhg._tensors import Parameter, copy, like, to_host, value_range, widest_dtype, zeros
+from torchpdhg._tensors import Parameter, copy, like, value_range, widest_dtype, zeros
 from torchpdhg.functions import L1, Function, Zero
 from torchpdhg.functions._numerics import rounding
 from torchpdhg.functions._weighted import WeightedSum
@@ -35,6 +37,8 @@ _ROUNDINGS = 4  # of x: a gradient that would move it less than this is not coun
 # for a constant solution would cost some iterations' time and find none.
 _FLATTENING = 2.0
 _GAP_RATIO = 12.0  # f's share of the gap over g's, at the best steps for ℓ1 terms
+_ZERO_AFTER = 200  # iterations, so that most solves are spared the test for an optimum of zero
+_FAILURES = 3  # So many attempts in a row without a feasible dual point end the search for one.
 
 
 class TermSums(NamedTuple):
@@ -55,17 +59,23 @@ class TermSums(NamedTuple):
 
 
 class Restoration(Structure):
-    """Proves a gap where f* is finite near −Aᵀy, and otherwise measures the KKT error.
+    """Stops on a proven gap, and tells by the KKT error when a proof may succeed.
 
-    That error is the larger of two parts, neither of which depends on the image's scale or offset.
-    Stationarity is the primal residual, beyond what rounding x explains, over ‖A‖·‖y‖. Consistency
-    is how far y is from a subgradient of g at Ax.
+    Where f* is finite near −Aᵀy, each check has a gap at little cost. Elsewhere it takes `Prover`.
+
+    The KKT error is the larger of two parts, neither of which depends on the image's scale or
+    offset. Stationarity is the primal residual, beyond what rounding x explains, over ‖A‖·‖y‖.
+    Consistency is how far y is from a subgradient of g at Ax.
+
+    Args:
+        proves: If false, the KKT error stops a solve whose checks have no gap. That suits solves
+            whose accuracy is not reported.
     """
 
     problem: ImageProblem
     check_cost = 5.0
 
-    def __init__(self, problem: ImageProblem, accelerate: Accelerator) -> None:
+    def __init__(self, problem: ImageProblem, accelerate: Accelerator, proves: bool = True) -> None:
         super().__init__(problem, accelerate)
         self.task = task = problem.task
         ends = (task.bounds.lower, task.bounds.upper) if task.bounds else (math.inf,)
@@ -77,6 +87,13 @@ class Restoration(Structure):
         )
         # Otherwise y may miss the dual's domain a little, and is shrunk into it for the bound.
         self._is_dual_feasible = is_confined and task.regularizer.preserves_range
+        self._is_nonnegative = all(isinstance(t.function, WeightedSum) for t in problem.terms)
+        self._prover = None
+        if proves and problem.g.has_conjugate:
+            self._prover = Prover(problem, self.has_gap and task.operator is None)
+        self._penalty = np.zeros(self.batch.size)  # the regulariser's value at the last check
+        self._negligible: np.ndarray | None = None
+        self._is_zero = np.zeros(self.batch.size, bool)
 
     @cached_property
     def weight(self) -> KernelWeight:
@@ -188,6 +205,7 @@ class Restoration(Structure):
             g.y_size,
             g.Ax_size,
             self._squared(x, 1.0),
+            sum(term.value for term in terms[: len(self.problem.terms)]),
         )
         return torch.stack(columns, dim=1)
 
@@ -208,7 +226,7 @@ class Restoration(Structure):
         return self._squared(move, scale)
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
-        objective, bound, g_gap, primal, dual, y_size, Ax_size, x_size = table.T
+        objective, bound, g_gap, primal, dual, y_size, Ax_size, x_size, self._penalty = table.T
         sizes = self.scales(steps).norm ** 2 * y_size, Ax_size
         eps = torch.finfo(point.x.dtype).eps
         with np.errstate(all="ignore"):
@@ -219,37 +237,46 @@ class Restoration(Structure):
                 measures.kkt_error(steps, 0 * primal, dual, *sizes), np.abs(g_gap / objective)
             )
         residual = np.maximum(stationarity, consistency)
-        # If y is outside its domain, all that is left of the proof is that no term is negative.
-        is_nonnegative = all(isinstance(term.function, WeightedSum) for term in self.problem.terms)
-        trivial = 0.0 if self.has_gap and is_nonnegative else -math.inf
+        # Without a feasible y, all that is left of the proof is that no term is negative.
+        has_proof = self.has_gap or self._prover is not None
+        trivial = 0.0 if has_proof and self._is_nonnegative else -math.inf
         bound = np.nan_to_num(bound, nan=-math.inf, neginf=trivial)
-        # If the start fits the data at no cost, relative errors would compare rounding to rounding.
-        solved = self._guess.is_flat & np.isfinite(objective)
-        if solved.any() and self._constants_are_free:
-            image = self.problem.variable.image(point.x)
-            distance = self.batch.flatten(image - self._guess.image).abs()
-            size = self.batch.flatten(self._guess.image).abs().amax(1)
-            solved &= (distance.amax(1) <= rounding(size) * size).cpu().numpy()
-            bound = np.where(solved, np.where(objective > 0, -math.inf, 0.0), bound)
-            residual = np.where(solved, 0.0, residual)
         return Measures(objective, bound, residual, g_gap)
+
+    def prove(self, measures: Measures, point: Point, steps: Steps, goal: Goal) -> Measures:
+        if self._is_nonnegative and (goal.iterations >= _ZERO_AFTER or self._guess.is_flat.any()):
+            if self._negligible is None:
+                self._negligible = negligible_values(self.problem, self._guess, goal.tol)
+            parts = np.array([measures.objective - self._penalty, self._penalty])
+            self._is_zero = (parts <= self._negligible).all(0)
+            self._is_zero &= self._guess.is_flat | (goal.iterations >= _ZERO_AFTER)
+            # Relative errors would compare rounding to rounding.
+            measures = measures._replace(residual=np.where(self._is_zero, 0.0, measures.residual))
+        if self._prover is None:
+            return measures
+        measures = self._prover.prove(measures, point, steps, goal)
+        self.unprovable = self._prover.failures >= _FAILURES
+        return measures
+
+    def error(self, measures: Measures, tol: float, first_objective: np.ndarray) -> np.ndarray:
+        gap = measures.gap
+        if self._prover is None:
+            return np.where(self._is_zero, 0.0, np.where(np.isinf(gap), measures.residual, gap))
+        # Between attempts the gap stands still, and the solve would seem to have stalled.
+        forecast = np.maximum(np.minimum(gap, self._prover.forecast), np.nextafter(tol, math.inf))
+        # A regulariser that is a constraint is met only in the limit.
+        has_no_gap = self._is_zero | np.isinf(self._penalty)
+        return np.where(has_no_gap, measures.residual, np.where(gap <= tol, gap, forecast))
+
+    def present(self, point: Point) -> Point:
+        return (
+            point if self._prover is None else point._replace(x=self._prover.proven_point(point.x))
+        )
 
     @cached_property
     def _guess(self) -> Guess:
         with torch.no_grad():
             return first_guess(self.problem)
-
-    @cached_property
-    def _constants_are_free(self) -> bool:
-        """Whether a constant image minimises the regulariser, as it does TV."""
-        p = self.problem
-        ones = p.variable.with_zero_fields(torch.ones_like(self._guess.image))
-        for term in p.terms:
-            response = term.operator.apply(ones)
-            moved = term.function.prox(torch.zeros_like(response), 1.0).any()
-            if to_host(moved | (response.abs().max() > rounding(ones) * term.scales.image_norm)):
-                return False
-        return True
 
     @cached_property
     def _image_scale(self) -> ImageScale:

@@ -1,6 +1,7 @@
 """Step sizes for restoration: how the blocks share them, and the first primal weight."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.task import Task
 from torchpdhg._tensors import Parameter, tensor_like
 from torchpdhg.operators import Downsample
+from torchpdhg.regularizers._base import Term
 
 # The norm of the scaled data block over the regulariser's. A smooth fidelity damps its own dual,
 # and does so fastest if, as in a zoom, K loses no part of it. They change a solve by about a tenth,
@@ -51,20 +53,26 @@ class BlockScales(NamedTuple):
         )
 
 
-def block_scales(problem: ImageProblem) -> BlockScales:
+class TermScale(NamedTuple):
+    factor: float
+    steps: Parameter  # the factor, times that of each plane
+
+
+def term_scales(terms: list[Term], task: Task) -> list[TermScale]:
     """Give the regulariser the steps that TV would have, shared among its terms by strength."""
-    task = problem.task
+    unit, total = task.grid.gradient.norm() or 1.0, sum(term.strength for term in terms)
+    found = []
+    for term in terms:
+        share, planes = term.strength / total if term.strength else 1.0, term.scales.planes
+        factor = share * (unit / (term.scales.image_norm or 1.0)) ** 2
+        found.append(TermScale(factor, factor * _per_plane(planes, task) if planes else factor))
+    return found
 
-    def per_plane(roots: list[float]) -> Tensor:
-        return task.data.new_tensor(roots).square().reshape(-1, *(1,) * task.grid.spatial_dims)
 
-    unit, dual, norms = task.grid.gradient.norm() or 1.0, list[Parameter](), []
-    for *_, strength, scales in problem.terms:
-        factor = (strength / problem.strength if strength else 1.0) * (
-            unit / (scales.image_norm or 1.0)
-        ) ** 2
-        dual.append(factor * per_plane(list(scales.planes)) if scales.planes else factor)
-        norms.append(math.sqrt(factor) * (scales.norm or 1.0))
+def block_scales(problem: ImageProblem) -> BlockScales:
+    task, scales = problem.task, term_scales(problem.terms, problem.task)
+    dual, pairs = [scale.steps for scale in scales], zip(scales, problem.terms, strict=True)
+    norms = [math.sqrt(scale.factor) * (term.scales.norm or 1.0) for scale, term in pairs]
     norm = math.hypot(*norms)
     if problem.is_split:
         share = _DATA_NORM_ZOOM if _is_plain_zoom(task) else _DATA_NORM
@@ -72,7 +80,11 @@ def block_scales(problem: ImageProblem) -> BlockScales:
         dual.insert(0, (data_norm / problem.K.norm()) ** 2)
         norm = math.hypot(norm, data_norm)
     fields = [root for term in problem.terms for root in term.scales.fields]
-    return BlockScales(per_plane([1.0, *fields]) if fields else 1.0, dual, norm)
+    return BlockScales(_per_plane([1.0, *fields], task) if fields else 1.0, dual, norm)
+
+
+def _per_plane(roots: Sequence[float], task: Task) -> Tensor:
+    return task.data.new_tensor(roots).square().reshape(-1, *(1,) * task.grid.spatial_dims)
 
 
 def measure_scale(task: Task, guesses: Tensor) -> ImageScale:
