@@ -17,6 +17,9 @@ class DistanceBalance(Balance):
     # If only one variable moves, its step grows by this factor. Otherwise a first ω that is so far
     # off that the other stays at its bounds would never be corrected.
     _ONE_SIDED = 4.0
+    # Rounding adds up between restarts, to about the machine epsilon to this power. A lower power
+    # would disregard moves that are real.
+    _NOISE_POWER = 0.75
 
     def __init__(self, start: Point) -> None:
         self._last = start.copy()
@@ -35,10 +38,14 @@ class DistanceBalance(Balance):
         for last, now in zip(self._last, point, strict=True):
             steps.batch.assign(last, now, due)
         # A move no larger than rounding says nothing. Following it, two back ends would part ways.
-        rounding = 10 * torch.finfo(point.x.dtype).eps
-        x_moved, y_moved = x_move > rounding * x_size, y_move > rounding * y_size
+        eps = torch.finfo(point.x.dtype).eps
+        x_moved, y_moved = x_move > 10 * eps * x_size, y_move > 10 * eps * y_size
+        # Near that level the rounding of one variable moves the other, in proportion to its step.
+        # The moves would then lengthen that step without end, so the sizes take over from them.
+        noise = eps**self._NOISE_POWER
         with np.errstate(all="ignore"):
-            error = np.log(y_move / x_move / steps.primal_weight)
+            ratio = (y_move + noise * y_size) / (x_move + noise * x_size)
+            error = np.log(ratio / steps.primal_weight)
         one_sided = math.log(self._ONE_SIDED) * (y_moved.astype(float) - x_moved)
         change = np.where(x_moved & y_moved, self._GAIN * error, one_sided)
         factor = self._limited(np.where(due, change, 0.0), self._LIMIT)
