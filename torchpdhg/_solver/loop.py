@@ -169,6 +169,7 @@ class Loop:
         options = self._options
         tol = options.tol if options.stop == "auto" else 0.0
         goal = Goal(tol, self.monitor.active, iterations, iterations >= options.max_iter)
+        goal = goal._replace(kkt_tol=0.0 if smoothed else options.tol)
         measures = self._structure.prove(measures, point, steps, goal)
         if smoothed:
             # A start outside the domain of f is infinitely far off, but has not diverged.
