@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchpdhg import _sparse
+from torchpdhg._core.general import GeneralStructure
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.structure import Structure
 from torchpdhg._images.problem import ImageProblem
@@ -104,4 +105,4 @@ def structure_of(problem: Problem) -> Structure:
         return structure
     if task := as_denoising(problem):
         return structure_for(ImageProblem(task))
-    return Structure(problem, _sparse.accelerate)
+    return GeneralStructure(problem, _sparse.accelerate)

@@ -1,7 +1,7 @@
 """The objective, the dual bound and the KKT error of any problem."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -40,7 +40,7 @@ def general_sums(problem: Problem, point: Point, steps: Steps) -> list[Tensor]:
     (x, y), total = point, steps.batch.sum
     Ax, ATy = problem.A.apply(x), problem.A.adjoint(y)
     gradient = None if problem.f2 is None else problem.f2.gradient(x)
-    coupled, feasible = _coupled_value(problem, Ax, y)
+    coupled, feasible = coupled_value(problem, Ax, y)
     objective = total(problem.f.terms(x)) + coupled
     if problem.f2 is not None:
         objective = objective + total(problem.f2.terms(x))
@@ -51,7 +51,7 @@ def general_sums(problem: Problem, point: Point, steps: Steps) -> list[Tensor]:
     return [objective, bound, g_gap, *kkt_sums(problem, point, steps, Ax, ATy, gradient)]
 
 
-def _coupled_value(problem: Problem, Ax: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def coupled_value(problem: Problem, Ax: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """Return (g □ g2)(Ax), and whether Ax is in its domain; if not, the nearest value stands in."""
     g, g2, total = problem.g, problem.g2, problem._batch.sum
     if g2 is None:
@@ -119,31 +119,16 @@ def kkt_sums(
     return [squared(primal, t), squared(dual, s), squared(primal_size, t), squared(dual_size, s)]
 
 
-def uncoupled_residuals(problem: Problem, point: Point, steps: Steps) -> list[Tensor]:
-    """Return the squared norms that the two residuals would have if A were zero."""
-    gradient = None if problem.f2 is None else problem.f2.gradient(point.x)
-    ATy, Ax = map(torch.zeros_like, point)
-    return kkt_sums(problem, point, steps, Ax, ATy, gradient)[:2]
-
-
 def kkt_error(
     steps: Steps,
     primal: np.ndarray,
     dual: np.ndarray,
     primal_size: np.ndarray,
     dual_size: np.ndarray,
-    limits: Any = (math.inf, math.inf),
 ) -> np.ndarray:
-    """Combine the sums of `kkt_sums` into the larger of the two relative residuals.
-
-    `limits` bound the squared scale that each residual may borrow from the other side.
-    """
+    """Combine the sums of `kkt_sums` into the larger of the two relative residuals."""
     exchange, borrowed = steps.sigma / steps.tau, _BORROWED_SCALE**2
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        primal_error = primal / np.maximum(
-            primal_size, np.minimum(borrowed * exchange * dual_size, limits[0])
-        )
-        dual_error = dual / np.maximum(
-            dual_size, np.minimum(borrowed / exchange * primal_size, limits[1])
-        )
+        primal_error = primal / np.maximum(primal_size, borrowed * exchange * dual_size)
+        dual_error = dual / np.maximum(dual_size, borrowed / exchange * primal_size)
     return np.sqrt(np.maximum(np.where(primal, primal_error, 0), np.where(dual, dual_error, 0)))

@@ -59,7 +59,7 @@ class _Probe:
 
     def __init__(self, problem: Problem, h: Function, shape: Shape, unit: Tensor | None) -> None:
         # A user's prox may fail, or never return, at steps and points as extreme as these.
-        self._h, self._batch = h if _is_built_in(h) else Zero(), problem._batch
+        self._h, self._batch = h if is_built_in(h) else Zero(), problem._batch
         self.zero = zeros(shape, problem.dtype, problem.device)
         self._unit = 1.0 if unit is None else like(unit, self.zero)
 
@@ -103,11 +103,11 @@ class _Probe:
         return slope
 
 
-def _is_built_in(h: Function) -> bool:
+def is_built_in(h: Function) -> bool:
     if isinstance(h, Custom) or not type(h).__module__.startswith("torchpdhg."):
         return False
     fields = (value if isinstance(value, list | tuple) else [value] for value in vars(h).values())
-    return all(_is_built_in(part) for each in fields for part in each if isinstance(part, Function))
+    return all(is_built_in(part) for each in fields for part in each if isinstance(part, Function))
 
 
 def _length(batch: Batch, vector: Tensor) -> np.ndarray:

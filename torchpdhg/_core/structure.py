@@ -16,7 +16,7 @@ from torchpdhg._core.primal_weight import first_primal_weight
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.scaling import Scaling, choose_scaling
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._tensors import to_host, zeros
+from torchpdhg._tensors import zeros
 
 DEFAULT_MAX_ITER = 100_000
 
@@ -67,6 +67,7 @@ class Goal(NamedTuple):
     active: np.ndarray  # the samples that are still running
     iterations: int
     is_last: bool
+    kkt_tol: float = 0.0  # for the residual; zero if that cannot stop the solve
 
 
 class Structure:
@@ -92,8 +93,6 @@ class Structure:
     def __init__(self, problem: Problem, accelerate: Accelerator = lambda *_: None) -> None:
         self.problem, self.accelerate = problem, accelerate
         self.batch = problem._batch
-        self._start_residuals: np.ndarray | None = None
-        self._uncoupled_residuals = np.zeros((2, 1))
 
     def start(self) -> Point:
         """Return a new starting point, which the solver will overwrite."""
@@ -125,34 +124,15 @@ class Structure:
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
         """Return a table with one row per sample, on the problem's device."""
-        problem = self.problem
-        if self._start_residuals is None:
-            at_start = measures.general_sums(problem, self.start(), steps)[3:5]
-            self._start_residuals = to_host(torch.stack(at_start)).astype(float)
-        columns = measures.general_sums(problem, point, steps)
-        if not self._start_residuals.all():
-            columns += measures.uncoupled_residuals(problem, point, steps)
-        return torch.stack(columns, dim=1)
+        return torch.stack(measures.general_sums(self.problem, point, steps), dim=1)
 
     def prefetch(self, point: Point) -> Point:
         """Queue copies of what `conclude` reads of the point; they arrive with the sums."""
         return point
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
-        objective, bound, g_gap, primal, dual, primal_size, dual_size, *uncoupled = table.T
-        limits, at_start = np.full(2, math.inf), self._start_residuals
-        if at_start is not None:
-            # A residual whose own terms vanish is compared with the other residual's, converted by
-            # ω. If ω is far off, that would pass a wrong point as converged. So this scale is at
-            # most the residual at the start, or else the largest that it has been with A left out.
-            # If both are zero and the residual is as small as its terms, they really do vanish.
-            if uncoupled:
-                self._uncoupled_residuals = np.maximum(self._uncoupled_residuals, uncoupled)
-            known = np.where(at_start > 0, at_start, self._uncoupled_residuals)
-            vanishing = np.array([primal, dual]) <= 4 * np.array([primal_size, dual_size])
-            limits = np.where(vanishing & (known == 0), math.inf, known)
-        error = measures.kkt_error(steps, primal, dual, primal_size, dual_size, limits)
-        return Measures(objective, bound, error, g_gap)
+        objective, bound, g_gap, *kkt_sums = table.T
+        return Measures(objective, bound, measures.kkt_error(steps, *kkt_sums), g_gap)
 
     def prove(self, measures: Measures, point: Point, steps: Steps, goal: Goal) -> Measures:
         """Improve the measures by work that is too dear for every check."""

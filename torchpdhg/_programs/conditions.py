@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchpdhg._core.entrywise import Entries, Small
 from torchpdhg._core.problem import Problem
-from torchpdhg._core.state import Point
+from torchpdhg._core.state import Point, Steps
 from torchpdhg._programs.data import ProgramData
 from torchpdhg._programs.units import Units
 
@@ -63,6 +64,7 @@ class Conditions:
         def tensor(*parts: np.ndarray) -> Tensor:
             return torch.tensor(np.concatenate(parts), dtype=program.dtype, device=program.device)
 
+        self._program = program
         self._A, self._f2, self._units = program.A, program.f2, units
         self._n, self._has_objective = len(model.c), model.has_objective
         self._c = tensor(model.c)
@@ -138,6 +140,17 @@ class Conditions:
         small_objective = min(_OF_VARIABLES * small_x * small_y, 1.0)
         objective_size = np.abs(s.objective) + _OF_TERMS * s.objective_terms + small_objective
         return np.max([primal, dual, gap / objective_size], axis=0)
+
+    def entrywise_error(self, point: Point) -> float:
+        """Return the largest error of a row or a column, relative to its own size."""
+        units, n, one = self._units, self._n, np.ones(1)
+        scales = self._unit[:n] ** 2, self._unit[n:] ** -2
+        weight = units.primal_weight * one
+        steps = Steps(self._program._batch, 1 / weight, weight, *scales)
+        small = Small(_OF_VARIABLES * units.small_x * one, _OF_VARIABLES * units.small_y * one)
+        if not self._has_objective:
+            point = point._replace(y=torch.zeros_like(point.y))
+        return float(Entries(self._program, point, steps, small).error())
 
     def farkas_ray(self, direction: Tensor, x: Tensor) -> Tensor | None:
         """Return multipliers of the rows near `direction` that prove infeasibility, if they do.

@@ -1,7 +1,8 @@
 """A program as a `Problem`, with its start, its steps and its certificates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from torchpdhg._core.measures import Measures
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.scaling import Scaling, scaled_norm
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._core.structure import InfeasibilityCertificate, Structure, Tuning
+from torchpdhg._core.structure import Goal, InfeasibilityCertificate, Structure, Tuning
 from torchpdhg._programs.conditions import Conditions, Sums
 from torchpdhg._programs.data import ProgramData
+from torchpdhg._programs.polish import Polish
 from torchpdhg._programs.units import choose_units
-from torchpdhg._tensors import NUMPY_DTYPES, widest_dtype
+from torchpdhg._tensors import NUMPY_DTYPES, to_host, widest_dtype
 from torchpdhg.functions import Box, Linear
 from torchpdhg.functions._quadratic import Quadratic
 from torchpdhg.operators._matrix import Matrix, csr_tensor
@@ -27,6 +29,7 @@ _ROUNDINGS = 100  # The error sums over all rows, so it stalls above the roundin
 # A check costs two iterations plus Python's time, here in entries of a product. Restarts happen
 # only at checks, so the second number keeps those of a tiny program from becoming too rare.
 _CHECK_WORK, _LEAST_ENTRIES = 2e6, 65_000
+_NEAR = 100.0  # times `tol`: from further away, polishing takes too many factorisations
 
 
 class Program(Problem):
@@ -75,7 +78,9 @@ class ProgramStructure(Structure):
             self.check_cost = 2 + _CHECK_WORK / (self._model.A.nnz + _LEAST_ENTRIES)
         self._units = choose_units(self._model)
         self._conditions = Conditions(problem, self._model, self._units)
+        self._polish, self._iterations = Polish(self._model, self._units), 0
         self._searched: Point | None = None
+        self._polished: Point | None = None  # a solution, which ends the solve
 
     def start(self) -> Point:
         model = self._model
@@ -85,8 +90,7 @@ class ProgramStructure(Structure):
         for matrix in model.A, model.Q:
             if matrix is not None:
                 alone[matrix.indices] = False
-        x = np.where(alone, best, 0.0).clip(model.lower, model.upper)
-        return super().start()._replace(x=self._tensor(x))
+        return super().start()._replace(x=self._within_bounds(np.where(alone, best, 0.0)))
 
     def tuning(self, precondition: bool) -> Tuning:
         if not precondition:
@@ -109,14 +113,33 @@ class ProgramStructure(Structure):
         objective = sums.objective + self._model.constant
         return Measures(objective, unproven, self._conditions.error(sums), unproven)
 
+    def prove(self, measures: Measures, point: Point, steps: Steps, goal: Goal) -> Measures:
+        self._iterations, tol = goal.iterations, goal.kkt_tol
+        is_near = measures.residual[0] <= _NEAR * tol
+        if measures.residual[0] <= tol or goal.is_last:
+            measures = self._with_entries(measures, point)
+        if measures.residual[0] <= tol or not (is_near and self._polish.is_due(goal.iterations)):
+            return measures
+        for x, y, _ in self._polish.solutions(to_host(point.x), to_host(point.y), goal.iterations):
+            trial = Point(self._within_bounds(x), self._tensor(y))
+            found = self.conclude(to_host(self.sums(trial, steps)), trial, steps)
+            if found.residual[0] <= tol:
+                found = self._with_entries(found, trial)
+            if found.residual[0] <= tol:
+                self._polished = trial
+                return found
+        return measures
+
     def present(self, point: Point) -> Point:
+        point = self._polished or point
         # Without an objective, every feasible x is optimal together with y = 0.
         return point if self._model.has_objective else point._replace(y=torch.zeros_like(point.y))
 
     def detect_infeasibility(self, point: Point) -> InfeasibilityCertificate | None:
         earlier, self._searched = self._searched, point.copy()
-        for direction in _candidate_rays(point, earlier):
-            if (ray := self._conditions.farkas_ray(direction.y, point.x)) is not None:
+        candidates = ((direction, point.x) for direction in _candidate_rays(point, earlier))
+        for direction, x in chain(candidates, self._polished_rays(point)):
+            if (ray := self._conditions.farkas_ray(direction.y, x)) is not None:
                 return InfeasibilityCertificate(infeasible=True, ray=ray)
             if (ray := self._conditions.unbounded_ray(direction.x, point.y)) is not None:
                 return InfeasibilityCertificate(infeasible=False, ray=ray)
@@ -125,6 +148,19 @@ class ProgramStructure(Structure):
     def constraints_only(self) -> Structure:
         model = replace(self._model, c=np.zeros_like(self._model.c), Q=None, constant=0.0)
         return ProgramStructure(Program(model, self.problem.device))
+
+    def _with_entries(self, measures: Measures, point: Point) -> Measures:
+        error = self._conditions.entrywise_error(point)
+        return measures._replace(residual=np.maximum(measures.residual, error))
+
+    def _polished_rays(self, point: Point) -> Iterator[tuple[Point, Tensor]]:
+        """Yield rays, each with the x whose size a Farkas ray must rule out."""
+        if self._polish.is_due(self._iterations):
+            for x, y, _ in self._polish.rays(to_host(point.x), self._iterations):
+                yield Point(self._tensor(x), self._tensor(y)), self._within_bounds(x)
+
+    def _within_bounds(self, x: np.ndarray) -> Tensor:
+        return self._tensor(x.clip(self._model.lower, self._model.upper))
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=self.problem.dtype, device=self.problem.device)

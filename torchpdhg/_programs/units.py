@@ -102,7 +102,7 @@ def _magnitudes(model: ProgramData, rows: np.ndarray, columns: np.ndarray) -> li
 
 
 def _small(sizes: np.ndarray) -> float:
-    return float(np.quantile(sizes, _SMALL_QUANTILE)) if len(sizes) else np.inf
+    return float(np.quantile(sizes, _SMALL_QUANTILE, method="lower")) if len(sizes) else np.inf
 
 
 def _primal_weight(costs: np.ndarray, sides: np.ndarray, bounds: np.ndarray) -> float:
