@@ -23,6 +23,7 @@ class Measures(NamedTuple):
     bound: np.ndarray  # on the optimum, from below; −∞ where nothing is proven
     residual: np.ndarray
     g_gap: np.ndarray  # g's share of objective − bound: g(Ax) + g*(y) − ⟨Ax, y⟩
+    stationarity: np.ndarray | float = math.nan  # the relative primal residual, for `Tuning`
 
     @property
     def gap(self) -> np.ndarray:

@@ -36,6 +36,8 @@ class Tuning:
             None balances the distances that x and y travel.
         gap_decay: Early on, that proportion is gap_ratio/k^gap_decay at iteration k.
         scaling: A diagonal preconditioner.
+        needs_stationarity: Beside the distances, keep the primal residual below g's gap.
+        largest_primal_weight: Balancing by the gap goes no higher.
     """
 
     method: str = "halpern"
@@ -44,6 +46,8 @@ class Tuning:
     gap_ratio: float | np.ndarray | None = None
     gap_decay: float = 0.0
     scaling: Scaling | None = None
+    needs_stationarity: bool = False
+    largest_primal_weight: float | np.ndarray = math.inf
 
 
 class Recentred(NamedTuple):

@@ -8,6 +8,7 @@ from torchpdhg._core.structure import Structure, Tuning
 from torchpdhg._solver.balance.base import Balance
 from torchpdhg._solver.balance.distance import DistanceBalance
 from torchpdhg._solver.balance.gap import GapBalance
+from torchpdhg._solver.balance.stationarity import StationarityBalance
 from torchpdhg._solver.methods.averaged import AdaptiveRAPDHG, AveragedPDHG
 from torchpdhg._solver.methods.base import Method
 from torchpdhg._solver.methods.halpern import Halpern
@@ -72,5 +73,7 @@ class Plan:
         # The gap of a long average lags too far behind the steps to steer them.
         averaged = self.name == "apdhg" or self._options.restart_every
         if self._tuning.gap_ratio is not None and not averaged:
-            return GapBalance(self._tuning.gap_ratio, self._tuning.gap_decay)
+            return GapBalance(self._tuning)
+        if self._tuning.needs_stationarity and not averaged:
+            return StationarityBalance(start)
         return DistanceBalance(start)

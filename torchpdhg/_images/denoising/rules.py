@@ -28,6 +28,9 @@ from torchpdhg._tensors import NUMPY_DTYPES
 _L1_GAP_RATIO, _L2_GAP_RATIOS, _MANY_HOLES = 150.0, (1.0, 80.0), 0.04
 # Without the curvature of ℓ2 the iterates oscillate, and more relaxation damps that less.
 _L1_RELAXATION, _L2_RELAXATION = 1.75, 1.9
+# The primal weight that damps the longest wave in the image fastest, over lam times the width. A
+# larger one damps nothing faster, though with strong smoothing the gap keeps asking for it.
+_SLOWEST_WAVE = 0.4
 # In widths of the bulk: how far out outliers begin, and how far the farthest must be to matter.
 _OUTLIER_FENCE, _OUTLIER_REACH = 0.5, 3.0
 # A check costs the kernel and its threads some iterations, and Python some pixel updates.
@@ -91,13 +94,15 @@ class DenoisingRules(Structure, ABC):
         lam, weight, holes = self._weights
         if self.quadratic:
             omega, relaxation = 6 * lam / (self.problem.A.norm() or 1.0), _L2_RELAXATION
+            largest = _SLOWEST_WAVE * lam * max(np.multiply(self.spatial_shape, self.spacing))
             gap_ratio = np.interp(holes, (0, _MANY_HOLES), _L2_GAP_RATIOS)
         else:
             # y is about as long as the weight, and x moves about as far as neighbours differ.
             distance = np.maximum(self._contrast.roughness, 0.01 * self._width)
             omega, relaxation = 1.5 * weight / distance, _L1_RELAXATION
-            gap_ratio = np.asarray(_L1_GAP_RATIO)
-        return Tuning("pdhg", relaxation, np.where(omega > 0, omega, 1.0), gap_ratio, 0.5)
+            gap_ratio, largest = np.asarray(_L1_GAP_RATIO), math.inf
+        omega = np.where(omega > 0, omega, 1.0)
+        return Tuning("pdhg", relaxation, omega, gap_ratio, 0.5, largest_primal_weight=largest)
 
     def resolution(self) -> np.ndarray:
         offset = np.abs(self._contrast.median) / self._width

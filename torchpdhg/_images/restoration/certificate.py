@@ -88,9 +88,9 @@ class Restoration(Structure):
         # Otherwise y may miss the dual's domain a little, and is shrunk into it for the bound.
         self._is_dual_feasible = is_confined and task.regularizer.preserves_range
         self._is_nonnegative = all(isinstance(t.function, WeightedSum) for t in problem.terms)
-        self._prover = None
+        self._checks_suffice, self._prover = self.has_gap and task.operator is None, None
         if proves and problem.g.has_conjugate:
-            self._prover = Prover(problem, self.has_gap and task.operator is None)
+            self._prover = Prover(problem, self._checks_suffice)
         self._penalty = np.zeros(self.batch.size)  # the regulariser's value at the last check
         self._negligible: np.ndarray | None = None
         self._is_zero = np.zeros(self.batch.size, bool)
@@ -112,7 +112,7 @@ class Restoration(Structure):
         return start
 
     def tuning(self, precondition: bool) -> Tuning:
-        p, distance = self.problem, self._image_scale.distance
+        p = self.problem
         # ℓ1 terms alone make a linear program, where only restarts keep the iterates from circling.
         # There the gap balances the steps up to four times better than the distances do. Elsewhere
         # it is no better, and with strong smoothing it shrinks τ without end.
@@ -122,9 +122,10 @@ class Restoration(Structure):
         return Tuning(
             "halpern" if is_linear else "pdhg",
             relaxation=_RELAXATION,
-            primal_weight=first_primal_weight(p, distance, self.weight.typical()),
+            primal_weight=first_primal_weight(p, self._image_scale, self.weight.typical()),
             gap_ratio=_GAP_RATIO if is_linear and self.has_gap and not p.is_split else None,
             scaling=self._scales.as_scaling(p) if precondition else None,
+            needs_stationarity=self._prover is not None and not (is_linear or self._checks_suffice),
         )
 
     def scales(self, steps: Steps) -> BlockScales:
@@ -134,7 +135,8 @@ class Restoration(Structure):
         return BlockScales(1.0, [1.0] * len(self.problem.block_shapes), self.problem.A.norm())
 
     def resolution(self) -> np.ndarray:
-        return torch.finfo(self.problem.dtype).eps * np.maximum(self._image_scale.offset, 1.0)
+        distance, level = self._image_scale
+        return torch.finfo(self.problem.dtype).eps * np.maximum(np.abs(level) / distance, 1.0)
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
         p, x, duals = self.problem, point.x, self.problem.duals(point.y)
@@ -231,7 +233,10 @@ class Restoration(Structure):
         eps = torch.finfo(point.x.dtype).eps
         with np.errstate(all="ignore"):
             excess = np.maximum(np.sqrt(primal) - _ROUNDINGS * eps * np.sqrt(x_size) / steps.tau, 0)
-            stationarity = measures.kkt_error(steps, excess**2, 0 * dual, *sizes)
+            stationarity, with_rounding = (
+                measures.kkt_error(steps, square, 0 * dual, *sizes)
+                for square in (excess**2, primal)
+            )
             # Two measures of y ∈ ∂g(Ax). The second is in the objective's units, but may not exist.
             consistency = np.fmin(
                 measures.kkt_error(steps, 0 * primal, dual, *sizes), np.abs(g_gap / objective)
@@ -241,7 +246,7 @@ class Restoration(Structure):
         has_proof = self.has_gap or self._prover is not None
         trivial = 0.0 if has_proof and self._is_nonnegative else -math.inf
         bound = np.nan_to_num(bound, nan=-math.inf, neginf=trivial)
-        return Measures(objective, bound, residual, g_gap)
+        return Measures(objective, bound, residual, g_gap, with_rounding)
 
     def prove(self, measures: Measures, point: Point, steps: Steps, goal: Goal) -> Measures:
         if self._is_nonnegative and (goal.iterations >= _ZERO_AFTER or self._guess.is_flat.any()):

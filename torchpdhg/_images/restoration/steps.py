@@ -12,7 +12,7 @@ from torchpdhg._core.scaling import Scaling
 from torchpdhg._images.contrast import measure_contrast
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.task import Task
-from torchpdhg._tensors import Parameter, tensor_like
+from torchpdhg._tensors import Parameter, tensor_like, value_range
 from torchpdhg.operators import Downsample
 from torchpdhg.regularizers._base import Term
 
@@ -22,7 +22,10 @@ from torchpdhg.regularizers._base import Term
 _DATA_NORM, _DATA_NORM_L1, _DATA_NORM_ZOOM = 0.6, 1.0, 0.35
 # The first primal weight, over the size of y over that of x. The balance soon mends it, but the
 # short trials of weight="auto" feel it: one value for all moves the chosen weight by some percent.
-_FIRST_WEIGHT, _FIRST_WEIGHT_L1, _FIRST_WEIGHT_ZOOM = 1.5, 4.0, 0.75
+# It is larger where most pixels soon settle and y then has far to go: with an ℓ1 fidelity, and in
+# denoising.
+_FIRST_WEIGHT, _FIRST_WEIGHT_SETTLED, _FIRST_WEIGHT_ZOOM = 1.5, 4.0, 0.75
+_LEAST_MOVE = 1e-3  # of the distance, for an ℓ1 fidelity that holds every pixel where it is
 # Of the width, times the data term's gradient: the most that y has to carry. Without this limit,
 # joint channels with a huge weight do not converge.
 _LONGEST = 0.5
@@ -30,7 +33,7 @@ _LONGEST = 0.5
 
 class ImageScale(NamedTuple):
     distance: np.ndarray  # how much neighbours typically differ
-    offset: np.ndarray  # the typical value, in that unit
+    level: np.ndarray  # the typical value
 
 
 class BlockScales(NamedTuple):
@@ -94,19 +97,31 @@ def measure_scale(task: Task, guesses: Tensor) -> ImageScale:
     if not distance.all():  # a few bright points on a flat ground
         whole = (guesses.amax(1) - guesses.amin(1)).cpu().numpy()
         distance = np.where(distance > 0, distance, np.where(whole > 0, 0.01 * whole, 1.0))
-    return ImageScale(distance, np.abs(contrast.median) / distance)
+    return ImageScale(distance, contrast.median)
 
 
-def first_primal_weight(
-    problem: ImageProblem, distance: np.ndarray, weight: np.ndarray
-) -> np.ndarray:
+def first_primal_weight(problem: ImageProblem, scale: ImageScale, weight: np.ndarray) -> np.ndarray:
     """y is about as long as the weight, and x moves about as far as neighbours differ."""
-    task, gradient = problem.task, typical_gradient(problem, distance)
+    task, distance = problem.task, scale.distance
+    gradient = typical_gradient(problem, distance)
     # However large the weight, y need only carry the data term's gradient across the image.
     width = max(np.multiply(task.grid.spatial_shape, task.grid.spacing))
     size = np.where(weight > 0, np.minimum(weight, _LONGEST * width * gradient), 0.01 * gradient)
+    is_direct, fidelity = task.operator is None and task.mask is None, task.fidelity
+    if is_direct and not problem.variable.fields:
+        move = _farthest_move(task, weight, scale.level)
+        distance = np.clip(move, _LEAST_MOVE * distance, distance)
+    is_smooth = all(term.function.lipschitz < math.inf for term in problem.terms)
+    is_settled = fidelity.is_piecewise_linear or (is_direct and not fidelity.ignores_outliers)
     factor = _FIRST_WEIGHT_ZOOM if _is_plain_zoom(task) else _FIRST_WEIGHT
-    return (_FIRST_WEIGHT_L1 if task.fidelity.is_piecewise_linear else factor) * size / distance
+    return (_FIRST_WEIGHT_SETTLED if is_settled and not is_smooth else factor) * size / distance
+
+
+def _farthest_move(task: Task, weight: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Return how far the regulariser can pull a pixel of that level away from its data."""
+    pull = weight * sum(2 / step for step in task.grid.spacing) / value_range(task.lam)[0]
+    data = torch.from_numpy(np.abs(level))
+    return (task.fidelity.inverse_derivative(torch.from_numpy(pull), data) - data).numpy()
 
 
 def _is_plain_zoom(task: Task) -> bool:

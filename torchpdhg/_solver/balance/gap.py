@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 
+from torchpdhg._core.structure import Tuning
 from torchpdhg._solver.balance.base import Balance, Check
 
 
@@ -23,11 +24,12 @@ class GapBalance(Balance):
     # up would creep down with it, and never be seen to have stalled.
     _DECAY_ENDS = 1000
 
-    def __init__(self, target: float | np.ndarray, decay: float) -> None:
-        self._target, self._decay = target, decay
+    def __init__(self, tuning: Tuning) -> None:
+        self._target, self._decay = tuning.gap_ratio, tuning.gap_decay
+        self._ceiling = tuning.largest_primal_weight
 
     def factor(self, check: Check) -> np.ndarray:
-        objective, bound, _, g_gap = check.measures
+        objective, bound, _, g_gap, _ = check.measures
         target = self._target * min(max(check.iterations, 1), self._DECAY_ENDS) ** -self._decay
         with np.errstate(all="ignore"):
             gap = objective - bound
@@ -37,4 +39,4 @@ class GapBalance(Balance):
         reliable = np.isfinite(error) & (gap > rounding)
         factor = self._limited(np.where(reliable, self._GAIN * error, 0.0), self._LIMIT)
         self.updates = self.updates + 1
-        return factor
+        return np.minimum(factor, np.maximum(self._ceiling / check.steps.primal_weight, 1.0))

@@ -20,7 +20,7 @@ from torchpdhg._tensors import from_numpy, widest_dtype
 _FIRST_FACTOR, _CORRECTION = 2.0, 10.0
 # The iterations grow by a factor between these from one attempt to the next. The limit, and the
 # latest first attempt, are for an estimate that rounding holds up.
-_GROWTHS, _LATEST_FIRST = (1.15, 2.0), 1000
+_GROWTHS, _LATEST_FIRST = (1.1, 1.25, 2.0), 1000
 # The steps of an attempt. One takes as long as two to six iterations, so it may take this share of
 # the iterations so far. That doubles whenever an attempt runs out of steps, up to the last number.
 _FEWEST_STEPS, _STEPS_PER_ITERATION, _MOST_EFFORT = 14, 1 / 8, 8
@@ -55,9 +55,11 @@ class Prover:
         estimate = np.maximum(measures.residual, complementarity)
         self.forecast = self._factor * estimate
 
-        soonest, latest = (growth * self._tried_at for growth in _GROWTHS)
-        is_overdue = goal.iterations >= np.maximum(latest, _LATEST_FIRST)
-        is_promising = (self.forecast <= tol) & (goal.iterations >= soonest)
+        soonest, usual, latest = (goal.iterations >= growth * self._tried_at for growth in _GROWTHS)
+        is_overdue = latest & (goal.iterations >= _LATEST_FIRST)
+        is_promising = (soonest & (self.forecast <= tol)) | (
+            usual & (_FIRST_FACTOR * estimate <= tol)
+        )
         must = goal.is_last | (is_overdue & (tol > 0))
         is_due = (must | (is_promising & (tol > 0))) & (goal.iterations >= self._earliest)
         # A check's objective is only an estimate where x is infeasible, or Kx is in float32.
