@@ -14,7 +14,8 @@ from torchpdhg.regularizers._inverse import divide_spectrum, laplacian_eigenvalu
 # The fidelity's part of AᵀWA over the regulariser's, if their dual variables are equally long. With
 # less, the regulariser must carry low frequencies, which takes long moves. With more, the constant
 # that stands for KᵀK in the preconditioner hides the frequencies that K loses.
-_DATA_SHARE, _DATA_SHARES = 0.14, (1e-4, 10.0)
+_DATA_SHARE, _DATA_SHARES = 0.09, (1e-4, 10.0)
+POWER = 0.5
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,8 @@ def choose_metric(dual: Dual, y: Blocks) -> Metric:
     of_terms = sum(
         batch.dot(part, part) / scale.factor for part, scale in zip(y[1:], scales, strict=False)
     )
-    ratio = np.sqrt(to_host(batch.dot(y[0], y[0]) / of_terms)) * norm / unit
-    share = unit**2 * (_DATA_SHARE * np.nan_to_num(ratio.astype(float), nan=1.0)).clip(
-        *_DATA_SHARES
-    )
+    ratio = np.sqrt(to_host(batch.dot(y[0], y[0]) / of_terms).astype(float)) * norm / unit
+    share = unit**2 * (_DATA_SHARE * np.nan_to_num(ratio, nan=1.0) ** POWER).clip(*_DATA_SHARES)
 
     steps = [batch.spread(share / (norm or 1.0) ** 2, y[0]), *(scale.steps for scale in scales)]
     if isinstance(weight := task.data_weight, Tensor):  # A small weight makes a move dear.

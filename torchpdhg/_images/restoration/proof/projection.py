@@ -14,12 +14,13 @@ from torchpdhg._tensors import Parameter, to_host, value_range, widest_dtype
 _ROUNDINGS = 256  # of the terms of Σ Aᵀy: a residual below this is rounding error
 # Conjugate gradients go on this many times as long before the next try of an inverse.
 _GROWTH = 3
-_UNAIDED = 32  # Without an inverse, they may take this many times the steps.
+_GROSS, _PROGRESS = 2.0, 0.7
+_UNAIDED = 50  # Without an inverse, they may take this many times the steps.
 LOG = False
 
 
 def feasible_value(
-    dual: Dual, metric: Metric, y: Blocks, goal: np.ndarray, steps: np.ndarray
+    dual: Dual, metric: Metric, y: Blocks, objective: np.ndarray, goal: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """Return the value of a feasible point near y, or −∞ if about so many steps find none.
 
@@ -41,19 +42,19 @@ def feasible_value(
 
     _, block, inverse = max(carriers, key=lambda carrier: carrier[0])
     nullity = math.prod(dual.task.grid.channel_shape) * len(inverse.normal_bound)
-    going, count = steps > 0, 0
+    going, count, aim = steps > 0, 0, objective - goal
+    hopeful = _GROSS * aim  # the gap above which the first try is blamed on the inverse
     while going.any():
         projection.advance(count * going)
         is_exact = projection.advance((2 * nullity + 2) * going, within=inverse.null_part)
         y = list(projection.y)
         y[block] = y[block] - inverse.solve(projection.residual)
         value = dual.value(y)[0]
+        gap, before = objective - value, objective - bound
         bound = np.where(going & is_exact, np.maximum(bound, value), bound)
-        going &= (bound < goal) & (count < steps)
-        if LOG:
-            print("    finish", count, bound, goal, dual.value(projection.y)[0])
-        if going.any():  # More steps help only if it was the inverse that lost too much.
-            going &= dual.value(projection.y)[0] >= goal
+        if LOG: print('    finish', count, gap / objective)
+        going &= is_exact & (gap > aim) & (count < steps)
+        going &= gap < _PROGRESS * before if count else gap > hopeful
         count = max(_GROWTH * count, 2)
     return bound
 

@@ -21,7 +21,8 @@ from torchpdhg._images.restoration.proof.projection import feasible_value
 
 _RELAXATION = 1.5  # A third fewer steps than without. Near 2 the point drifts, and proves less.
 # A look at the value costs about a step. The first comes after so many, and the gaps then grow.
-_FIRST_LOOK, _LOOK_GROWTH = 4, 1.5
+_FIRST_LOOK, _LOOK_GROWTH = 6, 1.5
+_OPTIMISM, _MOST_OPTIMISM = 1.3, 5.0
 LOG = False
 
 
@@ -50,7 +51,7 @@ def search(
         return value + share * dual.total(map(torch.mul, y, products))
 
     bound = estimate = np.full(len(goal), -math.inf)
-    going, optimism = steps > 0, np.ones(len(goal))
+    going, optimism = steps > 0, np.full(len(goal), _OPTIMISM)
     is_exhausted = was_projected = np.zeros_like(going)
     for step, inside, near in _douglas_rachford(dual, metric, y):
         # What moving y has cost stays lost. What shrinking it costs falls with more steps.
@@ -65,14 +66,14 @@ def search(
         if (chosen := going & ((estimate >= goal) | (is_last & must))).any():
             aim = np.minimum(goal, primal.objective - 2 * (primal.objective - estimate))
             value = feasible_value(
-                dual, metric, near, np.where(estimate >= goal, goal, aim), steps * chosen
+                dual, metric, near, primal.objective, np.where(estimate >= goal, goal, aim), steps * chosen
             )
             if LOG:
                 print("  value", 1 - value / primal.objective)
             bound, was_projected = np.maximum(bound, value), was_projected | chosen
             estimate = np.where(chosen, bound, estimate)
             with np.errstate(all="ignore"):
-                optimism = np.where(chosen, np.fmax((best - value) / loss, 1), optimism)
+                optimism = np.where(chosen, np.fmax((best - value) / loss, 1).clip(max=_MOST_OPTIMISM), optimism)
             is_last |= chosen & np.isneginf(value)
         going &= bound < goal
         is_exhausted = is_exhausted | (going & is_last & (best >= goal))

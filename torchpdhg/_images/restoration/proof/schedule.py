@@ -23,7 +23,7 @@ _FIRST_FACTOR, _CORRECTION = 2.0, 10.0
 _GROWTHS, _LATEST_FIRST = (1.1, 1.25, 2.0), 1000
 # The steps of an attempt. One takes as long as two to six iterations, so it may take this share of
 # the iterations so far. That doubles whenever an attempt runs out of steps, up to the last number.
-_FEWEST_STEPS, _STEPS_PER_ITERATION, _MOST_EFFORT = 14, 1 / 8, 8
+_FEWEST_STEPS, _STEPS_PER_ITERATION, _MOST_EFFORT = 9, 1 / 30, 16
 _PIXELS_AT_ONCE, _PIXELS_AT_ONCE_ON_A_GPU = 2**18, 2**23
 LOG = False
 
