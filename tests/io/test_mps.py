@@ -67,11 +67,50 @@ def test_ranges_bounds_constant_and_names(read, capfd):
 
 @pytest.mark.parametrize(
     "header",
-    ["OBJSENSE\n    MAX\n", "OBJSENSE MAXIMIZE\n", "objsense\n max\n", "*SENSE:Maximize\n"],
+    [
+        "OBJSENSE\n    MAX\n",
+        "SENSE\n MAX\n",
+        "OBJSENSE MAXIMIZE\n",
+        "objsense\n max\n",
+        "*SENSE:Maximize\n",
+    ],
 )
 def test_each_way_to_ask_for_a_maximum(read, header):
     assert optimum(read(FREE.replace("ROWS", header + "ROWS"))) == 10
     assert optimum(read(FIXED.replace("ROWS", header + "ROWS"))) == 18
+
+
+@pytest.mark.parametrize("section", ["OBJSENSE MAX\n", "SENSE\n MAX\n"])
+def test_the_sense_may_come_last(read, section):
+    assert optimum(read(FREE.replace("ENDATA", section + "ENDATA"))) == 10
+    assert optimum(read(FIXED.replace("ENDATA", section + "ENDATA"))) == 18
+
+
+@pytest.mark.parametrize(
+    ("text", "before", "lines", "section"),
+    [
+        (FREE, "RANGES", " other link 9\n other total 1\n", "RHS"),
+        (FREE, "BOUNDS", " other total 0.5\n", "RANGES"),
+        (FREE, "ENDATA", " UP other y 1\n MI other x\n", "BOUNDS"),
+        (FREE, " FR bound", " UP other y 1\n", "BOUNDS"),
+        (FIXED, "BOUNDS", "    other     AT LEAST           2.5\n", "RHS"),
+        (FIXED, "ENDATA", " UP other 2   MY X                1.\n", "BOUNDS"),
+    ],
+    ids=["sides", "ranges", "bounds", "interleaved", "fixed sides", "fixed bounds"],
+)
+def test_of_several_sets_the_first_is_used(read, text, before, lines, section):
+    with pytest.warns(UserWarning, match=f"{section} section has 2 sets.* not 'other"):
+        assert optimum(read(text.replace(before, lines + before))) == 3
+
+
+@pytest.mark.filterwarnings("error")
+def test_sets_need_no_names(read):
+    text = FREE.replace(" rhs ", " ").replace(" bound ", " ").replace("FR z", "FR z 0")
+    assert optimum(read(text)) == 3
+
+
+def test_lazy_constraints_are_rows(read):
+    assert read(FREE.replace(" E link", "LAZYCONS\n E link")).row_names == ("total", "link")
 
 
 def test_the_named_objective_is_taken(read):
@@ -141,6 +180,9 @@ def test_a_relaxed_semi_continuous_column_may_be_zero(read):
         (FREE.replace("RHS", " x cost 5\nRHS"), "same name"),
         (FREE.replace("y 3", "y -3"), "variable 'y' are inconsistent"),
         (FREE.replace("ROWS", "OBJSENSE UP\nROWS"), "write MIN or MAX"),
+        (FREE.replace("ROWS", "DIRECTION\n MAX\nROWS"), "line 2, 'DIRECTION'"),
+        (FREE.replace("RANGES", "RANGE"), "line 13, 'RANGE'"),
+        (FREE.replace("COLUMNS", "GENERALS\nCOLUMNS"), "line 6, 'GENERALS'"),
         (FREE.replace("ROWS", "OBJNAME profit\nROWS"), "profit"),
         (FREE.replace("cost -2", "cost -1e30"), "cost is infinite"),
     ],

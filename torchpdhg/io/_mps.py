@@ -26,7 +26,8 @@ def read_mps(path: PathLike, *, device: torch.device | str | None = None) -> Pro
     """Read a linear or convex quadratic program from a free or fixed MPS file.
 
     The file may have any name, and may be compressed by gzip, bzip2 or xz. A solve reports the
-    objective with the file's constant and sense. Integer columns are relaxed, with a warning.
+    objective with the file's constant and sense. Integer columns are relaxed, and of several
+    sets of right-hand sides, ranges or bounds the first is used, each with a warning.
 
     Args:
         path: The file.
@@ -48,18 +49,19 @@ def read_mps(path: PathLike, *, device: torch.device | str | None = None) -> Pro
     try:
         with tempfile.TemporaryDirectory() as folder:
             staged = Path(folder, "model.mps")
-            maximize = stage(Path(path), staged)
+            maximize, notes = stage(Path(path), staged)
             parsed = _parse(staged)
         model, relaxed = _convert(parsed, maximize)
         program = Program(model, target)
     except ValueError as error:
         raise ValueError(f"cannot read {path} as a program: {error}") from None
     if relaxed:
-        warnings.warn(
-            f"{path}: its integer or semi-continuous columns ({relaxed} of {len(model.c)}) are "
-            "relaxed to continuous ones",
-            stacklevel=2,
+        notes.append(
+            f"its integer or semi-continuous columns ({relaxed} of {len(model.c)}) are relaxed to "
+            "continuous ones"
         )
+    for note in notes:
+        warnings.warn(f"{path}: {note}", stacklevel=2)
     return program
 
 

@@ -1,15 +1,22 @@
 """The text of an MPS file, put into the one form that HiGHS reads without surprises."""
 
 import re
-import shutil
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
+from torchpdhg.io._mps_sets import NUMBER, FirstSets
 from torchpdhg.io._text import open_text
 
-_LONGEST_LINE, _LONGEST_HEADER = 2**16, 100  # characters, and words before ROWS
+_LONGEST_LINE, _LONGEST_HEADER = 2**16, 100  # characters, and lines before ROWS
+_NOT_MPS = "it does not begin with NAME and ROWS; export the model as MPS"
 _SENSES = {"MIN": False, "MINIMIZE": False, "MAX": True, "MAXIMIZE": True}
+_SENSE_SECTIONS = ("OBJSENSE", "OBJSENS", "SENSE")
 _PULP_MAXIMIZE = re.compile(r"\*\s*SENSE:\s*MAX", re.IGNORECASE)
+# The sections that HiGHS reads, or refuses by name. It would take any other for a line of data.
+_SECTIONS = {"ROWS", "COLUMNS", "QUADOBJ", "QMATRIX", "SOS", "SETS", "INDICATORS", "ENDATA"}
+_SECTIONS_WITH_NAME = ("QSECTION", "QCMATRIX", "CSECTION")
 
 # The fixed format: its sections with their types of line, and its numbers with the blanks around.
 _FIXED_SECTIONS = {
@@ -18,23 +25,60 @@ _FIXED_SECTIONS = {
     "BOUNDS": ("LO", "UP", "FX", "FR", "MI", "PL"),
 }
 _NUMBER_FIELDS = slice(22, 39), slice(47, 64)
-_NUMBER = re.compile(r"\s*([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?)?\s*", re.IGNORECASE)
 
 
-def stage(path: Path, target: Path) -> bool:
-    """Copy a file as plain UTF-8 with a bare header, and return whether it asks to maximise."""
+class Staged(NamedTuple):
+    """What the copy no longer says."""
+
+    maximize: bool
+    notes: list[str]
+
+
+class _Lines:
+    """The numbered lines of a file, without its comments and its sense, wherever that stands."""
+
+    def __init__(self, text: IO[str]) -> None:
+        self.maximize = False
+        self._lines = self._read(text)
+
+    def __iter__(self) -> Iterator[tuple[int, str, list[str]]]:
+        return self._lines
+
+    def _read(self, text: IO[str]) -> Iterator[tuple[int, str, list[str]]]:
+        sense_follows = begun = False
+        for number, line in enumerate(iter(partial(text.readline, _LONGEST_LINE), ""), 1):
+            if len(line) == _LONGEST_LINE or "\0" in line:
+                raise ValueError(
+                    f"line {number} is not text; export it again" if begun else _NOT_MPS
+                )
+            words = line.split()
+            if not words or line[0] == "*":
+                self.maximize |= bool(_PULP_MAXIMIZE.match(line))
+            elif sense_follows or _starts_sense(words):
+                value = words[0 if sense_follows else 1 :]
+                sense_follows = not value
+                if value and value[0].upper() not in _SENSES:
+                    raise ValueError(f"line {number}: its sense is {value[0]!r}; write MIN or MAX")
+                self.maximize = bool(value) and _SENSES[value[0].upper()]
+            else:
+                begun = begun or words[0].upper() == "ROWS"
+                yield number, line, words
+
+
+def stage(path: Path, target: Path) -> Staged:
+    """Copy a file as plain UTF-8, with a bare header and one set of sides, ranges and bounds."""
     # A name in an unknown code page stays distinct from the others, which is all that it needs.
     with (
         open_text(path, errors="backslashreplace") as text,
         target.open("w", encoding="utf-8", newline="\n") as staged,
     ):
-        maximize, objective = _read_header(text)
+        lines, sets = _Lines(text), FirstSets()
+        objective = _read_header(lines)
+        body = _body(lines, sets)
         staged.write("NAME\nROWS\n")
-        if objective is not None:
-            _copy_objective_first(text, staged, objective)
-        shutil.copyfileobj(text, staged)
+        staged.writelines(body if objective is None else _objective_first(body, objective))
         staged.write("\n")
-    return maximize
+    return Staged(lines.maximize, sets.notes())
 
 
 def check_fixed_format(staged: Path) -> None:
@@ -50,7 +94,7 @@ def check_fixed_format(staged: Path) -> None:
                 if section not in _FIXED_SECTIONS:
                     raise ValueError(f"the fixed format has no section {section!r}; correct it")
             elif line[1:3].strip() not in _FIXED_SECTIONS[section] or not all(
-                _NUMBER.fullmatch(line[field]) for field in _NUMBER_FIELDS
+                NUMBER.fullmatch(line[field]) for field in _NUMBER_FIELDS
             ):
                 raise ValueError(
                     f"the line {line.strip()!r} of {section} has a wrong type or number; correct it"
@@ -58,30 +102,69 @@ def check_fixed_format(staged: Path) -> None:
     raise ValueError("it ends before ENDATA; copy or export it again")
 
 
-def _read_header(text: IO[str]) -> tuple[bool, str | None]:
-    """Read up to ROWS; return the sense and the objective's name, both of which HiGHS may miss."""
-    maximize = False
-    words: list[str] = []
-    while (line := text.readline(_LONGEST_LINE)).strip().upper() != "ROWS":
-        if not line or len(words) > _LONGEST_HEADER or "\0" in line:
-            raise ValueError("it does not begin with NAME and ROWS; export the model as MPS")
-        if line.startswith("*"):
-            maximize |= bool(_PULP_MAXIMIZE.match(line))
-        elif not line.upper().startswith("NAME"):
-            words += line.split()
-    after = {word.upper(): value for word, value in zip(words, [*words[1:], ""], strict=False)}
-    if (sense := after.get("OBJSENSE", after.get("OBJSENS"))) is not None:
-        if sense.upper() not in _SENSES:
-            raise ValueError(f"its OBJSENSE is {sense!r}; write MIN or MAX")
-        maximize = _SENSES[sense.upper()]
-    return maximize, after.get("OBJNAME")
+def _starts_sense(words: list[str]) -> bool:
+    if len(words) > 2 or words[0].upper() not in _SENSE_SECTIONS:
+        return False
+    return len(words) == 1 or not NUMBER.fullmatch(words[1])  # Otherwise it is a row's name.
 
 
-def _copy_objective_first(text: IO[str], staged: IO[str], name: str) -> None:
-    """Copy the rows up to the named objective, which goes first because HiGHS takes that one."""
-    staged.write(f" N  {name}\n")
-    for line in text:
+def _read_header(lines: _Lines) -> str | None:
+    """Read up to ROWS, and return the objective's name if it is given, which HiGHS may miss."""
+    section, objective, unknown = "", None, None
+    for count, (number, line, words) in enumerate(lines):
+        keyword = words[0].upper()
+        if keyword == "ROWS" and len(words) == 1:
+            if unknown:
+                raise unknown
+            return objective
+        if count > _LONGEST_HEADER:
+            break
+        if section == "OBJNAME" and objective is None:
+            objective = words[0]
+        elif keyword == "OBJNAME":
+            section, objective = keyword, words[1] if words[1:] else None
+        elif keyword.startswith("NAME"):
+            section = "" if words[1:] else "NAME"
+        elif section == "NAME" and line[0].isspace() and keyword not in _SENSES:
+            section = ""  # The name has a line of its own.
+        else:
+            unknown = unknown or _unknown_section(number, line)  # unless this is no MPS at all
+    raise ValueError(_NOT_MPS)
+
+
+def _body(lines: _Lines, sets: FirstSets) -> Iterator[str]:
+    section = "ROWS"
+    for number, line, words in lines:
+        if len(words) <= 3:
+            keyword = words[0].upper()
+            if len(words) == 1 and keyword == "LAZYCONS" and section == "ROWS":
+                continue  # These are rows like the others.
+            alone = len(words) == 1 and (keyword in _SECTIONS or keyword in sets.SECTIONS)
+            if alone or keyword in _SECTIONS_WITH_NAME:
+                section = keyword
+                yield line
+                if section == "ENDATA":
+                    return
+                continue
+            if len(words) == 1:
+                raise _unknown_section(number, line)
+        if section not in sets.SECTIONS or sets.keeps(section, line):
+            yield line
+
+
+def _unknown_section(number: int, line: str) -> ValueError:
+    return ValueError(
+        f"line {number}, {line.strip()[:80]!r}, is neither data nor a section that can stand "
+        "there; correct it, or make it a comment with a leading *"
+    )
+
+
+def _objective_first(body: Iterator[str], name: str) -> Iterator[str]:
+    """Put the named objective before the other rows, because HiGHS takes the first."""
+    yield f" N  {name}\n"
+    for line in body:
         if line.split() == ["N", name]:
+            yield from body
             return
-        staged.write(line)
+        yield line
     raise ValueError(f"its OBJNAME {name!r} is not a row of type N; correct it")
