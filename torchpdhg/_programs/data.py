@@ -9,6 +9,10 @@ import numpy as np
 _INFINITE = 1e20  # Solvers and their files write "no bound" as this or more.
 
 
+class InconsistentBoundsError(ValueError):
+    """No number lies between the two bounds of a variable or a row."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class ProgramData:
     """min ½xᵀQx + cᵀx + constant, with row_lower ≤ Ax ≤ row_upper and lower ≤ x ≤ upper.
@@ -46,7 +50,7 @@ def _check_bounds(kind: str, names: Sequence[str], lower: np.ndarray, upper: np.
     empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
     if empty.any():
         index = int(empty.argmax())
-        raise ValueError(
+        raise InconsistentBoundsError(
             f"the bounds of {kind} {repr(names[index]) if names else index} are inconsistent: no "
             f"number lies between its lower bound {lower[index]} and its upper bound "
             f"{upper[index]}; correct one of them"

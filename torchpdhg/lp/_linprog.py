@@ -12,10 +12,11 @@ import torch
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from torchpdhg._errors import ConvergenceWarning
+from torchpdhg._programs.data import InconsistentBoundsError
 from torchpdhg._solve import solve
 from torchpdhg._solver.result import Result, Status
 from torchpdhg._tensors import as_real_tensor, tensors_among, to_host
-from torchpdhg.lp._report import report
+from torchpdhg.lp._report import report, unsolved
 from torchpdhg.problems._programs import linear_program
 
 _SCIPY_METHODS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex", "simplex")
@@ -72,7 +73,8 @@ def linprog(
         SciPy's fields `x`, `fun`, `slack`, `con`, `success`, `message` and `nit`, and `ineqlin`,
         `eqlin`, `lower` and `upper`, each with `residual` and `marginals`. `status` is 0 if solved,
         1 at a limit, 2 if infeasible, 3 if unbounded, and 4 if rounding stopped the solve. For 2
-        and 3, `x` and `fun` are None and `certificate` holds the proof. `residual` is the error.
+        and 3, `x` and `fun` are None and `certificate` holds the proof, unless a lower bound is
+        above its upper bound, which `message` then names. `residual` is the error.
 
     Warns:
         ConvergenceWarning: The solve stopped before it had reached `tol`.
@@ -90,7 +92,10 @@ def linprog(
     tol = options.get("tol", tol)
     deadline = time.monotonic() + options.get("time_limit", math.inf)
     arguments = c, A_ub, b_ub, A_eq, b_eq, bounds
-    program = linear_program(*arguments, device=device)
+    try:
+        program = linear_program(*arguments, device=device)
+    except InconsistentBoundsError as error:
+        return unsolved(Status.INFEASIBLE, f"The problem is infeasible: {error}.")
     convert = _converter(tensors_among(arguments))
 
     def check(result: Result) -> bool:

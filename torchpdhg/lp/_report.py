@@ -1,5 +1,6 @@
 """A `Result` in the fields of SciPy's `linprog`."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,22 +24,29 @@ _CODES = {
 _CONSTRAINTS = ("ineqlin", "eqlin", "lower", "upper")
 
 
-def report(
-    program: Program, result: Result, convert: Callable[[np.ndarray], Any]
-) -> OptimizeResult:
-    answer = OptimizeResult(
+def unsolved(status: Status, message: str) -> OptimizeResult:
+    """Return every field of a result, as it is before the first iteration."""
+    return OptimizeResult(
         x=None,
         fun=None,
         slack=None,
         con=None,
-        success=result.status is Status.CONVERGED,
-        status=_CODES[result.status],
-        message=result.message,
-        nit=int(result.iterations),
-        residual=float(result.residual),
+        success=status is Status.CONVERGED,
+        status=_CODES[status],
+        message=message,
+        nit=0,
+        crossover_nit=0,
+        residual=math.inf,
         certificate=None,
         **{name: OptimizeResult(residual=None, marginals=None) for name in _CONSTRAINTS},
     )
+
+
+def report(
+    program: Program, result: Result, convert: Callable[[np.ndarray], Any]
+) -> OptimizeResult:
+    answer = unsolved(result.status, result.message)
+    answer.update(nit=int(result.iterations), residual=float(result.residual))
     if result.status is Status.STALLED:
         answer.message = "Rounding stops all progress short of the tolerance; raise tol."
     if result.certificate is not None:
