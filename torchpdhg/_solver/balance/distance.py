@@ -11,18 +11,19 @@ from torchpdhg._tensors import to_host
 
 
 class DistanceBalance(Balance):
-    """At each restart, moves ω towards the distance that y travelled over that of x."""
+    """At each restart, moves ω towards the distance that y travelled over that of x.
+
+    Where those distances are only rounding, it moves towards the size of y over that of x, at
+    which the two lose equal shares to rounding.
+    """
 
     _GAIN, _LIMIT = 0.5, math.log(100)  # Half of the way in log ω, as in PDLP, smooths out noise.
     # If only one variable moves, its step grows by this factor. Otherwise a first ω that is so far
     # off that the other stays at its bounds would never be corrected.
     _ONE_SIDED = 4.0
-    # Rounding adds up between restarts, to about the machine epsilon to this power. A lower power
-    # would disregard moves that are real.
-    _NOISE_POWER = 0.75
 
     def __init__(self, start: Point) -> None:
-        self._last = start.copy()
+        self._last, self._last_at = start.copy(), np.zeros((), np.int64)
         self._prefetched: torch.Tensor | None = None
 
     def prefetch(self, point: Point, steps: Steps) -> None:
@@ -34,23 +35,39 @@ class DistanceBalance(Balance):
         if not due.any():
             return None
         squares = self._squares(point, steps) if self._prefetched is None else self._prefetched
-        x_move, y_move, x_size, y_size = np.sqrt(to_host(squares).astype(float))
+        lengths = np.sqrt(to_host(squares).astype(float))
+        lengths[::2] *= steps.primal_weight  # Now x and y are in the same units.
+        moves, sizes = lengths[:2], lengths[2:]
+        eps, age = torch.finfo(point.x.dtype).eps, check.iterations - self._last_at
+        with np.errstate(all="ignore"):
+            change = self._by_moves(moves, sizes, eps)
+            change = self._against_rounding(change, moves, sizes, age * eps)
+        factor = self._limited(np.where(due, change, 0.0), self._LIMIT)
+
         for last, now in zip(self._last, point, strict=True):
             steps.batch.assign(last, now, due)
-        # A move no larger than rounding says nothing. Following it, two back ends would part ways.
-        eps = torch.finfo(point.x.dtype).eps
-        x_moved, y_moved = x_move > 10 * eps * x_size, y_move > 10 * eps * y_size
-        # Near that level the rounding of one variable moves the other, in proportion to its step.
-        # The moves would then lengthen that step without end, so the sizes take over from them.
-        noise = eps**self._NOISE_POWER
-        with np.errstate(all="ignore"):
-            ratio = (y_move + noise * y_size) / (x_move + noise * x_size)
-            error = np.log(ratio / steps.primal_weight)
-        one_sided = math.log(self._ONE_SIDED) * (y_moved.astype(float) - x_moved)
-        change = np.where(x_moved & y_moved, self._GAIN * error, one_sided)
-        factor = self._limited(np.where(due, change, 0.0), self._LIMIT)
+        self._last_at = np.where(due, check.iterations, self._last_at)
         self.updates = self.updates + due
         return factor
+
+    def _by_moves(self, moves: np.ndarray, sizes: np.ndarray, eps: float) -> np.ndarray:
+        """Return the change of log ω that the distances ask for."""
+        # A move no larger than rounding says nothing. Following it, two back ends would part ways.
+        x_moved, y_moved = moves > 10 * eps * sizes
+        one_sided = math.log(self._ONE_SIDED) * (y_moved.astype(float) - x_moved)
+        return np.where(x_moved & y_moved, self._GAIN * np.log(moves[1] / moves[0]), one_sided)
+
+    def _against_rounding(
+        self, change: np.ndarray, moves: np.ndarray, sizes: np.ndarray, drift: np.ndarray
+    ) -> np.ndarray:
+        """Refuse a longer step to a variable that was moved only by the rounding of the other.
+
+        Such a move grows with the step, so the step and the error would grow without end.
+        """
+        x_drifted, y_drifted = moves <= drift * sizes[::-1]
+        drifted = np.where(change > 0, y_drifted, x_drifted)
+        by_sizes = np.nan_to_num(self._GAIN * np.log(sizes[1] / sizes[0]))
+        return np.where(drifted, np.where(by_sizes * change <= 0, by_sizes, 0.0), change)
 
     def _squares(self, point: Point, steps: Steps) -> torch.Tensor:
         move = point.minus(self._last)
