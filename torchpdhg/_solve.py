@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchpdhg import _sparse
+from torchpdhg._core.fork import fork_safe
 from torchpdhg._core.general import GeneralStructure
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.structure import Structure
@@ -79,7 +80,7 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"solve takes a Problem, not a {type(problem).__name__}")
-    with solving_context(problem.device):
+    with fork_safe(), solving_context(problem.device):
         structure = structure_of(problem)
     options = Options(
         method=method,
@@ -95,8 +96,8 @@ def solve(
         precondition=precondition,
         backend=backend,
     )
-
-    return run(structure, options, x0, y0, callback, progress)
+    with fork_safe():
+        return run(structure, options, x0, y0, callback, progress)
 
 
 def structure_of(problem: Problem) -> Structure:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg import _sparse
+from torchpdhg._core.fork import fork_safe
 from torchpdhg._core.measures import Measures
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.scaling import Scaling, scaled_norm
@@ -41,6 +42,7 @@ class Program(Problem):
         model: Its data on the host, for other modules of the package.
     """
 
+    @fork_safe()
     def __init__(self, model: ProgramData, device: torch.device) -> None:
         dtype = widest_dtype(device)
         c, lower, upper, row_lower, row_upper = (
@@ -115,17 +117,15 @@ class ProgramStructure(Structure):
 
     def prove(self, measures: Measures, point: Point, steps: Steps, goal: Goal) -> Measures:
         self._iterations, tol = goal.iterations, goal.kkt_tol
-        is_near = measures.residual[0] <= _NEAR * tol
-        if measures.residual[0] <= tol or goal.is_last:
-            measures = self._with_entries(measures, point)
-        if measures.residual[0] <= tol or not (is_near and self._polish.is_due(goal.iterations)):
+        if tol == 0 or not measures.residual[0] <= _NEAR * tol:
+            return measures
+        measures = self._with_entries(measures, point, tol)
+        if measures.residual[0] <= tol or not self._polish.is_due(goal.iterations):
             return measures
         for x, y, _ in self._polish.solutions(to_host(point.x), to_host(point.y), goal.iterations):
             trial = Point(self._within_bounds(x), self._tensor(y))
             found = self.conclude(to_host(self.sums(trial, steps)), trial, steps)
-            if found.residual[0] <= tol:
-                found = self._with_entries(found, trial)
-            if found.residual[0] <= tol:
+            if (found := self._with_entries(found, trial, tol)).residual[0] <= tol:
                 self._polished = trial
                 return found
         return measures
@@ -149,7 +149,10 @@ class ProgramStructure(Structure):
         model = replace(self._model, c=np.zeros_like(self._model.c), Q=None, constant=0.0)
         return ProgramStructure(Program(model, self.problem.device))
 
-    def _with_entries(self, measures: Measures, point: Point) -> Measures:
+    def _with_entries(self, measures: Measures, point: Point, tol: float) -> Measures:
+        """Once the norms have passed, let each row and column have its say."""
+        if not measures.residual[0] <= tol:
+            return measures
         error = self._conditions.entrywise_error(point)
         return measures._replace(residual=np.maximum(measures.residual, error))
 

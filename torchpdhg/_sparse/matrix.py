@@ -9,6 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchpdhg._core.fork import kernel_threads
 from torchpdhg._numba.threads import run_together
 from torchpdhg._sparse.kernels import CACHED_ENTRIES, COUNTERS, Rows, multiply
 from torchpdhg._tensors import NUMPY_DTYPES
@@ -59,7 +60,7 @@ class FusedMatrix:
         """Call a kernel with fresh counters, on as many threads as its passes can keep busy."""
         work = self.work // 2
         useful = min(work * passes // _WORK_PER_THREAD, work // _PASS_PER_THREAD)
-        threads = max(min(torch.get_num_threads(), useful), 1)
+        threads = max(min(kernel_threads(), useful), 1)
         run_together([partial(task, np.zeros(COUNTERS, np.int64))] * threads)
 
     def _multiply(self, rows: Rows, vector: np.ndarray) -> np.ndarray:

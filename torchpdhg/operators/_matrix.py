@@ -1,5 +1,6 @@
 """Dense and sparse matrices."""
 
+import copy
 import math
 import warnings
 from typing import Any
@@ -54,6 +55,16 @@ class Matrix(LinearOperator):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"fused": {}}  # It holds views, which a copy would double.
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Matrix":
+        """torch can clone a CSR tensor, but cannot deep-copy it."""
+        state: dict[str, Any] = self.__getstate__() | {"_converted": {}}
+        for value in state.values():
+            if isinstance(value, Tensor) and value.layout != torch.strided:
+                memo.setdefault(id(value), value.clone())
+        memo[id(self)] = twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(state, memo))
+        return twin
 
     @property
     def is_sparse(self) -> bool:
