@@ -6,6 +6,7 @@ from scipy import optimize, sparse
 
 from torchpdhg import ConvergenceWarning, linprog
 
+FREE = (None, None)
 FIELDS = ("ineqlin", "eqlin", "lower", "upper")
 
 
@@ -118,6 +119,44 @@ def test_an_infeasible_program_comes_with_farkas_multipliers():
     assert y @ b < -0.01
 
 
+@pytest.mark.parametrize("bounds", [[(0, 1), (3, 2)], (np.inf, None), (None, -np.inf)])
+def test_crossed_bounds_are_infeasible_with_the_fields_of_scipy(bounds):
+    ours, theirs = linprog([1, 1], bounds=bounds), optimize.linprog([1, 1], bounds=bounds)
+    assert ours.status == 2
+    assert "bounds of variable" in ours.message
+    for name in theirs.keys() - {"message", "crossover_nit"}:
+        assert ours[name] == theirs[name], name
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        dict(A_ub=np.zeros((0, 2)), b_ub=[]),
+        dict(A_eq=sparse.csr_array((0, 2)), b_eq=[]),
+        dict(bounds=[], integrality=[]),
+    ],
+)
+def test_empty_inputs_mean_what_they_do_in_scipy(arguments):
+    ours, theirs = linprog([1, 2], **arguments), optimize.linprog([1, 2], **arguments)
+    assert theirs.keys() <= ours.keys()
+    for name in "status", "x", "fun", "slack", "con":
+        np.testing.assert_array_equal(ours[name], theirs[name])
+
+
+@pytest.mark.parametrize("large", [1e6, 1e12])
+def test_a_large_side_hides_no_violated_row(large):
+    assert linprog([1, -1], [[-1, 0], [1, 0], [0, 1]], [-1, 0, large], bounds=FREE).status == 2
+    assert_allclose(linprog([1, -1], [[-1, 0], [0, 1]], [-1, large]).x, [1, large], rtol=1e-5)
+
+
+def test_large_terms_that_cancel_hide_no_violated_row():
+    assert linprog([1, 1], [[1, -1], [-1, 1]], [-1, 0], bounds=(1e7, None)).status == 2
+
+
+def test_a_large_cost_hides_no_unbounded_column():
+    assert linprog([-1e9, 1, -2], [[1, 0, 0], [0, -1, 1]], [1, 0]).status == 3
+
+
 def test_an_unbounded_program_comes_with_a_ray():
     c, A = np.array([-1.0, 0.5]), np.array([[1.0, -1.0]])
     result = linprog(c, A, [1])
@@ -169,8 +208,6 @@ def test_a_call_written_for_scipy():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (dict(bounds=[(0, 1), (3, 2)]), "variable 1 are inconsistent"),
-        (dict(bounds=(np.inf, None)), "variable 0 are inconsistent"),
         (dict(bounds=[(0, 1)] * 3), "pair or 2 of them"),
         (dict(A_ub=[[1, 2, 3]], b_ub=[1]), "A_ub must be a matrix with a column for each"),
         (dict(A_eq=[[1, 2]]), "A_eq has 1 rows, but b_eq has 0"),

@@ -16,6 +16,11 @@ def changed(program, **changes):
     return Program(replace(program.model, **changes), program.device)
 
 
+def worst_row(model, x):
+    nearest = (model.A @ x).clip(model.row_lower, model.row_upper)
+    return (abs(model.A @ x - nearest) / (1 + abs(nearest) + 1e-3 * abs(model.A) @ abs(x))).max()
+
+
 @pytest.fixture
 def afiro(shared_data):
     return read_mps(shared_data / "netlib" / "afiro.mps")
@@ -24,7 +29,8 @@ def afiro(shared_data):
 def test_published_optima_in_fewer_iterations_than_pdlp(shared_data):
     folder, iterations = shared_data / "netlib", []
     for row in csv.DictReader((folder / "optimal_values.csv").read_text().splitlines()):
-        result = solve(read_mps(folder / f"{row['name']}.mps"), tol=1e-6)
+        result = solve(program := read_mps(folder / f"{row['name']}.mps"), tol=1e-6)
+        assert worst_row(program.model, result.x.numpy()) < 2e-6, row["name"]
         optimum = float(row["netlib_readme_optimum"]) + 7.113 * (row["name"] == "e226")
         assert result.converged, row["name"]
         assert float(result.objective) == pytest.approx(optimum, rel=1e-5), row["name"]
@@ -38,6 +44,25 @@ def test_infeasible_programs(shared_data, name):
     result = solve(read_mps(shared_data / "netlib-infeasible" / f"{name}.mps"), tol=1e-6)
     assert (result.status, bool(result.converged)) == ("infeasible", False)
     assert result.objective.isnan()
+
+
+def test_a_ray_that_the_iterates_never_sharpen_is_polished(shared_data):
+    program = read_mps(shared_data / "netlib-hard" / "vol1.mps")
+    model, result = program.model, solve(program, tol=1e-6, max_iter=100_000)
+    assert result.status == "infeasible"
+    y = result.certificate.numpy()
+    multipliers = np.append(-model.A.T @ y, y)
+    upper, lower = np.append(model.upper, model.row_upper), np.append(model.lower, model.row_lower)
+    bounds = np.where(multipliers > 0, upper, lower)
+    present = np.isfinite(bounds)
+    assert multipliers[present] @ bounds[present] < -1e8 * abs(multipliers[~present]).sum()
+
+
+def test_rounding_does_not_drive_the_primal_weight_away(shared_data):
+    program = read_mps(shared_data / "netlib-hard" / "modszk1.mps")
+    result = solve(program, tol=0, max_iter=60_000)  # With tol=0 nothing is polished.
+    assert result.residual < 1e-6
+    assert float(result.objective) == pytest.approx(320.61972906, rel=1e-6)
 
 
 @pytest.mark.parametrize("money", [0, 1e-9, 1, 1e9])

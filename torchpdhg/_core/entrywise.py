@@ -8,7 +8,7 @@ costs about five iterations, so it is done only once the norms have passed.
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ class Small(NamedTuple):
 
     x: np.ndarray
     y: np.ndarray
+    most: float = math.inf  # what may stand in for a row or a column, in the user's units
 
 
 class ProxStep(NamedTuple):
@@ -70,15 +71,15 @@ class Entries:
         t, s, norm = steps.primal_scale, steps.dual_scale, (steps.tau * steps.sigma) ** -0.5
         self._x_sizes = x.abs() + unscaled(small.x, t, 0.5, x)
         self._y_sizes = y.abs() + unscaled(small.y, s, 0.5, y)
-        # Whatever the other entries are, a row or a column of size one is never taken for zero.
-        least_row = unscaled(norm * small.x, s, -0.5, y).clamp(max=1)
-        least_column = unscaled(norm * small.y, t, -0.5, x).clamp(max=1)
+        least_row = unscaled(norm * small.x, s, -0.5, y).clamp(max=small.most)
+        least_column = unscaled(norm * small.y, t, -0.5, x).clamp(max=small.most)
         self.row_sizes = self._terms(A.apply, x).maximum(self.Ax.abs()) + least_row
         self._column_sizes = self._terms(A.adjoint, y).maximum(self.ATy.abs()) + least_column
 
-    def error(self) -> Tensor:
-        """Return the largest relative error of any row or column of each sample."""
-        return self.largest(self.columns.errors, self.rows.errors, self.violations)
+    def error(self, leniency: float = 1.0) -> Tensor:
+        """Return each sample's largest error; those of optimality are divided by `leniency`."""
+        optimality = self.largest(self.columns.errors, self.rows.errors)
+        return self.largest(self.violations).maximum(optimality / leniency)
 
     def largest(self, *errors: Tensor) -> Tensor:
         batch = self._steps.batch
@@ -104,7 +105,7 @@ class Entries:
         if self._problem.g2 is not None:
             return torch.zeros_like(Ax)
         nearest = self._problem.g.prox(Ax, vanishing_step(Ax))
-        share = torch.finfo(Ax.dtype).eps ** 0.25
+        share = torch.finfo(Ax.dtype).eps ** 0.2
         excess = (Ax - nearest).abs() - rounding(Ax) * sizes
         return ratio(excess, nearest.abs() + share * sizes + sizes.clamp(max=1))
 
@@ -136,11 +137,13 @@ class Entries:
         """Test that −slope is a subgradient of h at v: then a prox step leaves v where it is."""
         batch, moves = self._steps.batch, usual * slope_sizes
         reach = _REACH if is_built_in(h) else _REACH_OF_CUSTOM
+        factor: Parameter
         if h.elementwise:
-            step = usual * ratio(sizes, moves).clamp(1 / reach, reach)
+            factor = ratio(sizes, moves).clamp(1 / reach, reach)
         else:
-            factor = ratio(batch.sum(sizes), batch.sum(moves)).clamp(1 / reach, reach)
-            step = usual * batch.spread(to_host(factor), v)
+            overall = ratio(batch.sum(sizes), batch.sum(moves)).clamp(1 / reach, reach)
+            factor = batch.spread(to_host(overall), v)
+        step = usual * factor
         end = h.prox(v - step * slope, step)
         return ProxStep(end, step, ratio((v - end).abs(), sizes.maximum(step * slope_sizes)))
 
@@ -162,9 +165,7 @@ class Entries:
 
         With random weights on v the terms no longer cancel. All samples get the same weights.
         """
-        shape = (_PROBES, *v.shape[len(self._steps.batch.shape) :])
-        weights = np.random.default_rng(0).uniform(-1, 1, shape) * math.sqrt(3 / _PROBES)
-        first, *others = (product(v * w) for w in v.new_tensor(weights))
-        for other in others:
-            first = first.hypot(other)
-        return first
+        shape, rng = v.shape[len(self._steps.batch.shape) :], np.random.default_rng(0)
+        weights = (2 * rng.random(shape, np.float32) - 1 for _ in range(_PROBES))
+        products = (product(v * v.new_tensor(each)) for each in weights)
+        return reduce(torch.hypot, products) * math.sqrt(3 / _PROBES)  # A weight's variance is 1/3.

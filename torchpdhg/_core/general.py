@@ -16,7 +16,10 @@ from torchpdhg._tensors import to_host
 # An entry counts as zero below this share of the typical one. A smaller share lets less hide behind
 # a large entry, and takes longer where all the terms of a row vanish.
 _SMALL = 1e-3
-_ROUNDINGS = 30  # A relative error of fewer machine epsilons is as good as zero.
+# The worst of many entries lags the norm by about this factor. Without it a solve takes up to ten
+# times as long, for the same objective. Constraints get no such leniency.
+_LENIENCY = 30.0
+_ROUNDINGS = 100  # A relative error of fewer machine epsilons is as good as zero.
 
 
 class GeneralStructure(Structure):
@@ -39,7 +42,7 @@ class GeneralStructure(Structure):
     def prove(self, measures: Measures, point: Point, steps: Steps, goal: Goal) -> Measures:
         gap = measures.gap
         proven = (gap <= goal.tol) & (goal.tol > 0)
-        due = goal.active & ~proven & ((measures.residual <= goal.kkt_tol) | goal.is_last)
+        due = goal.active & ~proven & (measures.residual <= goal.kkt_tol) & (goal.kkt_tol > 0)
         if not due.any():
             return measures
         error, to_zero = self._errors(point, steps)
@@ -64,13 +67,13 @@ class GeneralStructure(Structure):
         reached = self._value(x, columns, rows, y) + total(y * row_residual)
         gain = objective - reached + total(entries.slope * (x - columns.end))
         effects = (x - columns.end) / columns.step * x, row_residual * y
-        gap = gain.abs() + sum(total(e).abs() + total(e.double() ** 2).sqrt() for e in effects)
+        gap = gain.abs() + sum(total(e).abs() + total(e.to(gain) ** 2).sqrt() for e in effects)
         terms = total(y.abs() * entries.row_sizes) + total((entries.slope * x).abs())
 
         alone = entries.uncoupled()
         distance = entries.largest(*(side.errors for side in alone), entries.violations)
         lowest = self._value(alone[0].end, *alone, torch.zeros_like(y))
-        table = [entries.error(), objective, gap, terms, distance, lowest]
+        table = [entries.error(_LENIENCY), objective, gap, terms, distance, lowest]
         return self._combine(*to_host(torch.stack([c.to(objective) for c in table])).astype(float))
 
     def _combine(self, *columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +95,9 @@ class GeneralStructure(Structure):
         now = np.sqrt(to_host(torch.stack(steps.squared_lengths(point))).astype(float))
         lengths = now + _SMALL * self._largest * np.sqrt(steps.tau * steps.sigma)
         counts = np.array([[max(part.numel() // self.batch.size, 1)] for part in point])
-        return Small(*(_SMALL * lengths / np.sqrt(counts)))
+        x, y = _SMALL * lengths / np.sqrt(counts)
+        # One huge entry sets these sizes, but must not make a row of size one count as zero.
+        return Small(x, y, most=1.0)
 
     def _f_value(self, x: Tensor) -> Tensor:
         f, f2, total = self.problem.f, self.problem.f2, self.batch.sum

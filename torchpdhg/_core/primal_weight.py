@@ -80,9 +80,10 @@ class _Probe:
         return self.length(torch.where(farther.abs() <= 2 * nearer.abs(), farther, 0))
 
     def distance_to_bounds(self) -> np.ndarray:
+        """Of two bounds that are not zero the nearer counts, since the other may be a "big M"."""
         low, high = (self._h.prox(self.zero + far, _SHORT).abs() for far in (-_FAR, _FAR))
         low, high = (torch.where(side < _FAR / _GROWTH, side, 0) for side in (low, high))
-        return self.length(torch.maximum(low, high))
+        return self.length(torch.where(low * high > 0, low.minimum(high), low + high))
 
     def slope(self, size: np.ndarray) -> np.ndarray:
         """Return the length of the least subgradient at a feasible point of about that size."""

@@ -19,6 +19,9 @@ from torchpdhg._core.state import Point, Steps
 from torchpdhg._tensors import zeros
 
 DEFAULT_MAX_ITER = 100_000
+# An objective has vanished at the resolution to this power, times the first one. A higher power is
+# out of reach of a nonsmooth loss, whose value keeps the rounding of every term.
+_VANISHED = 0.75
 
 # (structure, the user's name of a back end) ↦ a back end of the application, or None for torch.
 Accelerator = Callable[[Any, str], Backend | None]
@@ -143,8 +146,10 @@ class Structure:
         gap = measures.gap
         if gap.max() < 1:
             return gap
-        # An objective on its way to zero never gets a small relative gap.
-        vanishing = np.abs(measures.objective) < tol * np.abs(first_objective)
+        # An objective on its way to zero never gets a small relative gap. It must come near to
+        # rounding, since at `tol` times the first one a small optimum would pass for zero.
+        share = np.minimum(self.resolution() ** _VANISHED, tol)
+        vanishing = np.abs(measures.objective) < share * np.abs(first_objective)
         return np.where(np.isinf(gap) | ((gap >= 1) & vanishing), measures.residual, gap)
 
     def present(self, point: Point) -> Point:

@@ -19,6 +19,7 @@ from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._programs.data import ProgramData
 from torchpdhg._programs.units import Units
+from torchpdhg._tensors import to_host
 
 # A bound this many times farther away than v is long counts as absent. Otherwise the rounding of
 # its multiplier, times a "big M", would keep the gap open.
@@ -33,6 +34,7 @@ _MARGIN = 1e8
 # dropped, Qd = 0 never holds for an unbounded quadratic program.
 _NEGLIGIBLE = 1e-10
 _ROUNDINGS = 1e4  # A ray's objective must exceed this many rounding errors.
+_EXACT = 100  # A sum within this many rounding errors of its terms is zero.
 
 
 class Sums(NamedTuple):
@@ -64,7 +66,7 @@ class Conditions:
         def tensor(*parts: np.ndarray) -> Tensor:
             return torch.tensor(np.concatenate(parts), dtype=program.dtype, device=program.device)
 
-        self._program = program
+        self._program, self._matrix = program, model.A
         self._A, self._f2, self._units = program.A, program.f2, units
         self._n, self._has_objective = len(model.c), model.has_objective
         self._c = tensor(model.c)
@@ -159,31 +161,37 @@ class Conditions:
         """
         n, unit = self._n, self._unit
         no_bound = torch.where(direction > 0, self._upper[n:], self._lower[n:]).isinf()
-        y = direction.masked_fill(no_bound, 0)
+        y = direction.masked_fill(no_bound | _negligible(direction * unit[n:]), 0)
         multipliers = torch.cat([-self._A.adjoint(y), y])
         values = self._values(x)
         nearest = values.clamp(self._lower, self._upper)
         size = vector_norm(values / unit) + vector_norm(nearest / unit)
         distance, near = self._distances(values, multipliers, size)
         ray_objective = -(multipliers * (values + distance))[near].sum()
-        threshold = self._threshold(multipliers.masked_fill(near, 0) * unit, multipliers * unit)
-        return y / y.abs().max() if ray_objective > threshold * size else None
+        residual = multipliers.masked_fill(near, 0)
+        holds = ray_objective > self._threshold(residual * unit, multipliers * unit) * size
+        if not holds and ray_objective > 0 and _is_tiny(residual * unit, multipliers * unit):
+            terms = torch.cat([self._terms(self._matrix.T, y), y.abs()])
+            sizes = values.abs() + (values + distance).abs()
+            holds = self._is_exact(ray_objective, residual, terms, sizes)
+        return y / y.abs().max() if holds else None
 
     def unbounded_ray(self, direction: Tensor, y: Tensor) -> Tensor | None:
         """Return a ray near `direction` on which the objective falls for ever, if it does."""
         n, unit = self._n, self._unit
-        sizes = (direction / unit[:n]).abs()
-        negligible = sizes < _NEGLIGIBLE * sizes.max()
-        ray = direction.masked_fill(self._blocked(direction) | negligible, 0)
+        ray = direction.masked_fill(self._blocked(direction) | _negligible(direction / unit[:n]), 0)
         if self._f2 is not None and self._q_diagonal is not None:
             squares = self._f2.gradient(ray).square() / self._q_diagonal
             if squares[self._q_diagonal > 0].sum() > self._q_diagonal @ ray.square() / _MARGIN**2:
                 return None
         values = self._values(ray)
-        scaled = values / unit
-        threshold = self._threshold(scaled[self._blocked(values)], scaled)
+        residual, ray_objective = values.masked_fill(~self._blocked(values), 0), -self._c @ ray
         size = vector_norm(y * unit[n:]) + vector_norm(self._c * unit[:n])
-        return ray / ray.abs().max() if -self._c @ ray > threshold * size else None
+        holds = ray_objective > self._threshold(residual / unit, values / unit) * size
+        if not holds and ray_objective > 0 and _is_tiny(residual / unit, values / unit):
+            terms = torch.cat([ray.abs(), self._terms(self._matrix, ray)])
+            holds = self._is_exact(ray_objective, residual, terms, torch.cat([self._c, y]).abs())
+        return ray / ray.abs().max() if holds else None
 
     def _values(self, x: Tensor) -> Tensor:
         return torch.cat([x, self._A.apply(x)])
@@ -204,3 +212,25 @@ class Conditions:
     def _threshold(self, residual: Tensor, ray: Tensor) -> Tensor:
         """Return the objective that a ray's residual and rounding could explain, per unit size."""
         return _MARGIN * vector_norm(residual) + self._rounding * vector_norm(ray)
+
+    def _is_exact(
+        self, objective: Tensor, residual: Tensor, terms: Tensor, sizes: Tensor
+    ) -> Tensor:
+        """Say whether a ray holds, entry by entry, up to the rounding of that entry's terms.
+
+        Unlike the norms, this is not spoilt by a huge entry that the ray does not touch.
+        """
+        exact = residual.abs() <= _EXACT * torch.finfo(terms.dtype).eps * terms
+        return exact.all() & (objective > self._rounding * terms @ sizes)
+
+    def _terms(self, matrix: Any, vector: Tensor) -> Tensor:
+        return vector.new_tensor(abs(matrix) @ np.abs(to_host(vector)))
+
+
+def _negligible(ray: Tensor) -> Tensor:
+    sizes = ray.abs()
+    return sizes < _NEGLIGIBLE * sizes.max() if len(ray) else sizes > 0
+
+
+def _is_tiny(residual: Tensor, ray: Tensor) -> bool:
+    return bool(vector_norm(residual) <= _NEGLIGIBLE * vector_norm(ray))

@@ -18,9 +18,9 @@ from scipy.sparse.linalg import splu
 
 from torchpdhg._programs.data import ProgramData
 
-# T, in steps of PDHG, grows from step to step. A long one needs more factorisations unless it starts
-# near its end, and their condition number is T².
-_LENGTHS = (1e5, 1e6, 1e7) + (1e8,) * 12
+# T of each step, in steps of PDHG. A long one needs many factorisations unless it starts near its
+# end, and their condition number is T².
+_LENGTHS = (1e5, 1e6, 1e7) + (1e8,) * 6 + (1e9,) * 8
 _MOST_NEWTON_STEPS = 300  # in one implicit step; rounding could make them cycle
 _PIVOT_THRESHOLD = 0.01  # A smaller one keeps the factors sparser, and makes them less accurate.
 
@@ -34,7 +34,7 @@ class Trial(NamedTuple):
 
 
 def implicit_steps(model: ProgramData, x: np.ndarray, y: np.ndarray) -> Iterator[Trial]:
-    """Yield a trial for each factorisation. The model is equilibrated, with x and y of like size."""
+    """Yield a trial for each factorisation. The model is scaled, and x and y are of like size."""
     A, n = model.A, len(x)
     Q = sparse.csr_array((n, n)) if model.Q is None else model.Q
     lower, upper = np.append(model.lower, model.row_lower), np.append(model.upper, model.row_upper)
@@ -87,7 +87,7 @@ def _line_search(
     with np.errstate(divide="ignore", invalid="ignore"):
         kinks = np.ravel((np.array(box) - at) / change)
     kinks = np.concatenate([[0], np.sort(kinks[(kinks > 0) & (kinks < 1)]), [1]])
-    after = bisect_left(kinks, 0, key=derivative)
+    after = bisect_left(kinks.tolist(), 0.0, key=derivative)
     if after in (0, len(kinks)):
         return float(after > 0)
     ends = kinks[after - 1 : after + 1]

@@ -24,7 +24,7 @@ _SOLUTION_SHARE, _RAY_SHARE = 1.0, 0.25
 _PYTHON_WORK, _ROW_WORK = 3000, 6  # of an iteration, beside its two products
 _SETUP_WORK, _FILL_WORK = 2e6, 100  # of a factorisation, and of each entry of its factors
 # The fill is not known beforehand. So a system of order N waits until the solve has done this share
-# of N³, the work if the factors come out dense, and one that could then exhaust memory is not tried.
+# of N³, which is the work of dense factors. One that could exhaust the memory is never tried.
 _DENSE_SHARE, _LARGEST_ORDER = 1e-2, 30_000
 
 
