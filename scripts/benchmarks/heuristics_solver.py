@@ -20,13 +20,19 @@ from torchpdhg._core.state import Point
 from torchpdhg._core.structure import Structure
 from torchpdhg._programs.data import ProgramData
 from torchpdhg._programs.program import Program
-from torchpdhg.functions import L1, Box, Equality, Hinge, Linear, SquaredL2
+from torchpdhg.functions import L1, L21, Box, Equality, Hinge, Linear, SquaredL2
 from torchpdhg.operators import Convolution, Gradient, gaussian_kernel
 
 Cases = Iterator[tuple[str, Case]]
 Switch = tuple[str, str, Any, dict[str, Case]]  # a name, what to replace, by what, and the cases
 _WRONG = 100  # An objective this many times `tol` from the optimum is a wrong answer.
 _SMALL_NETLIB = ("adlittle", "afiro", "blend", "boeing2", "israel", "sc105")
+_HARD_NETLIB: dict[str, float | str] = {
+    "modszk1": 320.61972906,
+    "pilot4": -2581.1392589,
+    "klein3": "infeasible",
+    "vol1": "infeasible",
+}
 
 
 def case(
@@ -114,6 +120,27 @@ def netlib() -> Cases:
         yield f"`{name}`, tiny costs", program(replace(model, c=model.c / 1e6), optimum / 1e6)
         idle = with_column(model, sparse.csr_array((m, 1)), -1e-6, 1e6 * abs(optimum))
         yield f"`{name}`, empty column", program(idle, optimum - abs(optimum))
+
+
+def hard() -> Cases:
+    for name, expected in _HARD_NETLIB.items():
+        if (path := DATA / "netlib-hard" / f"{name}.mps").is_file():
+            yield f"`{name}`", program(io.read_mps(path).model, expected, 300_000)
+
+
+def lopsided() -> Cases:
+    """Tiny programs with one entry far larger than the others."""
+    for large in 1e6, 1e12:
+        sides = [-1, 0, large]
+        build = partial(problems.linear_program, [1, -1], [[-1, 0], [1, 0], [0, 1]], sides)
+        yield f"infeasible beside {large:g}", case(build, 1e-6, 50_000, "infeasible")
+        f, g = Box(0, large) + Linear([-1, -2]), Box(-large, [4, 6])
+        build = partial(Problem, f, g, [[1, 1], [1, 3]], dtype=torch.float32)
+        yield f"float32 bounds of {large:g}", case(build, 1e-4, 3000, -5.0)
+    for cost in 2e5, 3e6:
+        f = Box(-4, [4, np.inf]) + Linear([-0.5, -cost])
+        build = partial(Problem, f, Box(None, 0), [[0, 1.625]], dtype=torch.float32)
+        yield f"float32 cost of {cost:g}", case(build, 1e-4, 3000, -2.0)
 
 
 def random_programs() -> Cases:
@@ -209,6 +236,19 @@ def hand_built() -> Cases:
         for cost, size in (1, 1), (1e10, 1), (1, 1e8):
             build = partial(build_by_hand, kind, cost, size)
             yield f"{kind} in units {cost:g}, {size:g}", case(build, 1e-5, 3000, optimum * cost)
+
+
+def free() -> Cases:
+    """Larger problems that offer no gap."""
+    rng, clean = np.random.default_rng(0), data.camera()[::8, ::8] / 255
+    blur = Convolution(gaussian_kernel(1.5), clean.shape)
+    blurred = blur(torch.from_numpy(clean)).numpy() + 0.01 * rng.normal(size=clean.shape)
+    terms = [SquaredL2(offset=blurred), L21(0.005, dim=0)]
+    build = partial(Problem, None, terms, [blur, Gradient(clean.shape)])
+    yield "deblurring by hand", case(build, 1e-4, 20_000)
+    A = sparse.random_array((1000, 2000), density=0.005, rng=rng)
+    f, g = Box(0, 10) + Linear(rng.normal(size=2000)), Box(None, A @ rng.random(2000))
+    yield "LP 1000 × 2000", case(partial(Problem, f, g, A), 1e-4, 20_000)
 
 
 def unscaled() -> Cases:
@@ -321,6 +361,13 @@ def solver_heuristics(lps: dict[str, Case]) -> list[Switch]:
             1.0,
             poor,
         ),
+        (
+            "no update that follows rounding",
+            balance + "distance.DistanceBalance._against_rounding",
+            lambda _, change, *lengths: change,
+            dict(lopsided()),
+        ),
+        ("leniency to the worst entry", "_core.general._LENIENCY", 1.0, own | dict(free())),
         ("falling limit of the updates", balance + "base._PATIENCE", math.inf, pictures),
         ("no update on a rounded gap", balance + "gap.GapBalance._ROUNDINGS", 0, stalls),
         ("end of the target's fall", balance + "gap.GapBalance._DECAY_ENDS", math.inf, stalls),
@@ -336,6 +383,7 @@ def program_heuristics(lps: dict[str, Case]) -> list[Switch]:
 
     published = {name: each for name, each in lps.items() if name.endswith("`")}
     made_up, dense = having("LP"), having("300 × 400")
+    polish, difficult = "_programs.polish.", dict(hard())
     noisy, big, empty = having("noisy"), having("big"), having("empty column")
     units, program, conditions = "_programs.units.", "_programs.program.", "_programs.conditions."
     return [
@@ -355,6 +403,9 @@ def program_heuristics(lps: dict[str, Case]) -> list[Switch]:
         ("the move as a ray", program + "_candidate_rays", lambda now, _: [now], unsolvable),
         ("the point as a ray", program + "_candidate_rays", _move_only, unsolvable),
         ("dropping a ray's tiny entries", conditions + "_NEGLIGIBLE", 0.0, unsolvable),
+        ("rays that are exact in each entry", conditions + "_EXACT", -1, dict(lopsided())),
+        ("polishing a solution", polish + "_SOLUTION_SHARE", 0.0, published | difficult),
+        ("polishing a ray", polish + "_RAY_SHARE", 0.0, unsolvable | difficult),
     ]
 
 

@@ -59,6 +59,17 @@ def run() -> None:
         f"iterations, {ours.seconds / means['PDLP'].seconds:.1f}x its time, and "
         f"{ours.seconds / means['HiGHS'].seconds:.0f}x HiGHS's time."
     )
+    print("\nThe hard programs, beside the answer of HiGHS.")
+    hard = sorted((DATA / "netlib-hard").glob("*.mps"))
+    print_table(["program", "iterations", "ms", "error"], map(_hard, hard))
+
+
+def _hard(path: Path) -> list[str]:
+    from torchpdhg.io import read_mps
+
+    reference = _highs(path)
+    optimum = reference.objective if reference.status == "optimal" else None
+    return [path.stem, *_cells(_ours(read_mps(path).model), optimum)]
 
 
 def _timed(work: Callable[[], tuple[str, float, int]]) -> Run:

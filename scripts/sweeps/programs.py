@@ -164,10 +164,12 @@ def _reference(data: Data) -> tuple[str, float]:
 
 
 def _clarabel(objective: Any, constraints: list[Any]) -> float:
+    problem = cp.Problem(cp.Minimize(objective), constraints)
     with warnings.catch_warnings(action="ignore"):
-        return cp.Problem(cp.Minimize(objective), constraints).solve(
-            cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-11, tol_feas=1e-11
-        )
+        try:
+            return problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-11, tol_feas=1e-11)
+        except cp.SolverError:  # About one in a thousand is beyond it.
+            return problem.solve(cp.SCS, eps=1e-9)
 
 
 def _by_hand(data: Data, dtype: torch.dtype) -> Problem:

@@ -39,6 +39,12 @@ def test_a_large_side_hides_no_violated_row(dtype):
     assert not solve(infeasible, max_iter=500).converged
 
 
+def test_a_violation_is_not_excused_by_terms_too_large_for_float32():
+    g = Box([4, -np.inf], [np.inf, 2])
+    problem = Problem(Box(1e7, None), g, [[1, -1], [1, -1]], dtype=torch.float32)
+    assert not solve(problem, x0=[1e7 + 3, 1e7], max_iter=100).converged
+
+
 def test_each_sample_of_a_batch_is_judged_by_its_own_rows():
     f, g = Box(0, None) + Linear([1, -1]), Box(None, [[-1, 2, 1e6], [-1, 0, 1e6]])
     problem = Problem(f, g, [[-1, 0], [1, 0], [0, 1]], batch_shape=2, dtype=torch.float64)

@@ -99,15 +99,19 @@ class Entries:
         """How far each row is from the domain of g, relative to the bound that it misses.
 
         Large terms that cancel could hide a violation, so above one they count only with a share,
-        which is as small as the precision leaves room for.
+        which is as small as the precision leaves room for. However large they are, they excuse at
+        most √tol of a bound that is not zero.
         """
         Ax, sizes = self.Ax, self.row_sizes
-        if self._problem.g2 is not None:
-            return torch.zeros_like(Ax)
-        nearest = self._problem.g.prox(Ax, vanishing_step(Ax))
-        share = torch.finfo(Ax.dtype).eps ** 0.2
+        nearest, share = self._nearest(Ax), torch.finfo(Ax.dtype).eps ** 0.2
         excess = (Ax - nearest).abs() - rounding(Ax) * sizes
-        return ratio(excess, nearest.abs() + share * sizes + sizes.clamp(max=1))
+        error = ratio(excess, nearest.abs() + share * sizes + sizes.clamp(max=1))
+        return error.maximum(_gross(Ax, nearest))
+
+    def doubts(self) -> Tensor:
+        """Return by how much rounding alone could hide a miss of each bound that is not zero."""
+        Ax, noise = self.Ax, rounding(self.Ax) * self.row_sizes
+        return torch.maximum(*(_gross(v, self._nearest(v)) for v in (Ax - noise, Ax + noise)))
 
     def uncoupled(self) -> tuple[ProxStep, ProxStep]:
         """Return the steps to the minima of f + f2 and of g □ g2, each taken alone."""
@@ -116,6 +120,10 @@ class Entries:
             self._from_x(self._gradient, self._gradient_sizes),
             self._from_Ax(self.Ax - self._smoothing(zero), zero, zero),
         )
+
+    def _nearest(self, v: Tensor) -> Tensor:
+        """Project onto the domain of g □ g2."""
+        return self._problem.g.prox(v, vanishing_step(v)) if self._problem.g2 is None else v
 
     def _from_x(self, slope: Tensor, slope_sizes: Tensor) -> ProxStep:
         x, tau = self._point.x, self._steps.primal(self._point.x)
@@ -169,3 +177,8 @@ class Entries:
         weights = (2 * rng.random(shape, np.float32) - 1 for _ in range(_PROBES))
         products = (product(v * v.new_tensor(each)) for each in weights)
         return reduce(torch.hypot, products) * math.sqrt(3 / _PROBES)  # A weight's variance is 1/3.
+
+
+def _gross(v: Tensor, nearest: Tensor) -> Tensor:
+    """Return the squared miss of a bound that is not zero, relative to that bound plus one."""
+    return nearest.abs().sign() * ((v - nearest) / (nearest.abs() + 1)) ** 2

@@ -73,7 +73,9 @@ class GeneralStructure(Structure):
         alone = entries.uncoupled()
         distance = entries.largest(*(side.errors for side in alone), entries.violations)
         lowest = self._value(alone[0].end, *alone, torch.zeros_like(y))
-        table = [entries.error(_LENIENCY), objective, gap, terms, distance, lowest]
+        doubt = entries.largest(entries.doubts())  # In float32, Ax itself may be mostly rounding.
+        entrywise, distance = entries.error(_LENIENCY).maximum(doubt), distance.maximum(doubt)
+        table = [entrywise, objective, gap, terms, distance, lowest]
         return self._combine(*to_host(torch.stack([c.to(objective) for c in table])).astype(float))
 
     def _combine(self, *columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

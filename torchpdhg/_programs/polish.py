@@ -21,7 +21,8 @@ _FIRST = 20_000  # iterations; a shorter solve could pay for too few factorisati
 # have a solution, so the search for a ray is usually wasted.
 _SOLUTION_SHARE, _RAY_SHARE = 1.0, 0.25
 # Work is counted in entries of a sparse product, so that it does not depend on the clock.
-_PYTHON_WORK, _ROW_WORK = 3000, 6  # of an iteration, beside its two products
+# Beside its products, an iteration pays for each row and for Python; with Q it is not fused.
+_ROW_WORK, _FUSED_WORK, _TORCH_WORK = 6, 3000, 50_000
 _SETUP_WORK, _FILL_WORK = 2e6, 100  # of a factorisation, and of each entry of its factors
 # The fill is not known beforehand. So a system of order N waits until the solve has done this share
 # of N³, which is the work of dense factors. One that could exhaust the memory is never tried.
@@ -34,8 +35,8 @@ class Polish:
     def __init__(self, model: ProgramData, units: Units) -> None:
         self._model, self._units = model, units
         self._order = sum(model.A.shape)
-        entries = model.A.nnz + (0 if model.Q is None else model.Q.nnz)
-        self._iteration_work = 2 * entries + _ROW_WORK * self._order + _PYTHON_WORK
+        other = _FUSED_WORK if model.Q is None else _TORCH_WORK + model.Q.nnz
+        self._iteration_work = 2 * model.A.nnz + _ROW_WORK * self._order + other
         self._solutions, self._rays = _Search(_SOLUTION_SHARE), _Search(_RAY_SHARE)
         self._weight, self._started_at = units.primal_weight, 0
 
