@@ -91,6 +91,8 @@ class Structure:
         check_cost: How many iterations take as long as one check.
         halpern_after: The iterations after which `method="auto"` hands PDHG over to Halpern.
         unprovable: The samples for which `prove` has given up.
+        can_widen: The caller goes on in float64 after a stall.
+        is_too_coarse: The samples that should therefore stall at once.
     """
 
     max_iter: int = DEFAULT_MAX_ITER
@@ -98,6 +100,8 @@ class Structure:
     check_cost: float = 2.0
     halpern_after: float = math.inf
     unprovable: np.ndarray | bool = False
+    can_widen: bool = False
+    is_too_coarse: np.ndarray | bool = False
 
     def __init__(self, problem: Problem, accelerate: Accelerator = lambda *_: None) -> None:
         self.problem, self.accelerate = problem, accelerate

@@ -47,7 +47,9 @@ def solve_call(call: Call, proves: bool = True) -> tuple[Tensor, Result, dict[st
 
     if can_widen() and 0 < options.tol < FLOAT32_TOL:
         problem = build(replace(call, dtype=torch.float64))
-    result = run(structure_for(problem, proves), options, progress=call.progress)
+    structure = structure_for(problem, proves)
+    structure.can_widen = can_widen()
+    result = run(structure, options, progress=call.progress)
     if can_widen() and result.status == Status.STALLED:
         first, problem = result, build(replace(call, dtype=torch.float64))
         options = replace(options, max_iter=options.max_iter - int(first.iterations.max()))

@@ -90,7 +90,7 @@ class Task:
             whole = values.expand(shape + values.shape[len(shape) :])
             return whole[tuple(map(from_numpy, np.unravel_index(rows, shape)))]
 
-        picked = {name: pick(value) for name, value in vars(self).items()}
+        picked = {name: pick(t) for name, t in vars(self).items() if isinstance(t, Tensor)}
         box = self.bounds and Box(pick(self.bounds.lower), pick(self.bounds.upper))
         grid = replace(self.grid, batch_shape=(len(rows),))
-        return Task(**picked | dict(grid=grid, sample_shape=(len(rows),), bounds=box))
+        return replace(self, grid=grid, sample_shape=grid.batch_shape, bounds=box, **picked)

@@ -75,6 +75,7 @@ class Monitor:
                 self._best = np.where(improved, self.error, self._best)
                 self._best_at = np.where(improved, iterations, self._best_at)
                 self.finish(Status.STALLED, self._has_stalled(iterations, measures.residual))
+                self.finish(Status.STALLED, self._structure.is_too_coarse)
         if iterations >= self._options.max_iter:
             self.finish(Status.MAX_ITER)
 

@@ -75,5 +75,5 @@ class Plan:
         if self._tuning.gap_ratio is not None and not averaged:
             return GapBalance(self._tuning)
         if self._tuning.needs_stationarity and not averaged:
-            return StationarityBalance(start)
+            return StationarityBalance(DistanceBalance(start))
         return DistanceBalance(start)

@@ -1,7 +1,7 @@
 """The start, the steps and the certificate of a restoration problem."""
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,8 @@ from torchpdhg._core.structure import Accelerator, Goal, Structure, Tuning
 from torchpdhg._images.kernel_weight import KernelWeight, as_kernel_weight
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.flat import try_flat
-from torchpdhg._images.restoration.proof.schedule import Prover
-from torchpdhg._images.restoration.proof.zero import negligible_values
+from torchpdhg._images.restoration.proof.limits import Limits
+from torchpdhg._images.restoration.proof.prover import Prover
 from torchpdhg._images.restoration.start import Guess, first_guess
 from torchpdhg._images.restoration.steps import (
     BlockScales,
@@ -37,8 +37,6 @@ _ROUNDINGS = 4  # of x: a gradient that would move it less than this is not coun
 # for a constant solution would cost some iterations' time and find none.
 _FLATTENING = 2.0
 _GAP_RATIO = 12.0  # f's share of the gap over g's, at the best steps for ℓ1 terms
-_ZERO_AFTER = 200  # iterations, so that most solves are spared the test for an optimum of zero
-_FAILURES = 3  # So many attempts in a row without a feasible dual point end the search for one.
 
 
 class TermSums(NamedTuple):
@@ -92,7 +90,7 @@ class Restoration(Structure):
         if proves and problem.g.has_conjugate:
             self._prover = Prover(problem, self._checks_suffice)
         self._penalty = np.zeros(self.batch.size)  # the regulariser's value at the last check
-        self._negligible: np.ndarray | None = None
+        self._limits: Limits | None = None
         self._is_zero = np.zeros(self.batch.size, bool)
 
     @cached_property
@@ -207,7 +205,7 @@ class Restoration(Structure):
             g.y_size,
             g.Ax_size,
             self._squared(x, 1.0),
-            sum(term.value for term in terms[: len(self.problem.terms)]),
+            reduce(torch.add, (term.value for term in terms[: len(self.problem.terms)])),
         )
         return torch.stack(columns, dim=1)
 
@@ -249,18 +247,18 @@ class Restoration(Structure):
         return Measures(objective, bound, residual, g_gap, with_rounding)
 
     def prove(self, measures: Measures, point: Point, steps: Steps, goal: Goal) -> Measures:
-        if self._is_nonnegative and (goal.iterations >= _ZERO_AFTER or self._guess.is_flat.any()):
-            if self._negligible is None:
-                self._negligible = negligible_values(self.problem, self._guess, goal.tol)
-            parts = np.array([measures.objective - self._penalty, self._penalty])
-            self._is_zero = (parts <= self._negligible).all(0)
-            self._is_zero &= self._guess.is_flat | (goal.iterations >= _ZERO_AFTER)
+        if self._is_nonnegative:
+            limits = self._limits = self._limits or Limits(self.problem, self._guess, goal.tol)
+            objective, penalty = measures.objective, self._penalty
+            self._is_zero = limits.is_zero(objective - penalty, penalty, goal.iterations)
+            if self.can_widen:
+                self.is_too_coarse = limits.is_too_coarse(objective, goal.iterations)
             # Relative errors would compare rounding to rounding.
             measures = measures._replace(residual=np.where(self._is_zero, 0.0, measures.residual))
         if self._prover is None:
             return measures
         measures = self._prover.prove(measures, point, steps, goal)
-        self.unprovable = self._prover.failures >= _FAILURES
+        self.unprovable = self._prover.has_given_up
         return measures
 
     def error(self, measures: Measures, tol: float, first_objective: np.ndarray) -> np.ndarray:
@@ -268,7 +266,9 @@ class Restoration(Structure):
         if self._prover is None:
             return np.where(self._is_zero, 0.0, np.where(np.isinf(gap), measures.residual, gap))
         # Between attempts the gap stands still, and the solve would seem to have stalled.
-        forecast = np.maximum(np.minimum(gap, self._prover.forecast), np.nextafter(tol, math.inf))
+        forecast = np.maximum(
+            np.minimum(gap, self._prover.schedule.forecast), np.nextafter(tol, math.inf)
+        )
         # A regulariser that is a constraint is met only in the limit.
         has_no_gap = self._is_zero | np.isinf(self._penalty)
         return np.where(has_no_gap, measures.residual, np.where(gap <= tol, gap, forecast))

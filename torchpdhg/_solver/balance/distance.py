@@ -23,7 +23,7 @@ class DistanceBalance(Balance):
     _ONE_SIDED = 4.0
 
     def __init__(self, start: Point) -> None:
-        self._last, self._last_at = start.copy(), np.zeros((), np.int64)
+        self._last, self.last_at = start.copy(), np.zeros((), np.int64)
         self._prefetched: torch.Tensor | None = None
 
     def prefetch(self, point: Point, steps: Steps) -> None:
@@ -38,7 +38,7 @@ class DistanceBalance(Balance):
         lengths = np.sqrt(to_host(squares).astype(float))
         lengths[::2] *= steps.primal_weight  # Now x and y are in the same units.
         moves, sizes = lengths[:2], lengths[2:]
-        eps, age = torch.finfo(point.x.dtype).eps, check.iterations - self._last_at
+        eps, age = torch.finfo(point.x.dtype).eps, check.iterations - self.last_at
         with np.errstate(all="ignore"):
             change = self._by_moves(moves, sizes, eps)
             change = self._against_rounding(change, moves, sizes, age * eps)
@@ -46,7 +46,7 @@ class DistanceBalance(Balance):
 
         for last, now in zip(self._last, point, strict=True):
             steps.batch.assign(last, now, due)
-        self._last_at = np.where(due, check.iterations, self._last_at)
+        self.last_at = np.where(due, check.iterations, self.last_at)
         self.updates = self.updates + due
         return factor
 

@@ -1,5 +1,6 @@
 """The proof of a restoration, from a dual point that is made exactly feasible.
 
-`schedule` decides when to try. `primal` evaluates the objective in float64. `dual` states the dual
-problem, and `repair` finds a feasible point of it, with the steps of `metric` and `projection`.
+`prover` makes an attempt when `schedule` says so. It evaluates the objective in float64 (`primal`),
+states the `dual`, and looks for a feasible point of it (`repair`, `metric`, `projection`). `limits`
+tells where no relative gap can be had.
 """

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpdhg._core.state import Batch
 from torchpdhg._images.task import Task
-from torchpdhg._tensors import from_numpy, like, tensor_like, to_host
+from torchpdhg._tensors import like, tensor_like, to_host
 from torchpdhg.functions import Box
 from torchpdhg.functions._numerics import rounding
 from torchpdhg.operators import Identity
@@ -31,10 +31,10 @@ class Dual:
     Args:
         x: The iterate, which tells which bounds have a multiplier.
         sigma: The dual step of each sample, which tells what is a short step.
-        is_bounded: The samples whose bounds count. Leaving them out can only lower the optimum.
+        unbounded: The samples whose bounds are left out, which can only lower the optimum.
     """
 
-    def __init__(self, task: Task, x: Tensor, sigma: np.ndarray, is_bounded: np.ndarray) -> None:
+    def __init__(self, task: Task, x: Tensor, sigma: np.ndarray, unbounded: np.ndarray) -> None:
         self.task, self.batch, self._x, self._sigma = task, Batch(task.grid.batch_shape), x, sigma
         self.variable, self.terms = task.regularizer.terms(task.grid, task.weight)
         identity = Identity(task.grid.shape)
@@ -43,15 +43,18 @@ class Dual:
         self.functions += [term.function for term in self.terms]
         self.operators = [self.variable.extend(self.K), *(term.operator for term in self.terms)]
         if task.bounds is not None:
-            image = self.variable.image(x)
-            lower, upper = (tensor_like(end, x) for end in (task.bounds.lower, task.bounds.upper))
-            ends = lower.where(image <= lower, -math.inf), upper.where(image >= upper, math.inf)
-            free = [x.new_full((), -math.inf), x.new_full((), math.inf)]
-            pairs = zip(ends, free, strict=True)
-            self.functions.append(
-                Box(*(self.batch.select(from_numpy(is_bounded), *pair) for pair in pairs))
-            )
+            self.functions.append(self._touched(task.bounds, unbounded))
             self.operators.append(self.variable.extend(identity))
+
+    def _touched(self, bounds: Box, unbounded: np.ndarray) -> Box:
+        """Keep the bounds that x lies on, since only those have a multiplier."""
+        image = self.variable.image(self._x)
+        counts = self.batch.spread(1.0 - unbounded, image) > 0
+        lower, upper = tensor_like(bounds.lower, image), tensor_like(bounds.upper, image)
+        return Box(
+            lower.where((image <= lower) & counts, -math.inf),
+            upper.where((image >= upper) & counts, math.inf),
+        )
 
     def apply(self, x: Tensor) -> Blocks:
         return [A.apply(x) for A in self.operators]

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from torchpdhg._images.restoration.proof.dual import Blocks, Dual
-from torchpdhg._images.restoration.steps import term_scales
+from torchpdhg._images.restoration.steps import TermScale, term_scales
 from torchpdhg._tensors import Parameter, like, to_host
 from torchpdhg.regularizers._inverse import divide_spectrum, laplacian_eigenvalues
 
-# The fidelity's part of AᵀWA over the regulariser's, if their dual variables are equally long. With
-# less, the regulariser must carry low frequencies, which takes long moves. With more, the constant
-# that stands for KᵀK in the preconditioner hides the frequencies that K loses.
+# The fidelity's part of AᵀWA over the regulariser's, if their dual variables are equally long. It
+# grows as the root of their ratio, within limits. With less, the regulariser must carry the low
+# frequencies, which takes long moves. With more, the constant that stands for KᵀK in the
+# preconditioner hides the frequencies that K loses.
 _DATA_SHARE, _DATA_SHARES = 0.09, (1e-4, 10.0)
-POWER = 0.5
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def choose_metric(dual: Dual, y: Blocks) -> Metric:
         batch.dot(part, part) / scale.factor for part, scale in zip(y[1:], scales, strict=False)
     )
     ratio = np.sqrt(to_host(batch.dot(y[0], y[0]) / of_terms).astype(float)) * norm / unit
-    share = unit**2 * (_DATA_SHARE * np.nan_to_num(ratio, nan=1.0) ** POWER).clip(*_DATA_SHARES)
+    share = unit**2 * (_DATA_SHARE * np.sqrt(np.nan_to_num(ratio, nan=1.0))).clip(*_DATA_SHARES)
 
     steps = [batch.spread(share / (norm or 1.0) ** 2, y[0]), *(scale.steps for scale in scales)]
     if isinstance(weight := task.data_weight, Tensor):  # A small weight makes a move dear.
@@ -63,6 +63,7 @@ def choose_metric(dual: Dual, y: Blocks) -> Metric:
         steps[0] = steps[0] * (weight / mean).clamp(max=1)
     if task.bounds is not None:
         steps.append(batch.spread(share, y[-1]))
+    # A domain shows itself by where it puts two far points.
     two_sided: list[Tensor | None] = []
     for block, part in enumerate(y):
         far = batch.spread(1 + batch.flatten(part.abs()).amax(1), part) + torch.zeros_like(part)
@@ -70,16 +71,20 @@ def choose_metric(dual: Dual, y: Blocks) -> Metric:
         is_free, is_inside = lowest != highest, (lowest < 0) & (highest > 0)
         steps[block] = steps[block] if is_free.all() else steps[block] * is_free.to(part.dtype)
         two_sided.append(None if torch.equal(is_free, is_inside) else is_inside.to(part.dtype))
-    if task.bounds is not None:
+    if task.bounds is not None:  # They are the last block.
         share = share * (1 + to_host(batch.flatten(is_free).any(1)))
+    return Metric(steps, two_sided, _eigenvalues(dual, scales, share, y[0]), grid.spatial_dims)
 
-    laplacian, planes = laplacian_eigenvalues(grid.gradient, y[0]), []
+
+def _eigenvalues(dual: Dual, scales: list[TermScale], share: np.ndarray, y: Tensor) -> Tensor:
+    """Add up a bound on each term's AᵀWA, and the constant `share` for the other blocks."""
+    laplacian, planes = laplacian_eigenvalues(dual.task.grid.gradient, y), list[Tensor]()
     image = torch.zeros_like(laplacian)
     for term, scale in zip(dual.terms, scales, strict=True):
         bounds = term.inverse.normal_bound if term.inverse else ((term.scales.norm**2, 0.0),)
         own, *fields = (scale.factor * (a + b * laplacian) for a, b in bounds)
         image, planes = image + own, planes + fields
-    image = image + batch.spread(share, image.expand(task.image_shape))
-    if planes:
-        image = torch.stack(torch.broadcast_tensors(image, *planes), dual.variable.axis)
-    return Metric(steps, two_sided, image, grid.spatial_dims)
+    image = image + dual.batch.spread(share, image.expand(dual.task.image_shape))
+    if not planes:
+        return image
+    return torch.stack(torch.broadcast_tensors(image, *planes), dual.variable.axis)

@@ -12,20 +12,27 @@ from torchpdhg._images.restoration.proof.metric import Metric
 from torchpdhg._tensors import Parameter, to_host, value_range, widest_dtype
 
 _ROUNDINGS = 256  # of the terms of Σ Aᵀy: a residual below this is rounding error
-# Conjugate gradients go on this many times as long before the next try of an inverse.
-_GROWTH = 3
-_GROSS, _PROGRESS = 2.0, 0.7
-_UNAIDED = 50  # Without an inverse, they may take this many times the steps.
-LOG = False
+# An inverse loses the more, the larger the residual that is left to it. If the gap is the first
+# number times too wide, conjugate gradients take over, in rounds that grow by the second, for as
+# long as a round leaves at most the third of the gap.
+_TOO_WIDE, _GROWTH, _PROGRESS = 2.0, 3, 0.7
+# Without an inverse they may take this many times the steps, up to a limit. From the third number
+# on, they give up if the fourth times their pace so far would not do.
+_UNAIDED, _MOST_UNAIDED, _PATIENCE, _SPEED_UP = 50, 3000, 100, 2.0
 
 
 def feasible_value(
-    dual: Dual, metric: Metric, y: Blocks, objective: np.ndarray, goal: np.ndarray, steps: np.ndarray
+    dual: Dual,
+    metric: Metric,
+    y: Blocks,
+    objective: np.ndarray,
+    goal: np.ndarray,
+    steps: np.ndarray,
 ) -> np.ndarray:
     """Return the value of a feasible point near y, or −∞ if about so many steps find none.
 
     Conjugate gradients would take many steps to the last digit. If a term's operator has an
-    inverse, they stop as soon as that term can take the rest and still prove `goal`.
+    inverse, that term takes what they leave, and they stop as soon as that proves `goal`.
     """
     metric = metric.shrinkable()
     projection, bound = _Projection(dual, metric, y), np.full(len(goal), -math.inf)
@@ -37,13 +44,12 @@ def feasible_value(
         and value_range(metric.steps[block])[0] > 0
     ]
     if not carriers:
-        is_exact = projection.advance(_UNAIDED * steps) & (steps > 0)
+        is_exact = projection.advance(np.clip(_UNAIDED * steps, 0, _MOST_UNAIDED)) & (steps > 0)
         return np.where(is_exact, dual.value(projection.y)[0], bound)
 
     _, block, inverse = max(carriers, key=lambda carrier: carrier[0])
     nullity = math.prod(dual.task.grid.channel_shape) * len(inverse.normal_bound)
     going, count, aim = steps > 0, 0, objective - goal
-    hopeful = _GROSS * aim  # the gap above which the first try is blamed on the inverse
     while going.any():
         projection.advance(count * going)
         is_exact = projection.advance((2 * nullity + 2) * going, within=inverse.null_part)
@@ -52,9 +58,8 @@ def feasible_value(
         value = dual.value(y)[0]
         gap, before = objective - value, objective - bound
         bound = np.where(going & is_exact, np.maximum(bound, value), bound)
-        if LOG: print('    finish', count, gap / objective)
         going &= is_exact & (gap > aim) & (count < steps)
-        going &= gap < _PROGRESS * before if count else gap > hopeful
+        going &= gap < _PROGRESS * before if count else gap > _TOO_WIDE * aim
         count = max(_GROWTH * count, 2)
     return bound
 
@@ -80,9 +85,16 @@ class _Projection:
     ) -> np.ndarray:
         """Say where at most so many steps cancel the residual, or its part `within` a subspace."""
         dual, metric, direction, previous = self._dual, self._metric, None, np.ones(len(steps))
+        first = least = np.full(len(steps), math.inf)
         for step in range(int(steps.max()) + 1):
             part = self.residual if within is None else within(self.residual)
-            is_exact = np.sqrt(self._dot(part, part)) <= self._rounding
+            length = np.sqrt(self._dot(part, part))
+            is_exact, least = length <= self._rounding, np.minimum(least, length)
+            first = length if step == 0 else first
+            if step >= _PATIENCE:
+                with np.errstate(all="ignore"):
+                    reach = first * (least / first) ** (_SPEED_UP * steps / step)
+                steps = np.where(reach > self._rounding, 0, steps)
             if not (going := ~is_exact & (step < steps)).any():
                 break
             descent = metric.precondition(part) if within is None else part

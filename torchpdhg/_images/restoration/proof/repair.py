@@ -22,8 +22,9 @@ from torchpdhg._images.restoration.proof.projection import feasible_value
 _RELAXATION = 1.5  # A third fewer steps than without. Near 2 the point drifts, and proves less.
 # A look at the value costs about a step. The first comes after so many, and the gaps then grow.
 _FIRST_LOOK, _LOOK_GROWTH = 6, 1.5
+# The exact projection loses this many times what a look expects. A failure raises the factor, but
+# at most to the second number, since the projection itself may have been at fault.
 _OPTIMISM, _MOST_OPTIMISM = 1.3, 5.0
-LOG = False
 
 
 class Outcome(NamedTuple):
@@ -59,22 +60,16 @@ def search(
         loss = np.maximum(best - guess, 0)
         estimate = np.where(going, np.fmax(best - optimism * loss, bound), estimate)
         is_last = (step >= steps) | ~(best >= goal)
-        if LOG:
-            print(
-                "  step", step, 1 - best / primal.objective, 1 - guess / primal.objective, optimism
-            )
         if (chosen := going & ((estimate >= goal) | (is_last & must))).any():
-            aim = np.minimum(goal, primal.objective - 2 * (primal.objective - estimate))
-            value = feasible_value(
-                dual, metric, near, primal.objective, np.where(estimate >= goal, goal, aim), steps * chosen
-            )
-            if LOG:
-                print("  value", 1 - value / primal.objective)
+            # A bound that is hopeless anyway may be twice as far off as it looks.
+            aim = np.where(estimate >= goal, goal, 2 * estimate - primal.objective)
+            value = feasible_value(dual, metric, near, primal.objective, aim, steps * chosen)
             bound, was_projected = np.maximum(bound, value), was_projected | chosen
             estimate = np.where(chosen, bound, estimate)
             with np.errstate(all="ignore"):
-                optimism = np.where(chosen, np.fmax((best - value) / loss, 1).clip(max=_MOST_OPTIMISM), optimism)
-            is_last |= chosen & np.isneginf(value)
+                found = np.fmax((best - value) / loss, 1).clip(max=_MOST_OPTIMISM)
+            optimism = np.where(chosen, found, optimism)
+            going &= ~(chosen & np.isneginf(value))
         going &= bound < goal
         is_exhausted = is_exhausted | (going & is_last & (best >= goal))
         if not (going := going & ~is_last).any():
