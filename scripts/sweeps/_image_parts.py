@@ -26,7 +26,7 @@ class Measurement(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """`terms` takes the image and the fields, each of shape (channels, entries)."""
+    """`terms` takes the image and the fields over their scale, with a row for each channel."""
 
     regularizer: R.Regularizer
     terms: Callable[[Any, Any], Any]
@@ -91,10 +91,8 @@ def draw_penalty(rng: Random, truth: np.ndarray, joint: bool, scale: float) -> P
     if kind == "anisotropic":
         return Penalty(R.AnisotropicTV(), lambda x, _: [n for d in D for n in norms([x @ d.T])])
     if kind == "huber":
-        delta = 0.02 * scale
-        return Penalty(
-            R.HuberTV(delta), lambda x, _: [delta / 2 * cp.huber(n / delta, 1) for n in tv(x)]
-        )
+        huber = R.HuberTV(0.02 * scale)
+        return Penalty(huber, lambda x, _: [0.01 * cp.huber(n / 0.02, 1) for n in tv(x)])
     if kind == "nuclear":
         pixels = range(math.prod(shape))
         return Penalty(

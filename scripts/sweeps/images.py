@@ -100,23 +100,24 @@ class Statement:
         self._is_pixel = np.arange(pixels * (1 + drawn.penalty.fields))[None] < pixels
         self._unit = cp.Variable((drawn.channels, self._is_pixel.size))
         x = scale * self._unit + drawn.offset * self._is_pixel
-        image, fields = x[:, :pixels], x[:, pixels:] if drawn.penalty.fields else None
-        self._fit = drawn.fit(image)[:, np.flatnonzero(drawn.counted)]
+        self._fit = drawn.fit(x[:, :pixels])[:, np.flatnonzero(drawn.counted)]
         self._data = drawn.data.astype(float)[:, drawn.counted]
         misfit, delta = self._fit - self._data, 0.05 * scale
         fidelities = {
             "l2": lambda: scale**2 / 2 * cp.square(misfit / scale),
-            "l1": lambda: cp.abs(misfit),
+            "l1": lambda: scale * cp.abs(misfit / scale),
             "huber": lambda: delta / 2 * cp.huber(misfit / delta, 1),
             "poisson": lambda: scale * cp.kl_div(self._data / scale, self._fit / scale),
         }
         self._fidelity = cp.sum(fidelities[drawn.fidelity]())
         weights = np.broadcast_to(drawn.weight, drawn.shape).astype(float).ravel()
-        self._penalty = weights @ sum(drawn.penalty.terms(image, fields))
+        scaled = x / scale
+        fields = scaled[:, pixels:] if drawn.penalty.fields else None
+        self._penalty = scale * weights @ sum(drawn.penalty.terms(scaled[:, :pixels], fields))
         self._limits = [
             sign * self._unit[:, :pixels] <= sign * (end - drawn.offset) / scale
             for sign, end in zip((-1, 1), drawn.bounds, strict=True)
-            if math.isfinite(end)
+            if abs(end) < 1e5 * scale  # Farther ones only cost Clarabel its digits.
         ]
 
     def value(self, x: np.ndarray) -> float:

@@ -54,10 +54,8 @@ def measure(matrix, out_shape, truth=TRUTH):
     return (matrix @ truth.ravel() * noise).reshape(out_shape)
 
 
-def assert_optimal(result, optimum, proven):
-    if proven:
-        assert_certified(result, optimum, 1e-6)
-    assert result.converged
+def assert_optimal(result, optimum):
+    assert_certified(result, optimum, 1e-6)
     assert float(result.objective) == pytest.approx(optimum, rel=1e-5)
 
 
@@ -72,7 +70,7 @@ def test_every_pairing(name, bounds, fidelity, regularizer):
     _, result = restore_with_result(data, A, weight, bounds=bounds, tol=1e-6, **model)
     limits = bounds or (None, None)
     optimum = known.restoration_optimum(matrix, data, weight, SHAPE, bounds=limits, **model)
-    assert_optimal(result, optimum, proven=name != "circular" and regularizer != "tgv")
+    assert_optimal(result, optimum)
 
 
 @pytest.mark.parametrize("bounds", [(None, None), (0.25, 0.7)])
@@ -83,7 +81,7 @@ def test_every_operator(name, bounds):
     image, result = restore_with_result(data, A, 0.02, bounds=bounds, tol=1e-6)
     assert image.shape == A.in_shape
     optimum = known.restoration_optimum(matrix, data, 0.02, SHAPE, bounds=bounds)
-    assert_optimal(result, optimum, proven=None not in bounds or name in ("identity", "mask"))
+    assert_optimal(result, optimum)
 
 
 @pytest.mark.parametrize("regularizer", REGULARIZERS)
@@ -94,7 +92,7 @@ def test_joint_channels_and_a_map_of_weights(name, regularizer):
     options = dict(joint_channels=True, regularizer=regularizer, tol=1e-6)
     _, result = restore_with_result(np.moveaxis(data, 0, -1), A, weight, channel_axis=-1, **options)
     optimum = known.restoration_optimum(matrix, data, weight, SHAPE, regularizer=regularizer)
-    assert_optimal(result, optimum, proven=False)
+    assert_optimal(result, optimum)
 
 
 @pytest.mark.parametrize("coils", [None, COILS])
@@ -105,7 +103,7 @@ def test_complex_image(coils):
     image, result = restore_with_result(data @ [1, 1j], A, 0.02, tol=1e-6)
     assert (image.shape, image.dtype) == (SHAPE, np.complex128)
     np.testing.assert_array_equal([image.real, image.imag], result.x)
-    assert_optimal(result, known.complex_optimum(matrix, data, 0.02, SHAPE), proven=False)
+    assert_optimal(result, known.complex_optimum(matrix, data, 0.02, SHAPE))
 
 
 @pytest.mark.parametrize("regularizer", ["tv", "tgv"])
@@ -124,15 +122,17 @@ def test_signals_and_volumes_with_missing_data(shape, regularizer):
     )
     rows = kept.ravel()
     optimum = known.restoration_optimum(matrix[rows], data[kept], 0.05, shape, **model)
-    assert_optimal(result, optimum, proven=False)
+    assert_optimal(result, optimum)
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 10, 100])
 @pytest.mark.parametrize("fidelity", FIDELITIES)
-@pytest.mark.parametrize("name", ["mask", "replicate"])
-def test_the_gap_is_finite_and_valid_at_every_iterate(name, fidelity, iterations):
+@pytest.mark.parametrize(
+    ("name", "bounds"), [("mask", (0.05, 1)), ("replicate", (0.05, 1)), ("zeros", (None, None))]
+)
+def test_the_gap_is_finite_and_valid_at_every_iterate(name, bounds, fidelity, iterations):
     (A, matrix), weight = OPERATORS[name], FIDELITIES[fidelity]
-    data, model = np.float32(measure(matrix, SHAPE)), dict(fidelity=fidelity, bounds=(0.05, 1))
+    data, model = np.float32(measure(matrix, SHAPE)), dict(fidelity=fidelity, bounds=bounds)
     result = solve(problems.restoration(data, A, weight, **model), tol=0, max_iter=iterations)
     rows = matrix.any(axis=1)
     optimum = known.restoration_optimum(matrix[rows], data.ravel()[rows], weight, SHAPE, **model)

@@ -152,13 +152,13 @@ def rof(name):
     return optimum(name, WEIGHTS["l2"])[1]
 
 
-def assert_optimal(name, result, least, proven, tol=1e-6):
+def assert_optimal(result, least, tol=1e-6):
     """Clarabel is good to about 1e-6 of the objective on these cones."""
     objective, gap = float(result.objective), float(result.gap)
     assert result.converged
-    assert objective == pytest.approx(least, rel=max(tol, 1e-5) if proven else 10 * tol + 1e-5)
+    assert objective == pytest.approx(least, rel=max(tol, 1e-5))
     assert objective * (1 - gap) <= least * (1 + 2e-6)
-    assert (gap <= tol) == (proven and "TGV" not in repr(CASES[name][0]))
+    assert gap <= tol
 
 
 @every_case
@@ -190,7 +190,7 @@ def test_the_value_is_a_loss_with_a_subgradient_also_where_the_image_is_flat(nam
 def test_denoise(name, fidelity):
     model = dict(fidelity=fidelity, regularizer=CASES[name][0], tol=1e-6)
     _, result = denoise_with_result(IMAGE, WEIGHTS[fidelity], **model)
-    assert_optimal(name, result, optimum(name, WEIGHTS[fidelity], fidelity)[0], proven=True)
+    assert_optimal(result, optimum(name, WEIGHTS[fidelity], fidelity)[0])
 
 
 @every_case
@@ -198,7 +198,7 @@ def test_denoise_in_float32_with_a_map_of_weights_and_one_bound(name):
     model = dict(fidelity="huber", bounds=(0.45, None))
     image, weight = np.float32(IMAGE), 0.3 * MAP
     _, result = denoise_with_result(image, weight, regularizer=CASES[name][0], **model)
-    assert_optimal(name, result, optimum(name, weight, **model)[0], proven=True, tol=1e-4)
+    assert_optimal(result, optimum(name, weight, **model)[0], tol=1e-4)
 
 
 @every_case
@@ -206,7 +206,7 @@ def test_denoise_with_holes(name):
     regularizer = CASES[name][0]
     options = dict(fidelity="l2", regularizer=regularizer, mask=KEPT, tol=1e-6)
     _, result = denoise_with_result(np.where(KEPT, IMAGE, np.nan), 0.03, **options)
-    assert_optimal(name, result, optimum(name, 0.03, mask=KEPT)[0], regularizer.preserves_range)
+    assert_optimal(result, optimum(name, 0.03, mask=KEPT)[0])
 
 
 @every_case
@@ -215,7 +215,7 @@ def test_restore(name, bounds):
     options = dict(regularizer=CASES[name][0], bounds=bounds, tol=1e-6)
     _, result = restore_with_result(IMAGE, BLUR, 0.02, **options)
     least = optimum(name, 0.02, K=BLUR_MATRIX, bounds=bounds)[0]
-    assert_optimal(name, result, least, proven=None not in bounds)
+    assert_optimal(result, least)
 
 
 @every_case

@@ -64,8 +64,7 @@ def denoise(
         fidelity_delta: As in `restore`.
         regularizer_delta: As in `restore`.
         tgv_ratio: As in `restore`.
-        tol: The relative duality gap to prove or, where there is none, as with "tgv", the relative
-            KKT error to reach. Zero runs exactly `max_iter` iterations.
+        tol: The relative duality gap to prove. Zero runs exactly `max_iter` iterations.
         max_iter: The most iterations to run.
         dtype: The precision to compute in. By default float32, unless the image or `tol` needs
             float64.

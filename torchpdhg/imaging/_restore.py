@@ -61,9 +61,7 @@ def restore(
         fidelity_delta: In the units of the data.
         regularizer_delta: In the units of the image's differences.
         tgv_ratio: The weight of TGV's second order over that of its first.
-        tol: The relative duality gap to prove, with two finite bounds, or with a `Mask` and TV.
-            Where there is no proof, as with "tgv", the relative KKT error to reach. Zero runs
-            exactly `max_iter` iterations.
+        tol: The relative duality gap to prove. Zero runs exactly `max_iter` iterations.
         max_iter: The most iterations to run.
         dtype: The precision to compute in, as in `denoise`.
         device: Where to compute. By default where the data is.

@@ -32,7 +32,7 @@ from torchpdhg.functions._numerics import rounding
 from torchpdhg.functions._weighted import WeightedSum
 
 _RELAXATION = 1.9  # The iterations fall about in proportion, until they oscillate near 2.
-_ROUNDINGS = 4  # of x: a gradient that would move it less than this is not counted
+_ROUNDINGS = 4  # in machine epsilons: what rounding may add to x, or to a term of a sum
 # A weight of this many times the data term's gradient may flatten an image. Below it, the search
 # for a constant solution would cost some iterations' time and find none.
 _FLATTENING = 2.0
@@ -123,7 +123,7 @@ class Restoration(Structure):
             primal_weight=first_primal_weight(p, self._image_scale, self.weight.typical()),
             gap_ratio=_GAP_RATIO if is_linear and self.has_gap and not p.is_split else None,
             scaling=self._scales.as_scaling(p) if precondition else None,
-            needs_stationarity=self._prover is not None and not (is_linear or self._checks_suffice),
+            needs_stationarity=not (is_linear or self._checks_suffice),
         )
 
     def scales(self, steps: Steps) -> BlockScales:
@@ -194,8 +194,8 @@ class Restoration(Structure):
         if self.has_gap and self._is_dual_feasible:
             bound = -self._total(f.conjugate_terms(-ATy)) - conjugate
         elif self.has_gap:
-            bound, conjugate = self._shrunk_dual(point, ATy)
-            bound = bound.masked_fill(g.conjugate.isnan(), math.nan)
+            shrunk = self._shrunk_dual(point, ATy)
+            bound, conjugate = (part.masked_fill(g.conjugate.isnan(), math.nan) for part in shrunk)
         columns = (
             objective,
             bound,
@@ -240,6 +240,9 @@ class Restoration(Structure):
                 measures.kkt_error(steps, 0 * primal, dual, *sizes), np.abs(g_gap / objective)
             )
         residual = np.maximum(stationarity, consistency)
+        # A check sums its terms in float64, but each of them is rounded.
+        typical = np.sqrt(sizes[0] * x_size / math.prod(self.task.grid.shape))
+        bound = bound - _ROUNDINGS * eps * (np.abs(objective) + typical)
         # Without a feasible y, all that is left of the proof is that no term is negative.
         has_proof = self.has_gap or self._prover is not None
         trivial = 0.0 if has_proof and self._is_nonnegative else -math.inf

@@ -29,7 +29,7 @@ def add_image_arguments(
         layout.add_argument(
             "--fill-nan", action="store_true", help="fill in NaN pixels instead of leaving them NaN"
         )
-    goal = "the relative gap to reach, or the KKT error where there is no gap (default: 1e-4)"
+    goal = "the relative gap to prove (default: 1e-4)"
     add_rank_timeout(add_solver_arguments(parser, tol=1e-4, tol_help=goal))
     _add_comparisons(add_report_arguments(parser))
 

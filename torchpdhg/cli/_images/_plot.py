@@ -28,10 +28,12 @@ def draw(path: Path, before: np.ndarray, after: np.ndarray, history: Any) -> Non
     for panel, title in zip(panels, ("input", "result", "result − input"), strict=True):
         panel.set(title=title, xticks=[], yticks=[])
 
-    proven = bool(history.gap[-1].isfinite().all())
-    errors = (history.gap if proven else history.residual).reshape(len(history), -1).amax(1)
-    curve.semilogy(history.iterations, errors.clamp(min=np.finfo(float).eps), marker=".")
-    curve.set(title="proven relative gap" if proven else "relative KKT error", xlabel="iteration")
+    # A restoration's gap moves only when a proof is tried, so the KKT error shows its progress.
+    for label, errors in ("proven gap", history.gap), ("KKT error", history.residual):
+        worst = errors.reshape(len(history), -1).amax(1).clamp(min=np.finfo(float).eps)
+        curve.semilogy(history.iterations, worst, marker=".", label=label)
+    curve.set(title="relative error", xlabel="iteration")
+    curve.legend()
     curve.grid(alpha=0.3)
     with atomic_write(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower())

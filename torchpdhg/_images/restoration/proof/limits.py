@@ -1,7 +1,6 @@
 """Where a relative gap ends: at an optimum of zero, and at the rounding of the objective."""
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -12,7 +11,9 @@ from torchpdhg._images.restoration.start import Guess
 from torchpdhg._tensors import from_numpy, to_host
 from torchpdhg.functions._numerics import rounding
 
-_NEGLIGIBLE = 0.01  # of tol. With more, a small weight on a nearly flat image would pass for zero.
+# An error is negligible below this share of tol, or of the second number if that is smaller. With
+# more, a strongly smoothed image with faint data would pass for an optimum of zero.
+_NEGLIGIBLE, _LOOSEST = 0.01, 1e-4
 _NOISE = 4  # machine epsilons: what the iteration leaves in the pixels of a flat region
 # The iterations before each test. Most solves end sooner, and are spared its cost.
 _ZERO_AFTER, _ROUNDING_AFTER = 200, 1000
@@ -27,7 +28,7 @@ class Limits:
     def is_zero(self, fidelity: np.ndarray, penalty: np.ndarray, iterations: int) -> np.ndarray:
         """Say where the data is fitted, and the regulariser vanishes, up to a negligible error.
 
-        That is a hundredth of `tol` times the range of the values, or their rounding if a constant
+        That is a millionth of the range of the values at most, or their rounding if a constant
         image explains the data.
         """
         is_due = self._guess.is_flat | (iterations >= _ZERO_AFTER)
@@ -41,24 +42,29 @@ class Limits:
 
     @cached_property
     def _negligible(self) -> np.ndarray:
-        def error(rows: Tensor) -> Tensor:
-            low, high = rows.aminmax(dim=1)
-            noise = rounding(rows) * high.maximum(-low)
-            is_flat = from_numpy(self._guess.is_flat).to(rows.device)
-            return noise.where(is_flat, _NEGLIGIBLE * self._tol * (high - low))
-
-        return self._cost(error)
+        problem, image, task = self._problem, self._guess.image, self._problem.task
+        low, high = image.flatten(-task.grid.spatial_dims).aminmax(dim=-1)
+        share = _NEGLIGIBLE * min(self._tol, _LOOSEST)
+        error = share * problem._batch.flatten(high - low).amax(1)
+        low, high = problem._batch.flatten(task.data).aminmax(dim=1)
+        in_data = torch.minimum(share * (high - low), error * problem.K.norm())
+        is_flat = from_numpy(self._guess.is_flat).to(image.device)
+        noises = (rounding(image) * sizes.amax(1) for sizes in self._sizes())
+        return self._cost(*map(partial(torch.where, is_flat), noises, (in_data, error)))
 
     @cached_property
     def _rounding(self) -> np.ndarray:
-        eps = torch.finfo(self._problem.dtype).eps
-        return self._cost(lambda rows: _NOISE * eps * rows.abs().mean(1)).sum(0)
+        noise = _NOISE * torch.finfo(self._problem.dtype).eps
+        return self._cost(*(noise * sizes.mean(1) for sizes in self._sizes())).sum(0)
 
-    def _cost(self, error_in: Callable[[Tensor], Tensor]) -> np.ndarray:
-        """Return the fidelity and the regulariser for errors of this size in data and image."""
+    def _sizes(self) -> list[Tensor]:
+        problem = self._problem
+        return [problem._batch.flatten(t.abs()) for t in (problem.task.data, self._guess.image)]
+
+    def _cost(self, of_data: Tensor, of_image: Tensor) -> np.ndarray:
+        """Return the fidelity and the regulariser for errors of these sizes, one per sample."""
         problem, batch, image = self._problem, self._problem._batch, self._guess.image
         data = problem.task.data
-        of_data, of_image = (error_in(batch.flatten(values)) for values in (data, image))
         fidelity = batch.sum(problem.data_term.terms(data + batch.spread(of_data, data)))
         penalty = torch.zeros_like(fidelity)
         for term in problem.terms:

@@ -10,6 +10,8 @@ from torchpdhg._images.task import Task
 from torchpdhg._tensors import like, to_host, widest_dtype
 from torchpdhg.functions._numerics import rounding
 
+_LARGEST_SHIFT = 0.01  # of the brightest pixel. A finite gap is not worth a visible change.
+
 
 class Primal:
     """An iterate, evaluated exactly. In float32, Kx can fit the data by its rounding errors.
@@ -47,8 +49,9 @@ class Primal:
             return np.zeros(batch.size)
         response = dual.K.apply(torch.ones_like(image, dtype=fit.dtype))
         need = batch.flatten((-fit / response).where(is_short & (response > 0), 0.0)).amax(1)
-        margin = torch.finfo(image.dtype).eps * batch.flatten(image.abs()).amax(1)
-        return to_host(need + margin * (need > 0)).astype(float)
+        size = batch.flatten(image.abs()).amax(1)
+        shift = need + torch.finfo(image.dtype).eps * size  # The sum is rounded.
+        return to_host(shift * ((need > 0) & (need <= _LARGEST_SHIFT * size))).astype(float)
 
     def _noise(self, fit: Tensor) -> Tensor:
         batch = self._dual.batch

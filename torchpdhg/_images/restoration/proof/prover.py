@@ -16,7 +16,9 @@ from torchpdhg._images.restoration.proof.repair import search
 from torchpdhg._images.restoration.proof.schedule import Schedule
 from torchpdhg._tensors import from_numpy, widest_dtype
 
-_FAILURES = 3  # So many attempts in a row without a feasible point end the search for one.
+# The search ends after so many attempts in a row that find no feasible point, although the KKT
+# error is within the tolerance.
+_FAILURES = 2
 _PIXELS_AT_ONCE, _PIXELS_AT_ONCE_ON_A_GPU = 2**18, 2**23
 
 
@@ -52,7 +54,7 @@ class Prover:
             primal, own = Primal(dual, x), chosen[rows]
             is_infeasible[rows[own]] = ~np.isfinite(primal.objective[own])
             if len(lost := rows[own & is_infeasible[rows]]):
-                self._failures[lost] += 1
+                self._failures[lost] += measures.residual[lost] <= tol
                 self.schedule.record(lost, goal.iterations, np.ones(len(lost)), np.zeros(len(lost)))
             own &= ~is_infeasible[rows]
             objective[rows[own]], self._shift[rows[own]] = primal.objective[own], primal.shift[own]
@@ -64,7 +66,9 @@ class Prover:
                 bound, estimate, is_exhausted, has_failed = (column[own] for column in outcome)
                 tried = rows[own]
                 self._bound[tried] = np.maximum(self._bound[tried], bound)
-                self._failures[tried] = (self._failures[tried] + 1) * has_failed
+                self._failures[tried] = (self._failures + (measures.residual <= tol))[
+                    tried
+                ] * has_failed
                 gap = relative_gap(objective[tried], estimate)
                 self.schedule.record(tried, goal.iterations, gap, is_exhausted)
                 self._ignores_bounds[tried] ^= has_failed
