@@ -137,10 +137,11 @@ def lopsided() -> Cases:
         f, g = Box(0, large) + Linear([-1, -2]), Box(-large, [4, 6])
         build = partial(Problem, f, g, [[1, 1], [1, 3]], dtype=torch.float32)
         yield f"float32 bounds of {large:g}", case(build, 1e-4, 3000, -5.0)
-    for cost in 2e5, 3e6:
-        f = Box(-4, [4, np.inf]) + Linear([-0.5, -cost])
-        build = partial(Problem, f, Box(None, 0), [[0, 1.625]], dtype=torch.float32)
-        yield f"float32 cost of {cost:g}", case(build, 1e-4, 3000, -2.0)
+    A = [[0.875, 0, 0], [0, -0.25, -0.5], [0, 0.125, 0]]
+    for cost in 49_152, 200_001, 700_001:
+        f = Box([-4, -np.inf, -np.inf], [4, np.inf, 16]) + Linear([-2, -cost, 0])
+        build = partial(Problem, f, Box(None, [0, 18.5, -0.25]), A, dtype=torch.float32)
+        yield f"float32 cost of {cost}", case(build, 1e-4, 3000, 2.0 * cost)
 
 
 def random_programs() -> Cases:
@@ -253,10 +254,12 @@ def free() -> Cases:
 
 def unscaled() -> Cases:
     """Without preconditioning, the first primal weight is far off."""
-    optimum = _optimum(build_by_hand("LP", 1.0, 1.0))
-    for cost in 1e-8, 1e-4, 1e4, 1e6:
-        build = partial(build_by_hand, "LP", cost, 1.0)
-        yield f"unscaled LP × {cost:g}", case(build, 1e-4, 5000, optimum * cost, precondition=False)
+    for kind in "LP", "inequalities":
+        optimum = _optimum(build_by_hand(kind, 1.0, 1.0))
+        for cost in 1e-8, 1e-4, 1e4, 1e6:
+            build = partial(build_by_hand, kind, cost, 1.0)
+            poor = case(build, 1e-4, 5000, optimum * cost, precondition=False)
+            yield f"unscaled {kind} × {cost:g}", poor
 
 
 def images() -> Cases:
@@ -365,7 +368,7 @@ def solver_heuristics(lps: dict[str, Case]) -> list[Switch]:
             "no update that follows rounding",
             balance + "distance.DistanceBalance._against_rounding",
             lambda _, change, *lengths: change,
-            dict(lopsided()),
+            dict(lopsided()) | dict(hard()),
         ),
         ("leniency to the worst entry", "_core.general._LENIENCY", 1.0, own | dict(free())),
         ("falling limit of the updates", balance + "base._PATIENCE", math.inf, pictures),

@@ -65,6 +65,21 @@ def test_rounding_does_not_drive_the_primal_weight_away(shared_data):
     assert float(result.objective) == pytest.approx(320.61972906, rel=1e-6)
 
 
+def test_a_variable_resting_at_a_huge_bound_does_not_steer_the_primal_weight(shared_data):
+    program = read_mps(shared_data / "netlib" / "adlittle.mps")
+    model = program.model
+    idle = changed(
+        program,
+        A=sparse.hstack([model.A, sparse.csr_array((model.A.shape[0], 1))], format="csr"),
+        c=np.append(model.c, -1e-6),
+        lower=np.append(model.lower, 0),
+        upper=np.append(model.upper, 2e11),
+    )
+    result = solve(idle, tol=1e-6, max_iter=10_000)
+    assert result.converged
+    assert float(result.objective) == pytest.approx(225494.96316 - 2e5, rel=1e-5)
+
+
 @pytest.mark.parametrize("money", [0, 1e-9, 1, 1e9])
 @pytest.mark.parametrize("amount", [1e-6, 1e6])
 def test_units_change_neither_the_answer_nor_the_effort(afiro, money, amount):

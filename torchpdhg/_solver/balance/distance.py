@@ -7,7 +7,7 @@ import torch
 
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._solver.balance.base import Balance, Check
-from torchpdhg._tensors import to_host
+from torchpdhg._tensors import computable, to_host
 
 
 class DistanceBalance(Balance):
@@ -37,11 +37,11 @@ class DistanceBalance(Balance):
         squares = self._squares(point, steps) if self._prefetched is None else self._prefetched
         lengths = np.sqrt(to_host(squares).astype(float))
         lengths[::2] *= steps.primal_weight  # Now x and y are in the same units.
-        moves, sizes = lengths[:2], lengths[2:]
+        moves, sizes, moving = np.split(lengths, 3)
         eps, age = torch.finfo(point.x.dtype).eps, check.iterations - self._last_at
         with np.errstate(all="ignore"):
             change = self._by_moves(moves, sizes, eps)
-            change = self._against_rounding(change, moves, sizes, age * eps)
+            change = self._against_rounding(change, moves, sizes, moving, age * eps)
         factor = self._limited(np.where(due, change, 0.0), self._LIMIT)
 
         for last, now in zip(self._last, point, strict=True):
@@ -58,7 +58,12 @@ class DistanceBalance(Balance):
         return np.where(x_moved & y_moved, self._GAIN * np.log(moves[1] / moves[0]), one_sided)
 
     def _against_rounding(
-        self, change: np.ndarray, moves: np.ndarray, sizes: np.ndarray, drift: np.ndarray
+        self,
+        change: np.ndarray,
+        moves: np.ndarray,
+        sizes: np.ndarray,
+        moving: np.ndarray,
+        drift: np.ndarray,
     ) -> np.ndarray:
         """Refuse a longer step to a variable that was moved only by the rounding of the other.
 
@@ -66,9 +71,15 @@ class DistanceBalance(Balance):
         """
         x_drifted, y_drifted = moves <= drift * sizes[::-1]
         drifted = np.where(change > 0, y_drifted, x_drifted)
-        by_sizes = np.nan_to_num(self._GAIN * np.log(sizes[1] / sizes[0]))
+        # An entry that rests at a huge bound says nothing about the size of the others.
+        x_size, y_size = np.where(moving > 0, moving, sizes)
+        by_sizes = np.nan_to_num(self._GAIN * np.log(y_size / x_size))
         return np.where(drifted, np.where(by_sizes * change <= 0, by_sizes, 0.0), change)
 
     def _squares(self, point: Point, steps: Steps) -> torch.Tensor:
+        """Return the squared lengths of the move, of the point, and of its entries that moved."""
         move = point.minus(self._last)
-        return torch.stack(steps.squared_lengths(move) + steps.squared_lengths(point))
+        squares = steps.squared_lengths(move) + steps.squared_lengths(point)
+        for moved, now in zip(map(computable, move), map(computable, point), strict=True):
+            moved[...] = now * (moved != 0)
+        return torch.stack(squares + steps.squared_lengths(move))
