@@ -189,6 +189,11 @@ def restoration_heuristics() -> Iterator[Heuristic]:
         ),
         Heuristic("limit on the first weight", {f"{steps}._LONGEST": math.inf}, joint),
         Heuristic("balance by the gap", {tuning: without(Restoration, gap_ratio=None)}, proven),
+        Heuristic(
+            "balance by the residual",
+            {tuning: without(Restoration, needs_stationarity=False)},
+            tgv | blurs | restoration(same, "l1", (1,), regularizer="tgv"),
+        ),
         Heuristic("Halpern for ℓ1 terms", {tuning: without(Restoration, method="pdhg")}, linear),
         Heuristic("sweep for isotropic TV", {f"{cpu}.regularizer.GRADIENT": 0}, filters | boxed),
         Heuristic("sweep for TGV", {f"{cpu}.regularizer.TGV": 0}, tgv),

@@ -167,8 +167,7 @@ def _row(task: Task) -> list[str]:
         count = peer_iterations(peer, task, goal)
         seconds, _ = fastest(partial(peer, task, count), repeats=3)
         cells.append(f"{seconds:.2f} s, {count}: {seconds / ours:.1f}x")
-    default, _ = fastest(partial(torchpdhg.restore, task.observed, task.operator, task.weight))
-    return [*cells, f"{default:.3f} s"]
+    return cells
 
 
 def run() -> None:
@@ -177,7 +176,6 @@ def run() -> None:
         "torchpdhg",
         "DeepInverse",
         "PyProximal",
-        "`restore` with its default stop",
     ]
     print_table(header, map(_row, tasks()))
 

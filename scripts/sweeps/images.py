@@ -18,7 +18,7 @@ from scripts.sweeps._image_parts import draw_measurement, draw_penalty, draw_tru
 from scripts.sweeps._verdict import Verdict
 from torchpdhg.imaging import ImageResult, restore_with_result
 
-MAX_ITER = 20_000
+MAX_ITER = 5000  # The few that need more are still checked for a true gap.
 _SLACK = 1e-9  # of the objective: the rounding of its evaluation in float64
 _SHAPES = [(6, 6), (8, 10), (12, 12), (12, 12), (16, 14), (40,), (4, 4, 6)]
 _BOUNDS = [(-math.inf, math.inf)] * 5 + [(0, math.inf), (0.1, 0.9), (-1e6, 1e6)]
