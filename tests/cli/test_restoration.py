@@ -55,7 +55,7 @@ def test_deblur(run, blur, kernel):
     assert record["psnr"] == pytest.approx(peak_signal_noise_ratio(CLEAN, result))
     assert record["ssim"] == pytest.approx(structural_similarity(CLEAN, result))
     assert record["psnr"] > record["input_psnr"] + 2.5
-    assert record["gap"] is None
+    assert record["gap"] <= 1e-4
     assert record["residual"] <= 1e-4
 
 

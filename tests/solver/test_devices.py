@@ -64,17 +64,16 @@ METHODS += [{"restart_every": 7}, {"stop": "smoothed_gap"}]
 THREE_BLOCKS = dict(backend="torch", tol=0, max_iter=12, check_every=4)
 
 
-def assert_waits_once_per_block(build, **options):
-    expected = solve(build("cpu"), **THREE_BLOCKS, **options)
+def assert_waits_once_per_block(build, ends_with_a_proof=False, **options):
+    """The repair of a dual point takes several waits, so it gets a block of its own."""
+    options = THREE_BLOCKS | options | dict(max_iter=12 + ends_with_a_proof)
+    expected = solve(build("cpu"), **options)
     with PretendDevice("cuda") as gpu:
         marks = []
         result = solve(
-            build(gpu.device),
-            callback=lambda _: marks.append(len(gpu.waits)),
-            **THREE_BLOCKS,
-            **options,
+            build(gpu.device), callback=lambda _: marks.append(len(gpu.waits)), **options
         )
-        assert np.diff(marks).tolist() == [1, 1], gpu.waits[marks[0] :]
+        assert np.diff(marks[:3]).tolist() == [1, 1], gpu.waits[marks[0] :]
         assert result.x.device == result.y.device == gpu.device
     torch.testing.assert_close(result.x, expected.x)
     torch.testing.assert_close(result.gap, expected.gap, rtol=1e-4, atol=1e-6)
@@ -82,7 +81,7 @@ def assert_waits_once_per_block(build, **options):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_solve_waits_once_per_block(name):
-    assert_waits_once_per_block(PROBLEMS[name])
+    assert_waits_once_per_block(PROBLEMS[name], name in ("deblur", "upscale", "tgv"))
 
 
 @pytest.mark.parametrize("options", METHODS, ids=str)

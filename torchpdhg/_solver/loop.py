@@ -165,18 +165,18 @@ class Loop:
         table = self._measuring.sums(point, steps, self.monitor.active)
         point = self._structure.prefetch(point)
         sums, gap, *fetched = _fetch(table, extra, *statistics)
-        measures = self._structure.conclude(sums, point, steps)
+        of_point = self._structure.conclude(sums, point, steps)
         options = self._options
         tol = options.tol if options.stop == "auto" else 0.0
-        ending, kkt_tol = self.monitor.ending(iterations, measures), options.tol * (not smoothed)
+        ending, kkt_tol = self.monitor.ending(iterations, of_point), options.tol * (not smoothed)
         goal = Goal(tol, self.monitor.active, iterations, ending, kkt_tol)
-        measures = self._structure.prove(measures, point, steps, goal)
+        measures = self._structure.prove(of_point, point, steps, goal)
         if smoothed:
             # A start outside the domain of f is infinitely far off, but has not diverged.
             size = np.maximum(np.abs(measures.objective), 1)
             measures = measures._replace(residual=np.where(np.isinf(size), math.inf, gap[0] / size))
         self.monitor.record(iterations, measures)
-        return measures, *fetched
+        return of_point, *fetched  # A proven bound may be older, and must not steer the steps.
 
 
 def _fetch(table: Tensor, *groups: list[Tensor]) -> list[np.ndarray]:

@@ -88,7 +88,8 @@ class Restoration(Structure):
         self._is_nonnegative = all(isinstance(t.function, WeightedSum) for t in problem.terms)
         self._checks_suffice, self._prover = self.has_gap and task.operator is None, None
         if proves and problem.g.has_conjugate:
-            self._prover = Prover(problem, self._checks_suffice)
+            least = 0.0 if self._is_nonnegative else -math.inf
+            self._prover = Prover(problem, self._checks_suffice, least)
         self._penalty = np.zeros(self.batch.size)  # the regulariser's value at the last check
         self._limits: Limits | None = None
         self._is_zero = np.zeros(self.batch.size, bool)
@@ -244,8 +245,7 @@ class Restoration(Structure):
         typical = np.sqrt(sizes[0] * x_size / math.prod(self.task.grid.shape))
         bound = bound - _ROUNDINGS * eps * (np.abs(objective) + typical)
         # Without a feasible y, all that is left of the proof is that no term is negative.
-        has_proof = self.has_gap or self._prover is not None
-        trivial = 0.0 if has_proof and self._is_nonnegative else -math.inf
+        trivial = 0.0 if self.has_gap and self._is_nonnegative else -math.inf
         bound = np.nan_to_num(bound, nan=-math.inf, neginf=trivial)
         return Measures(objective, bound, residual, g_gap, with_rounding)
 

@@ -1,6 +1,6 @@
 """Where a relative gap ends: at an optimum of zero, and at the rounding of the objective."""
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -49,8 +49,8 @@ class Limits:
         low, high = problem._batch.flatten(task.data).aminmax(dim=1)
         in_data = torch.minimum(share * (high - low), error * problem.K.norm())
         is_flat = from_numpy(self._guess.is_flat).to(image.device)
-        noises = (rounding(image) * sizes.amax(1) for sizes in self._sizes())
-        return self._cost(*map(partial(torch.where, is_flat), noises, (in_data, error)))
+        of_data, of_image = (rounding(image) * sizes.amax(1) for sizes in self._sizes())
+        return self._cost(of_data.where(is_flat, in_data), of_image.where(is_flat, error))
 
     @cached_property
     def _rounding(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from torchpdhg._tensors import like, to_host, widest_dtype
 from torchpdhg.functions._numerics import rounding
 
 _LARGEST_SHIFT = 0.01  # of the brightest pixel. A finite gap is not worth a visible change.
+_MARGIN = 1.01  # A fit of exactly zero would be infinitely far from a positive count.
 
 
 class Primal:
@@ -50,7 +51,7 @@ class Primal:
         response = dual.K.apply(torch.ones_like(image, dtype=fit.dtype))
         need = batch.flatten((-fit / response).where(is_short & (response > 0), 0.0)).amax(1)
         size = batch.flatten(image.abs()).amax(1)
-        shift = need + torch.finfo(image.dtype).eps * size  # The sum is rounded.
+        shift = _MARGIN * need + torch.finfo(image.dtype).eps * size  # The sum is rounded.
         return to_host(shift * ((need > 0) & (need <= _LARGEST_SHIFT * size))).astype(float)
 
     def _noise(self, fit: Tensor) -> Tensor:

@@ -25,11 +25,12 @@ _PIXELS_AT_ONCE, _PIXELS_AT_ONCE_ON_A_GPU = 2**18, 2**23
 class Prover:
     """A bound on the optimum holds for good, so it also serves the checks after its attempt."""
 
-    def __init__(self, problem: ImageProblem, checks_suffice: bool) -> None:
+    def __init__(self, problem: ImageProblem, checks_suffice: bool, least: float) -> None:
+        """`least` is a bound that needs no dual point."""
         self._problem, size = problem, problem._batch.size
         self.schedule = Schedule(size, checks_suffice)
         self._is_rounded = not checks_suffice and problem.dtype != widest_dtype(problem.device)
-        self._bound, self._shift = np.full(size, -math.inf), np.zeros(size)
+        self._bound, self._shift = np.full(size, least), np.zeros(size)
         self._failures = np.zeros(size, int)
         # If K loses constants, a single bound has no say, and no multiplier for it is feasible. So
         # after each failure the bounds are left out, or taken in again.
