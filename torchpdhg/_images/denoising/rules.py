@@ -30,7 +30,7 @@ _L1_GAP_RATIO, _L2_GAP_RATIOS, _MANY_HOLES = 150.0, (1.0, 80.0), 0.04
 _L1_RELAXATION, _L2_RELAXATION = 1.75, 1.9
 # The primal weight that damps the longest wave in the image fastest, over lam times the width. A
 # larger one damps nothing faster, though with strong smoothing the gap keeps asking for it.
-_SLOWEST_WAVE = 0.5
+_SLOWEST_WAVE = 0.7
 # In widths of the bulk: how far out outliers begin, and how far the farthest must be to matter.
 _OUTLIER_FENCE, _OUTLIER_REACH = 0.5, 3.0
 # A check costs the kernel and its threads some iterations, and Python some pixel updates.
