@@ -109,7 +109,7 @@ def denoising_heuristics() -> Iterator[Heuristic]:
         Heuristic(
             "check cost by size", {f"{rules}._CHECK_PIXELS": 0}, small | denoising(tiny, weights)
         ),
-        Heuristic("Halpern for small TV-L1", {f"{memory}._SMALL": 0}, small),
+        Heuristic("Halpern for small TV-L1", {"_images.circling._SMALL": 0}, small),
         Heuristic("constant start", {f"{memory}._FLATTENING": math.inf}, flat),
         Heuristic(
             "outliers in the bound",
@@ -192,7 +192,9 @@ def restoration_heuristics() -> Iterator[Heuristic]:
         Heuristic(
             "balance by the residual",
             {tuning: without(Restoration, needs_stationarity=False)},
-            tgv | blurs | restoration(same, "l1", (1,), regularizer="tgv"),
+            tgv
+            | restoration(reflect, "huber poisson", (1,))
+            | restoration(same, "l1", (1,), regularizer="tgv"),
         ),
         Heuristic("Halpern for ℓ1 terms", {tuning: without(Restoration, method="pdhg")}, linear),
         Heuristic("sweep for isotropic TV", {f"{cpu}.regularizer.GRADIENT": 0}, filters | boxed),

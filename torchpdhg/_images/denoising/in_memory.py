@@ -1,6 +1,5 @@
 """Total-variation denoising of images that are whole in memory."""
 
-import math
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -11,6 +10,7 @@ from torch import Tensor
 from torchpdhg._core import measures
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Accelerator, Recentred
+from torchpdhg._images.circling import halpern_after
 from torchpdhg._images.contrast import Contrast, measure_contrast
 from torchpdhg._images.denoising.rules import COARSEST_ROUNDING, DenoisingRules, Weights
 from torchpdhg._images.flat import flat_solution
@@ -29,8 +29,6 @@ from torchpdhg._tensors import (
 )
 from torchpdhg.functions._numerics import ratio
 
-# A small image that TV-L1 nearly flattens circles its solution, and only restarts cut that short.
-_SMALL, _CIRCLING_AFTER = 2**15, 1500  # pixels, and iterations
 # A weight of this many times the fidelity's slope may flatten an image. Below it, the search for a
 # constant solution would cost some iterations' time and find none.
 _FLATTENING = 2.0
@@ -46,8 +44,7 @@ class Denoising(DenoisingRules):
         self.lam = as_kernel_weight(task.data_weight, problem.primal_shape, problem)
         one_channel = grid.batch_shape + (1,) * len(grid.channel_shape) + grid.spatial_shape
         self.weight = as_kernel_weight(problem.terms[0].weight, one_channel, problem)
-        if not self.quadratic and math.prod(grid.shape) <= _SMALL:
-            self.halpern_after = _CIRCLING_AFTER
+        self.halpern_after = halpern_after(task)
 
     @cached_property
     def value_range(self) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]

@@ -12,6 +12,7 @@ from torchpdhg._core import measures
 from torchpdhg._core.measures import Measures
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Accelerator, Goal, Structure, Tuning
+from torchpdhg._images.circling import halpern_after
 from torchpdhg._images.kernel_weight import KernelWeight, as_kernel_weight
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.flat import try_flat
@@ -87,6 +88,8 @@ class Restoration(Structure):
         self._is_dual_feasible = is_confined and task.regularizer.preserves_range
         self._is_nonnegative = all(isinstance(t.function, WeightedSum) for t in problem.terms)
         self._checks_suffice, self._prover = self.has_gap and task.operator is None, None
+        if self._checks_suffice:
+            self.halpern_after = halpern_after(task)
         if proves and problem.g.has_conjugate:
             least = 0.0 if self._is_nonnegative else -math.inf
             self._prover = Prover(problem, self._checks_suffice, least)
@@ -118,13 +121,15 @@ class Restoration(Structure):
         is_linear = self.task.fidelity.is_piecewise_linear and all(
             isinstance(term.function, L1) for term in p.terms
         )
+        # The ℓ2 fidelity takes up a primal residual at little cost, but cannot reach a field's.
+        is_forgiving = self.task.fidelity.is_quadratic and not p.variable.fields
         return Tuning(
             "halpern" if is_linear else "pdhg",
             relaxation=_RELAXATION,
             primal_weight=first_primal_weight(p, self._image_scale, self.weight.typical()),
             gap_ratio=_GAP_RATIO if is_linear and self.has_gap and not p.is_split else None,
             scaling=self._scales.as_scaling(p) if precondition else None,
-            needs_stationarity=not (is_linear or self._checks_suffice),
+            needs_stationarity=not (is_linear or is_forgiving or self._checks_suffice),
         )
 
     def scales(self, steps: Steps) -> BlockScales:

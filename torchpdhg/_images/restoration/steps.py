@@ -25,7 +25,9 @@ _DATA_NORM, _DATA_NORM_L1, _DATA_NORM_ZOOM = 0.6, 1.0, 0.35
 # It is larger where most pixels soon settle and y then has far to go: with an ℓ1 fidelity, and in
 # denoising.
 _FIRST_WEIGHT, _FIRST_WEIGHT_SETTLED, _FIRST_WEIGHT_ZOOM = 1.5, 4.0, 0.75
-_LEAST_MOVE = 1e-3  # of the distance, for an ℓ1 fidelity that holds every pixel where it is
+# A small weight cannot move a pixel far, and that move, times the first number, is then the size of
+# x. It is at least the second times the usual size, since an ℓ1 fidelity may hold every pixel.
+_MOVE_MARGIN, _LEAST_MOVE = 1.5, 1e-3
 # Of the width, times the data term's gradient: the most that y has to carry. Without this limit,
 # joint channels with a huge weight do not converge.
 _LONGEST = 0.5
@@ -104,17 +106,19 @@ def first_primal_weight(problem: ImageProblem, scale: ImageScale, weight: np.nda
     """y is about as long as the weight, and x moves about as far as neighbours differ."""
     task, distance = problem.task, scale.distance
     gradient = typical_gradient(problem, distance)
-    # However large the weight, y need only carry the data term's gradient across the image.
-    width = max(np.multiply(task.grid.spatial_shape, task.grid.spacing))
-    size = np.where(weight > 0, np.minimum(weight, _LONGEST * width * gradient), 0.01 * gradient)
+    size = np.where(weight > 0, weight, 0.01 * gradient)
     is_direct, fidelity = task.operator is None and task.mask is None, task.fidelity
     if is_direct and not problem.variable.fields:
         move = _farthest_move(task, weight, scale.level)
-        distance = np.clip(move, _LEAST_MOVE * distance, distance)
+        distance = np.clip(_MOVE_MARGIN * move, _LEAST_MOVE * distance, distance)
     is_smooth = all(term.function.lipschitz < math.inf for term in problem.terms)
     is_settled = fidelity.is_piecewise_linear or (is_direct and not fidelity.ignores_outliers)
     factor = _FIRST_WEIGHT_ZOOM if _is_plain_zoom(task) else _FIRST_WEIGHT
-    return (_FIRST_WEIGHT_SETTLED if is_settled and not is_smooth else factor) * size / distance
+    if is_settled and not is_smooth:
+        factor = _FIRST_WEIGHT_SETTLED
+    # However large the weight, y need only carry the data term's gradient across the image.
+    width = max(np.multiply(task.grid.spatial_shape, task.grid.spacing))
+    return np.minimum(factor * size, _LONGEST * width * gradient) / distance
 
 
 def _farthest_move(task: Task, weight: np.ndarray, level: np.ndarray) -> np.ndarray:
