@@ -87,7 +87,10 @@ class Restoration(Structure):
         # Otherwise y may miss the dual's domain a little, and is shrunk into it for the bound.
         self._is_dual_feasible = is_confined and task.regularizer.preserves_range
         self._is_nonnegative = all(isinstance(t.function, WeightedSum) for t in problem.terms)
-        self._checks_suffice, self._prover = self.has_gap and task.operator is None, None
+        # An operator, or shrinking all of y for a few pixels' sake, makes a check's gap too wide.
+        is_tight = self._is_dual_feasible or task.fidelity.is_quadratic
+        self._checks_suffice = self.has_gap and task.operator is None and is_tight
+        self._prover = None
         if self._checks_suffice:
             self.halpern_after = halpern_after(task)
         if proves and problem.g.has_conjugate:
