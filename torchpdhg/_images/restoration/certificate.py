@@ -87,15 +87,13 @@ class Restoration(Structure):
         # Otherwise y may miss the dual's domain a little, and is shrunk into it for the bound.
         self._is_dual_feasible = is_confined and task.regularizer.preserves_range
         self._is_nonnegative = all(isinstance(t.function, WeightedSum) for t in problem.terms)
-        # An operator, or shrinking all of y for a few pixels' sake, makes a check's gap too wide.
-        is_tight = self._is_dual_feasible or task.fidelity.is_quadratic
-        self._checks_suffice = self.has_gap and task.operator is None and is_tight
-        self._prover = None
-        if self._checks_suffice:
+        self._is_denoising, self._prover = self.has_gap and task.operator is None, None
+        if self._is_denoising:
             self.halpern_after = halpern_after(task)
         if proves and problem.g.has_conjugate:
-            least = 0.0 if self._is_nonnegative else -math.inf
-            self._prover = Prover(problem, self._checks_suffice, least)
+            # An operator, or shrinking all of y for a few pixels, makes a check's gap too wide.
+            is_tight = self._is_denoising and (self._is_dual_feasible or task.fidelity.is_quadratic)
+            self._prover = Prover(problem, is_tight, 0.0 if self._is_nonnegative else -math.inf)
         self._penalty = np.zeros(self.batch.size)  # the regulariser's value at the last check
         self._limits: Limits | None = None
         self._is_zero = np.zeros(self.batch.size, bool)
@@ -132,7 +130,7 @@ class Restoration(Structure):
             primal_weight=first_primal_weight(p, self._image_scale, self.weight.typical()),
             gap_ratio=_GAP_RATIO if is_linear and self.has_gap and not p.is_split else None,
             scaling=self._scales.as_scaling(p) if precondition else None,
-            needs_stationarity=not (is_linear or is_forgiving or self._checks_suffice),
+            needs_stationarity=not (is_linear or is_forgiving or self._is_denoising),
         )
 
     def scales(self, steps: Steps) -> BlockScales:
