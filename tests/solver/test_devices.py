@@ -81,7 +81,9 @@ def assert_waits_once_per_block(build, ends_with_a_proof=False, **options):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_solve_waits_once_per_block(name):
-    assert_waits_once_per_block(PROBLEMS[name], name in ("deblur", "upscale", "tgv"))
+    assert_waits_once_per_block(
+        PROBLEMS[name], name in ("deblur", "upscale", "tgv", "nuclear and guided")
+    )
 
 
 @pytest.mark.parametrize("options", METHODS, ids=str)
