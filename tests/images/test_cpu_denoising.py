@@ -10,15 +10,17 @@ from tests.reference import camera
 from torchpdhg import problems, solve
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._images.denoising.cpu import backend as tv
+from torchpdhg._images.sweep import launch as tv
+from torchpdhg._llvm import stages
 from torchpdhg._solve import structure_of
 from torchpdhg._solver.iteration import select_backend
+from torchpdhg.regularizers import TGV, TV
 
 
 @pytest.fixture
 def threads(monkeypatch):
     """Sets how many threads the kernels believe they have, and has them split any work."""
-    monkeypatch.setattr(tv, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(stages, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(tv, "_MIN_BAND", 1)
     monkeypatch.setattr(tv, "_HALO_SHARE", 1)
     return lambda count: monkeypatch.setattr(torch, "get_num_threads", lambda: count)
@@ -165,7 +167,7 @@ def test_every_method_runs_on_the_fused_kernel(method):
 def test_no_more_threads_run_than_torch_allows(threads, monkeypatch):
     counts = []
     monkeypatch.setattr(
-        tv, "run_together", lambda tasks: [counts.append(len(tasks)), *(t() for t in tasks)]
+        stages, "run_together", lambda tasks: [counts.append(len(tasks)), *(t() for t in tasks)]
     )
     for allowed in 1, 3:
         threads(allowed)
@@ -176,4 +178,4 @@ def test_no_more_threads_run_than_torch_allows(threads, monkeypatch):
 
 def test_a_back_end_without_a_kernel_says_so():
     with pytest.raises(ValueError, match="numba back end has no kernel"):
-        solve(problems.denoising(np.arange(5.0), spatial_dims=1), backend="numba")
+        solve(problems.denoising(np.eye(5), regularizer=TV() + TGV()), backend="numba")

@@ -1,13 +1,16 @@
 """An image task as a `Problem`."""
 
+from functools import cached_property
+
 import numpy as np
 from torch import Tensor
 
 from torchpdhg._core.problem import Problem
 from torchpdhg._images.bounded import Bounded
+from torchpdhg._images.kernel_weight import KernelWeight, as_kernel_weight
 from torchpdhg._images.least_squares import LeastSquares
 from torchpdhg._images.task import Task
-from torchpdhg._tensors import Parameter, Shape, split_blocks
+from torchpdhg._tensors import Parameter, Shape, contiguous, split_blocks
 from torchpdhg.functions import Function, Zero
 from torchpdhg.operators import Identity
 from torchpdhg.operators._imaging import ImageOperator
@@ -64,6 +67,23 @@ class ImageProblem(Problem):
     def is_as_built(self) -> bool:
         """Whether its parts still state the task, since a user may have replaced one."""
         return self._parts == self._functions() | {"A": self.A}
+
+    @cached_property
+    def data(self) -> Tensor:
+        """The task's data as the fused kernels take it. So are the next two its weights."""
+        return contiguous(self.task.data, self.dtype)
+
+    @cached_property
+    def lam(self) -> KernelWeight:
+        return as_kernel_weight(self.task.data_weight, tuple(self.task.data.shape), self)
+
+    @cached_property
+    def kernel_weight(self) -> KernelWeight:
+        """That of the regulariser's first term. Joint channels share one map."""
+        grid, shape = self.task.grid, list(self.task.image_shape)
+        for axis in grid.norm_axes[:-1]:
+            shape[axis + 1] = 1
+        return as_kernel_weight(self.terms[0].weight, tuple(shape), self)
 
     def extend(self, f: Function) -> Function:
         """Make a function of the image one of x."""

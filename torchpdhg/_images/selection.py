@@ -39,10 +39,8 @@ def _structure_if_unchanged(problem: ImageProblem) -> Structure | None:
 
 def for_denoising(structure: Denoising, name: str) -> Backend | None:
     device = structure.problem.device
-    if len(structure.spatial_shape) == 1:
-        return None
     if wants("numba", name, device):
-        from torchpdhg._images.denoising.cpu.backend import FusedDenoising
+        from torchpdhg._images.denoising.cpu import FusedDenoising
 
         return FusedDenoising(structure)
     return cuda.accelerate(structure) if wants("triton", name, device) else None

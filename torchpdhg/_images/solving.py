@@ -13,10 +13,12 @@ from torchpdhg._images.auto_weight import choose_weight, per_sample
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reading import Call
 from torchpdhg._images.selection import solvable, structure_for
+from torchpdhg._images.task import Task
 from torchpdhg._images.values import checked, checked_weight
 from torchpdhg._solver.result import Result, Status
 from torchpdhg._solver.run import run
 from torchpdhg._tensors import computable, widest_dtype
+from torchpdhg.functions import Box
 
 FLOAT32_TOL = 1e-5  # float32 often goes further, but then needs more iterations than float64.
 
@@ -62,7 +64,7 @@ def solve_call(call: Call, proves: bool = True) -> tuple[Tensor, Result, dict[st
 
     image = problem.variable.image(result.x).contiguous()
     if problem.task.is_plain:
-        _clip_to_range(image, problem.task.data, problem.task.grid.spatial_dims)
+        _clip_to_range(image, problem.task)
     return image, result, found
 
 
@@ -81,11 +83,13 @@ def solve_or_warn(call: Call) -> Tensor:
     return image
 
 
-def _clip_to_range(x: Tensor, data: Tensor, spatial_dims: int) -> None:
+def _clip_to_range(x: Tensor, task: Task) -> None:
     """Keep each channel within its input's range, which can only lower the objective."""
-    axes = tuple(range(-spatial_dims, 0))
+    axes, box = tuple(range(-task.grid.spatial_dims, 0)), task.bounds or Box()
     if x.device.type == "cpu":
-        values, array = computable(data), computable(x)
-        np.clip(array, values.min(axes, keepdims=True), values.max(axes, keepdims=True), out=array)
+        values, array = computable(task.data), computable(x)
+        ends = values.min(axes, keepdims=True), values.max(axes, keepdims=True)
+        np.clip(array, *(end.clip(box.lower, box.upper) for end in ends), out=array)
     else:
-        x.clamp_(data.amin(axes, keepdim=True), data.amax(axes, keepdim=True))
+        ends = task.data.amin(axes, keepdim=True), task.data.amax(axes, keepdim=True)
+        x.clamp_(*(box.prox(end, 1.0) for end in ends))

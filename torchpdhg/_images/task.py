@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._images.fidelities import L1Fidelity, L2Fidelity
+from torchpdhg._images.fidelities import BUILT_IN
 from torchpdhg._images.fidelities.base import Fidelity
 from torchpdhg._tensors import Parameter, Shape, from_numpy, product
 from torchpdhg.functions import Box
 from torchpdhg.operators import LinearOperator
-from torchpdhg.regularizers import TV, Grid, Regularizer
+from torchpdhg.regularizers import TV, AnisotropicTV, Grid, HuberTV, Regularizer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,9 +61,18 @@ class Task:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is TV-L1 or ROF, which have a certificate and kernels of their own."""
-        known = type(self.fidelity) in (L1Fidelity, L2Fidelity)
-        return known and self.bounds is None and self.is_tv_denoising
+        """Whether it denoises with one built-in norm of the gradient, and a built-in fidelity.
+
+        Then each check has a tight gap, from sums over neighbouring pixels alone.
+        """
+        first, *others = (type(part) for _, part in self.regularizer.summands())
+        known = first in (TV, AnisotropicTV, HuberTV) and type(self.fidelity) in BUILT_IN
+        return known and not others and self.operator is None
+
+    @property
+    def can_be_centred(self) -> bool:
+        """Whether it is plain, and a constant added to the data is only added to the solution."""
+        return self.is_plain and self.bounds is None and not self.fidelity.takes_counts
 
     def without_ties(self) -> "Task":
         """Move data that has no weight far away, so that no pixel counts as tied to it."""

@@ -133,7 +133,7 @@ def _is_too_faint(task: Task, data: Tensor, size: float) -> bool:
         return False
     shape = data.shape[-task.data_dims :]
     contrast = measure_contrast(data.reshape(-1, math.prod(shape)), shape)
-    if task.is_plain:
+    if task.can_be_centred:
         return needs_float64(contrast, size)
     # What an operator's rounding leaves of a constant is best taken for a constant.
     least = rounding(data) * np.abs(contrast.median)

@@ -14,11 +14,10 @@ from torchpdhg._images.circling import halpern_after
 from torchpdhg._images.contrast import Contrast, measure_contrast
 from torchpdhg._images.denoising.rules import COARSEST_ROUNDING, DenoisingRules, Weights
 from torchpdhg._images.flat import flat_solution
-from torchpdhg._images.kernel_weight import as_kernel_weight
 from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.restoration.flat import try_flat
 from torchpdhg._tensors import (
     computable,
-    contiguous,
     copy,
     gather,
     like,
@@ -27,6 +26,7 @@ from torchpdhg._tensors import (
     widest_dtype,
     zeros,
 )
+from torchpdhg.functions import Huber
 from torchpdhg.functions._numerics import ratio
 
 # A weight of this many times the fidelity's slope may flatten an image. Below it, the search for a
@@ -39,33 +39,35 @@ class Denoising(DenoisingRules):
 
     def __init__(self, problem: ImageProblem, accelerate: Accelerator) -> None:
         super().__init__(problem, accelerate)
-        task, grid = self.task, self.task.grid
-        self.data = contiguous(task.data, problem.dtype)
-        self.lam = as_kernel_weight(task.data_weight, problem.primal_shape, problem)
-        one_channel = grid.batch_shape + (1,) * len(grid.channel_shape) + grid.spatial_shape
-        self.weight = as_kernel_weight(problem.terms[0].weight, one_channel, problem)
-        self.halpern_after = halpern_after(task)
+        self.data, self.lam, self.weight = problem.data, problem.lam, problem.kernel_weight
+        self.halpern_after = halpern_after(self.task)
 
     @cached_property
     def value_range(self) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
         rows = computable(self._rows(self.data))
         library = torch if isinstance(rows, Tensor) else np
         lowest, highest = library.amin(rows, 1), library.amax(rows, 1)
-        return to_host(lowest).astype(float), to_host(highest).astype(float)
+        return self._within_bounds(to_host(lowest)), self._within_bounds(to_host(highest))
 
     def start(self) -> Point:
         problem, x = self.problem, copy(self.data)
         for sample, pixels, level in self._lowered_outliers():
             computable(self._rows(x))[sample][pixels] = level
+        if (box := self.task.bounds) is not None:
+            computable(x)[...] = computable(x).clip(box.lower, box.upper)
         start = Point(x, zeros(problem.dual_shape, problem.dtype, problem.device))
-        reach = self._weights.lam * (self._width if self.quadratic else 1.0) * min(self.spacing)
-        for sample in np.flatnonzero(self._weights.weight > _FLATTENING * reach).tolist():
-            self._try_flat(start, sample)
+        slope = 1.0 if self.task.fidelity.ignores_outliers else self._curvature * self._width
+        due = self._weights.weight > _FLATTENING * self._weights.lam * slope * min(self.spacing)
+        if self.task.bounds is None and (self.quadratic or self.task.fidelity.is_piecewise_linear):
+            for sample in np.flatnonzero(due).tolist():
+                self._try_flat(start, sample)
+        elif due.any() and self.weight.map is None:
+            try_flat(problem, start, self.weight.scale, due)
         return start
 
     def recentred(self) -> Recentred | None:
         far = self.resolution() > COARSEST_ROUNDING
-        if not far.any():
+        if not (far.any() and self.task.can_be_centred):
             return None
         origin = self.data.new_tensor(self._contrast.median * far).reshape(-1, 1)
         data = copy(self.data)
@@ -77,7 +79,7 @@ class Denoising(DenoisingRules):
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
         problem, total, wide = self.problem, self.batch.sum, widest_dtype(point.x.device)
-        f, g = problem.f, problem.g
+        f, g = problem.data_term, problem.g
         x, y, data = point.x.to(wide), point.y.to(wide), self.data.to(wide)
         differences, v = problem.A.apply(x), problem.A.adjoint(y)
         lam = like(self.task.data_weight, x)
@@ -85,16 +87,13 @@ class Denoising(DenoisingRules):
             tensor_like(self.batch.spread(limit, x), x) for limit in self.value_range
         )
         inflow, outflow = (-v - lam).clamp(min=0), (v - lam).clamp(min=0)
-        if self.quadratic:
-            best = (data - v.sign() * ratio(v.abs(), lam)).clamp(lowest, highest)
-            bound = lam / 2 * (best - data).square() + v * best
-        else:
-            bound = v * data - outflow * (data - lowest) - inflow * (highest - data)
+        best = self.task.fidelity.inverse_derivative(-v.sign() * ratio(v.abs(), lam), data)
+        best, conjugate = best.clamp(lowest, highest), total(self._conjugate_terms(y))
         columns = (
             total(f.terms(x)),
             total(g.terms(differences)),
-            total(y * differences),
-            total(bound),
+            total(y * differences) - conjugate,
+            total(f.terms(best) + v * best) - conjugate,
             total(inflow),
             total(outflow),
             *measures.kkt_sums(problem, Point(x, y), steps, differences, v, None),
@@ -122,6 +121,13 @@ class Denoising(DenoisingRules):
     @cached_property
     def _weights(self) -> Weights:  # type: ignore[override]
         return Weights(self.lam.typical(), self.weight.typical(), self.lam.holes())
+
+    def _conjugate_terms(self, y: Tensor) -> Tensor:
+        """Return those of g*, but without its ball, which `Sums.reach` sees to."""
+        g = self.problem.g
+        if not isinstance(g, Huber):
+            return y.new_zeros(self.batch.shape)
+        return g.delta / 2 * ratio(y.square(), like(g.weight, y))
 
     def _beyond(self, sample: int, sign: int, level: float) -> np.ndarray:
         values = computable(self._rows(self.data)[sample])

@@ -21,11 +21,18 @@ from torchpdhg._images.contrast import Contrast
 from torchpdhg._images.denoising.outliers import Outliers, PixelGraph
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._tensors import NUMPY_DTYPES
+from torchpdhg.functions import L1, Huber
+from torchpdhg.regularizers import TV, AnisotropicTV, HuberTV
 
 # At the best steps, f's share of the gap over g's is about this over √iterations. With ℓ2 it is
-# quadratic in the error, and so small, except in holes: the two values are for none, and for a
-# share of `_MANY_HOLES` or more.
-_L1_GAP_RATIO, _L2_GAP_RATIOS, _MANY_HOLES = 150.0, (1.0, 80.0), 0.04
+# quadratic in the error, and so small, except where counts are zero, and in a share of
+# `_MANY_HOLES` or more of pixels without data. With restarts it stays as it is.
+_L1_GAP_RATIO, _L2_GAP_RATIO, _COUNTS_GAP_RATIO, _HOLES_GAP_RATIO = 150.0, 1.0, 8.0, 80.0
+_GAP_DECAY, _MANY_HOLES, _HALPERN_GAP_RATIO = 0.5, 0.04, 6.0
+# The more corners a regulariser has, the larger is its own share.
+_GAP_RATIO_FACTORS = {HuberTV: 4.0, TV: 1.0, AnisotropicTV: 0.25}
+# The first primal weights, in units of the guesses in `tuning`. The balance soon mends them.
+_L1_FIRST_WEIGHT, _L2_FIRST_WEIGHT = 1.5, 6.0
 # Without the curvature of ℓ2 the iterates oscillate, and more relaxation damps that less.
 _L1_RELAXATION, _L2_RELAXATION = 1.75, 1.9
 # The primal weight that damps the longest wave in the image fastest, over lam times the width. A
@@ -43,8 +50,8 @@ class Sums(NamedTuple):
 
     fidelity: Any
     variation: Any
-    coupling: Any  # ⟨y, Dx⟩
-    bound: Any  # Σ min lam·φ(u − data) + v·u, over u in the data's range
+    coupling: Any  # ⟨y, Dx⟩ − g*(y)
+    bound: Any  # Σ min lam·φ(u − data) + v·u over u in the data's range, less g*(y)
     inflow: Any  # Σ (−v − lam)₊
     outflow: Any  # Σ (v − lam)₊
     primal_residual: Any  # This and the next three are `measures.kkt_sums`.
@@ -71,6 +78,7 @@ class DenoisingRules(Structure, ABC):
     value_range: tuple[np.ndarray, np.ndarray]
     _contrast: Contrast
     _weights: Weights
+    _restarts = True  # whether there is room for Halpern's anchor
 
     def __init__(self, problem: ImageProblem, accelerate: Accelerator) -> None:
         super().__init__(problem, accelerate)
@@ -78,6 +86,11 @@ class DenoisingRules(Structure, ABC):
         self.quadratic = self.task.fidelity.is_quadratic
         self.spacing, self.spatial_shape = grid.spacing, grid.spatial_shape
         self.channels = math.prod(grid.channel_shape)
+        self._splits_into_layers = (
+            self.task.fidelity.is_piecewise_linear
+            and not isinstance(problem.g, Huber)
+            and self.task.bounds is None
+        )
         self.check_cost = min(_SUMS_COST + _CHECK_PIXELS / math.prod(grid.shape), _COSTLIEST_CHECK)
 
     @abstractmethod
@@ -91,18 +104,28 @@ class DenoisingRules(Structure, ABC):
     def _dual_at(self, point: Point, sample: int, indices: np.ndarray) -> np.ndarray: ...
 
     def tuning(self, precondition: bool) -> Tuning:
-        lam, weight, holes = self._weights
-        if self.quadratic:
-            omega, relaxation = 6 * lam / (self.problem.A.norm() or 1.0), _L2_RELAXATION
-            largest = _SLOWEST_WAVE * lam * max(np.multiply(self.spatial_shape, self.spacing))
-            gap_ratio = np.interp(holes, (0, _MANY_HOLES), _L2_GAP_RATIOS)
-        else:
-            # y is about as long as the weight, and x moves about as far as neighbours differ.
-            distance = np.maximum(self._contrast.roughness, 0.01 * self._width)
-            omega, relaxation = 1.5 * weight / distance, _L1_RELAXATION
-            gap_ratio, largest = np.asarray(_L1_GAP_RATIO), math.inf
+        (lam, weight, holes), fidelity = self._weights, self.task.fidelity
+        ratio = _GAP_RATIO_FACTORS[type(self.problem.terms[0].regularizer)]
+        if not fidelity.ignores_outliers:
+            curvature = lam * self._curvature
+            omega = _L2_FIRST_WEIGHT * curvature / (self.problem.A.norm() or 1.0)
+            least = _COUNTS_GAP_RATIO if fidelity.takes_counts else _L2_GAP_RATIO
+            width = max(np.multiply(self.spatial_shape, self.spacing))
+            return Tuning(
+                "pdhg",
+                _L2_RELAXATION,
+                np.where(omega > 0, omega, 1.0),
+                ratio * np.interp(holes, (0, _MANY_HOLES), (least, _HOLES_GAP_RATIO)),
+                _GAP_DECAY,
+                largest_primal_weight=_SLOWEST_WAVE * curvature * width,
+            )
+        # y is about as long as the weight, and x moves about as far as neighbours differ.
+        omega = _L1_FIRST_WEIGHT * weight / np.maximum(self._contrast.roughness, 0.01 * self._width)
         omega = np.where(omega > 0, omega, 1.0)
-        return Tuning("pdhg", relaxation, omega, gap_ratio, 0.5, largest_primal_weight=largest)
+        # ℓ1 terms alone make a linear program, where only restarts keep the iterates from circling.
+        if fidelity.is_piecewise_linear and type(self.problem.g) is L1 and self._restarts:
+            return Tuning("halpern", _L1_RELAXATION, omega, _HALPERN_GAP_RATIO)
+        return Tuning("pdhg", _L1_RELAXATION, omega, ratio * _L1_GAP_RATIO, _GAP_DECAY)
 
     def resolution(self) -> np.ndarray:
         offset = np.abs(self._contrast.median) / self._width
@@ -111,7 +134,7 @@ class DenoisingRules(Structure, ABC):
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
         sums = Sums(*table.T)
         bound = sums.bound.copy()
-        for outliers in self._outliers:
+        for outliers in self._outliers if self._splits_into_layers else ():
             sample = outliers.sample
             overflow = (sums.inflow if outliers.sign > 0 else sums.outflow)[sample]
             dual_at = partial(self._dual_at, point, sample)
@@ -138,8 +161,15 @@ class DenoisingRules(Structure, ABC):
         return np.where(bulk > 0, bulk, np.where(whole > 0, whole, 1.0))
 
     @cached_property
+    def _curvature(self) -> np.ndarray | float:
+        """φ″ at a typical pixel, for a fidelity that grows faster than linearly."""
+        if not self.task.fidelity.takes_counts:
+            return 1.0
+        return 1 / np.maximum(self._contrast.median, self._width / 2)
+
+    @cached_property
     def _outliers(self) -> list[Outliers]:
-        if self.quadratic:  # Its bound does not lean on the range.
+        if not self.task.fidelity.ignores_outliers:  # The others' bounds do not lean on the range.
             return []
         floor, ceiling = self._contrast.floor, self._contrast.ceiling
         found = []
@@ -151,6 +181,11 @@ class DenoisingRules(Structure, ABC):
                 if len(pixels := self._beyond(sample, sign, level)):
                     found.append(Outliers(sample, sign, pixels, level, extremes[sample]))
         return found
+
+    def _within_bounds(self, values: np.ndarray) -> np.ndarray:
+        """Clip in the precision of the values, as the iteration does."""
+        box = self.task.bounds
+        return (values if box is None else values.clip(box.lower, box.upper)).astype(float)
 
     def _graph(self, sample: int) -> PixelGraph:
         return PixelGraph(self.spatial_shape, self.spacing, partial(self._lam_at, sample))

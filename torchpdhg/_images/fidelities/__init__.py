@@ -7,6 +7,8 @@ from torchpdhg._images.fidelities.l1 import L1Fidelity
 from torchpdhg._images.fidelities.l2 import L2Fidelity
 from torchpdhg._images.fidelities.poisson import PoissonFidelity
 
+BUILT_IN = L1Fidelity, L2Fidelity, HuberFidelity, PoissonFidelity
+
 
 def fidelity_named(name: str, delta: float) -> Fidelity:
     check_positive("fidelity_delta", delta)

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -43,18 +43,37 @@ _GAP_RATIO = 12.0  # f's share of the gap over g's, at the best steps for ℓ1 t
 class TermSums(NamedTuple):
     """What a certificate needs of one term h(Ax), per sample."""
 
-    value: Tensor
-    conjugate: Tensor  # infinite if y is outside its domain, and NaN if Ax is
-    coupling: Tensor  # ⟨y, Ax⟩
-    residual: Tensor  # This and the next are as in `measures.kkt_sums`.
-    Ax_size: Tensor
-    y_size: Tensor  # ‖y‖², in the scaled variables
+    value: Any
+    conjugate: Any  # infinite if y is outside its domain, and NaN if Ax is
+    coupling: Any  # ⟨y, Ax⟩
+    residual: Any  # This and the next are as in `measures.kkt_sums`.
+    Ax_size: Any
+    y_size: Any  # ‖y‖², in the scaled variables
 
-    @classmethod
-    def from_kernel(cls, table: np.ndarray, limit: float) -> "TermSums":
-        """Read one row per sample. One more column exceeds `limit` if y is outside its domain."""
-        value, conjugate, *others, excess = map(torch.from_numpy, table.T)
-        return cls(value, conjugate.masked_fill(excess > limit, math.inf), *others)
+
+class Checked(NamedTuple):
+    """The columns of a check's table."""
+
+    objective: Any
+    bound: Any
+    g_gap: Any
+    primal_residual: Any
+    dual_residual: Any
+    y_size: Any
+    Ax_size: Any
+    x_size: Any
+    penalty: Any  # the regulariser's value
+
+    def with_term(self, term: TermSums) -> "Checked":
+        """Add one more block of g, whose Aᵀy is counted already."""
+        return self._replace(
+            objective=self.objective + term.value,
+            bound=self.bound - term.conjugate,
+            g_gap=self.g_gap + (term.value + term.conjugate - term.coupling),
+            dual_residual=self.dual_residual + term.residual,
+            y_size=self.y_size + term.y_size,
+            Ax_size=self.Ax_size + term.Ax_size,
+        )
 
 
 class Restoration(Structure):
@@ -203,7 +222,7 @@ class Restoration(Structure):
         elif self.has_gap:
             shrunk = self._shrunk_dual(point, ATy)
             bound, conjugate = (part.masked_fill(g.conjugate.isnan(), math.nan) for part in shrunk)
-        columns = (
+        columns = Checked(
             objective,
             bound,
             g.value + conjugate - g.coupling,

@@ -32,6 +32,8 @@ class SlabDenoising(DenoisingRules):
     The variable is x − origin, which is not x only if the image is faint beside its offset.
     """
 
+    _restarts = False
+
     def __init__(
         self,
         problem: ImageProblem,

@@ -3,10 +3,15 @@
 from torchpdhg._core.backend import Backend
 from torchpdhg._images.denoising.cuda.check import find_differences, variant_of
 from torchpdhg._images.denoising.in_memory import Denoising
+from torchpdhg._images.fidelities import L1Fidelity, L2Fidelity
 from torchpdhg._triton import checked
 
 
 def accelerate(structure: Denoising) -> Backend | None:
+    task = structure.task
+    is_known = task.is_tv_denoising and type(task.fidelity) in (L1Fidelity, L2Fidelity)
+    if not is_known or task.bounds or task.grid.spatial_dims == 1:
+        return None
     backend = checked(_load, find_differences, variant_of(structure), structure.problem.device)
     return backend(structure) if backend else None
 

@@ -1,11 +1,10 @@
-"""The CPU back end for restoration: an iteration is a few fused stages, each one pass.
+"""The CPU back end for restoration: the sweep, with an operator before it or a filter after it.
 
-The blocks of g update their parts of y and collect the move of x in one array, and the descent
-then updates x. An operator or a filter that has no kernel runs in torch, between the stages.
+An operator or a filter that has no kernel runs in torch, between the stages.
 """
 
-import math
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,24 +12,28 @@ from torch import Tensor
 
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._images.restoration.certificate import Restoration
+from torchpdhg._images.restoration.certificate import Checked, Restoration
 from torchpdhg._images.restoration.cpu.data_block import DataBlock
-from torchpdhg._images.restoration.cpu.descent import Descent
-from torchpdhg._images.restoration.cpu.planes import Stage
-from torchpdhg._images.restoration.cpu.pointwise import FIDELITIES
-from torchpdhg._images.restoration.cpu.regularizer import NORMS, RegularizerBlock
-from torchpdhg._numba.threads import run_together
+from torchpdhg._images.restoration.cpu.layout import planes_of
+from torchpdhg._images.restoration.cpu.least_squares import FusedLeastSquares, fuse_least_squares
+from torchpdhg._images.sweep.arguments import Coupling, StepSizes
+from torchpdhg._images.sweep.launch import Sweep, knows
+from torchpdhg._llvm.kernel import Stage
+from torchpdhg._llvm.stages import run_all
 from torchpdhg._solver.iteration import TorchBackend
-from torchpdhg._tensors import zeros
+from torchpdhg._tensors import computable, zeros
+from torchpdhg.functions._numerics import rounding
 
-_FEWEST_THREADED_PIXELS = 200**2  # in a sample; below it, threads would mostly wait for Python
+_COLUMNS = (
+    *("fidelity", "variation", "coupling", "bound", "reach"),
+    *("primal_residual", "dual_residual", "dual_size", "x_size", "y_size"),
+)
+_WORK = 8  # of an iteration or a check, in updates of the sweep
+_ENTRIES_PER_CALL = 2**25  # Python sees Ctrl-C only between calls.
 
 
 def accelerate(structure: Restoration) -> TorchBackend | None:
-    """Decline what the kernels were not written for. A subclass may be something else."""
-    parts = [type(term.regularizer) for term in structure.problem.terms]
-    known = len(parts) == 1 and parts[0] in NORMS and type(structure.task.fidelity) in FIDELITIES
-    return FusedRestoration(structure) if known else None
+    return FusedRestoration(structure) if knows(structure.problem) else None
 
 
 class FusedRestoration(TorchBackend):
@@ -38,54 +41,87 @@ class FusedRestoration(TorchBackend):
 
     def __init__(self, structure: Restoration) -> None:
         super().__init__(structure)
-        problem, self._restoration = self.problem, structure
-        self._moved = moved = zeros(problem.primal_shape, problem.dtype, problem.device)
-        self._descent = Descent(structure, moved)
-        self._blocks: list[RegularizerBlock | DataBlock] = [
-            RegularizerBlock(structure, moved, self._descent.carry)
-        ]
-        if structure.problem.is_split:
-            self._blocks.append(DataBlock(structure, moved))
+        problem, self._restoration = structure.problem, structure
+        self._sweep = sweep = Sweep(problem, with_data=problem.task.operator is None)
+        self._coupling, self._data_block, self._filter = Coupling(), None, None
+        if problem.task.operator is not None:
+            self._image = zeros(problem.task.image_shape, problem.dtype, problem.device)
+        if problem.filter:
+            self._filter = fuse_least_squares(problem.filter)
+            self._coupling = Coupling(moved=sweep.image(self._image))
+        elif problem.is_split:
+            self._data_block = DataBlock(structure, self._image)
+            self._coupling = Coupling(gradient=sweep.image(self._image))
 
     def advance(self, z: Point, block: Block) -> None:
-        tasks = []
-        for group in self._groups(block):
-            ascents = [part.stage(z, block.steps, group) for part in self._blocks]
-            descents = self._descent.stages(z.x, block.steps, group)
-            tasks.append(partial(self._iterate, z, block, ascents, descents))
-        run_together(tasks)
+        sizes, sweep = self._step_sizes(block.steps, block.active), self._sweep
+        if self._restoration.task.operator is None:
+            sweep.advance(z, block, sizes)
+            return
+        parts = sweep.threads(len(sizes.samples), _WORK * len(block.relaxation))
+        stages = self._data_block.stages(z, block, parts) if self._data_block else []
+        stages += sweep.stages(
+            z, replace(block, anchor=None, mean=None), sizes, self._coupling, parts
+        )
+        if self._filter:
+            stages += self._filter_stages(z.x, block, sizes.samples, parts)
+        rounds = range(len(block.relaxation))
+        at_once = 1 if block.anchor or block.mean else max(_ENTRIES_PER_CALL // z.x.numel(), 1)
+        for k in rounds[::at_once]:
+            if block.mean is not None:
+                self._blend(block.mean.x, z.x, block.active / (block.age + k + 1))
+            run_all(stages, parts, rounds[k : k + at_once])
+            if block.mean is not None:  # A method that keeps a mean does not relax, so y is ŷ.
+                self._blend(block.mean.y, z.y, block.active / (block.age + k + 1))
+            for part, goal in zip(z, block.anchor or (), strict=False):
+                self._blend(part, goal, block.active / (block.age + k + 2))
 
     def sums(self, point: Point, steps: Steps, active: np.ndarray) -> Tensor:
-        ATy = self._moved.zero_()
-        terms = [part.sums(point, steps, active) for part in self._blocks]
-        return self._restoration.combine(self._descent.f, point, steps, ATy, terms)
+        structure, sizes = self._restoration, self._step_sizes(steps, active)
+        parts = self._sweep.threads(len(sizes.samples), _WORK)
+        data = self._data_block and self._data_block.sums(point, steps, sizes.samples, parts)
+        # With a gap, f is a box here. Its conjugate is then the least of ⟨Aᵀy, x⟩ within it.
+        box = self._sweep.model.bounds if structure.has_gap else None
+        limits = box and [np.full(self.batch.size, end) for end in box]
+        table = self._sweep.sums(point, sizes, _COLUMNS, limits, self._coupling)
+        value, penalty, coupling, bound, reach, primal, dual, Ax_size, x_size, y_size = table.T
+        g_gap = np.where(reach > (1 + rounding(point.y)) ** 2, np.inf, penalty - coupling)
+        bound = np.where(np.isfinite(g_gap) & structure.has_gap, bound, -np.inf)
+        sums = Checked(
+            value + penalty, bound, g_gap, primal, dual, y_size, Ax_size, x_size, penalty
+        )
+        if data:
+            sums = sums.with_term(data)
+        elif self._filter:
+            image, f = structure.problem.variable.image(point.x), self._filter
+            moved = f.prox(self._image, self.batch.spread(steps.tau, image))
+            sums = sums._replace(
+                objective=penalty + self._squared_distance(f.operator.apply(image), f.data) / 2,
+                primal_residual=primal + self._squared_distance(moved, image) / steps.tau**2,
+            )
+        return torch.from_numpy(np.column_stack(sums))
 
-    def _iterate(self, z: Point, block: Block, ascents: list[Stage], descents: list[Stage]) -> None:
-        for k, relaxation in enumerate(block.relaxation.tolist()):
-            for stage in ascents:
-                stage(relaxation)
-            if block.mean is not None:  # A method that keeps a mean does not relax, so y is ŷ.
-                self._blend(block.mean, z, block.active / (block.age + k + 1))
-            for stage in descents:
-                stage(relaxation)
-            if block.anchor is not None:
-                self._blend(z, block.anchor, block.active / (block.age + k + 2))
+    def _filter_stages(
+        self, x: Tensor, block: Block, samples: np.ndarray, parts: int
+    ) -> list[Stage | Callable[[], object]]:
+        """Return what relaxes the image towards the prox of what the sweep has left."""
+        assert self._filter is not None
+        f, moved, image = self._filter, self._image, self._restoration.problem.variable.image(x)
+        tau, size = self.batch.spread(block.steps.tau, image), self.batch.size
+        if isinstance(f, FusedLeastSquares) and (fused := f.fused_prox(tau)):
+            planes = planes_of(moved, size), planes_of(image, size)
+            return [*fused.stages(block.relaxation, samples, *planes, parts)]
+        solve, factors = f.filter(tau), iter(block.relaxation)
+        return [lambda: self._blend(image, solve(moved), block.active * next(factors))]
 
-    def _groups(self, block: Block) -> list[np.ndarray]:
-        """Share the samples among threads, unless torch works on the whole batch in between."""
-        threads = min(torch.get_num_threads(), int(block.active.sum()))
-        if (
-            threads < 2
-            or math.prod(self._restoration.task.grid.shape) < _FEWEST_THREADED_PIXELS
-            or block.mean is not None
-            or block.anchor is not None
-            or not all(part.is_fused for part in self._blocks)
-            or not self._descent.is_fused(block.steps)
-        ):
-            return [block.active]
-        rank = block.active.cumsum()
-        return [block.active & (rank % threads == thread) for thread in range(threads)]
+    def _step_sizes(self, steps: Steps, active: np.ndarray) -> StepSizes:
+        scales = self._restoration.scales(steps)
+        return self._sweep.step_sizes(steps, active, scales.primal, scales.dual[-1])
 
-    def _blend(self, point: Point, goal: Point, share: np.ndarray) -> None:
-        for part, target in zip(point, goal, strict=True):
-            part.lerp_(target, self.batch.spread(share, part))
+    def _squared_distance(self, a: Tensor, b: Tensor) -> np.ndarray:
+        """In NumPy, since torch's threads would go on spinning through the next iterations."""
+        rows = (computable(a) - computable(b)).reshape(self.batch.size, -1, a.shape[-1])
+        return np.einsum("ijk,ijk->ij", rows, rows).sum(1, dtype=float)
+
+    def _blend(self, part: Tensor, goal: Tensor, share: np.ndarray) -> None:
+        part.lerp_(goal, self.batch.spread(share, part))

@@ -1,76 +1,152 @@
 """The data term's block of an iteration, in a problem that is split."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._images.restoration.certificate import Restoration, TermSums
-from torchpdhg._images.restoration.cpu import pointwise
+from torchpdhg._images.restoration.cpu.layout import planes_of
 from torchpdhg._images.restoration.cpu.operators import FusedOperator, fuse_operator
-from torchpdhg._images.restoration.cpu.planes import Stage, active_planes
+from torchpdhg._images.sweep.arguments import DataTerm, Weight
+from torchpdhg._images.sweep.fidelities import FIDELITIES
+from torchpdhg._images.sweep.sums import Totals, reduced
+from torchpdhg._llvm.arrays import Array, Chunk, chunks
+from torchpdhg._llvm.control import span
+from torchpdhg._llvm.kernel import Stage, Turn, kernel
+from torchpdhg._llvm.stages import run_all, share
+from torchpdhg._llvm.target import lanes
+from torchpdhg._llvm.values import Value, constant, maximum, minimum, tiny, where
 from torchpdhg._tensors import NUMPY_DTYPES, zeros
 from torchpdhg.functions._numerics import rounding
 
+_COLUMNS = (*TermSums._fields, "reach")
+_RUN = 4096  # entries that are summed together, whichever thread has them
+
 
 class DataBlock:
-    """Its stage adds −τKᵀ(2ŷ − y) to `moved`, and its sums add Kᵀy. Any K may run in torch."""
+    """Sets `gradient` to Kᵀ(2ŷ − y) in an iteration, and to Kᵀy in a check. K may run in torch."""
 
-    def __init__(self, structure: Restoration, moved: Tensor) -> None:
-        problem, K = structure.problem, structure.problem.K
-        self._structure, self._problem, self._moved = structure, problem, moved
-        self._K = fuse_operator(K, NUMPY_DTYPES[problem.dtype])
-        self.is_fused = isinstance(self._K, FusedOperator)
-        shape = problem.batch_shape + K.out_shape
-        self._fit = zeros(shape, problem.dtype, problem.device)
-        self._fidelity = pointwise.tabulate(problem, len(K.out_shape))
+    def __init__(self, structure: Restoration, gradient: Tensor) -> None:
+        problem, task = structure.problem, structure.task
+        self._structure, self._problem, self._gradient = structure, problem, gradient
+        self._K = fuse_operator(problem.K, NUMPY_DTYPES[problem.dtype])
+        self._fit = zeros(problem.batch_shape + self._K.out_shape, problem.dtype, problem.device)
+        scale, weight_map = problem.lam
+        self._term = DataTerm(
+            FIDELITIES[type(task.fidelity)](task.fidelity),
+            self._rows(problem.data),
+            Weight(scale, None if weight_map is None else self._rows(weight_map)),
+        )
 
-    def stage(self, z: Point, steps: Steps, active: np.ndarray) -> Stage:
-        forward, backward = self._products(z.x, active)
-        block, gain = self._dual_step(z.y, steps, active), -steps.tau
+    def stages(self, z: Point, block: Block, parts: int) -> list[Stage | Callable[[], object]]:
+        samples = np.flatnonzero(block.active)
+        forward, backward = self._products(z.x, samples, parts)
+        ascent = _ascend(*self._arguments(z.y, block.steps, samples), block.relaxation)
+        return [*forward, ascent, *backward]
 
-        def run(relaxation: float) -> None:
-            forward()
-            pointwise.ascend(block, gain, relaxation)
-            backward()
-
-        return run
-
-    def sums(self, point: Point, steps: Steps, active: np.ndarray) -> TermSums:
-        forward, backward = self._products(point.x, active)
-        forward()
-        if self._fidelity.is_poisson:
-            y = self._problem.duals(point.y)[0]
+    def sums(self, point: Point, steps: Steps, samples: np.ndarray, parts: int) -> TermSums:
+        forward, backward = self._products(point.x, samples, parts)
+        y = self._problem.duals(point.y)[0]
+        if self._structure.task.fidelity.takes_counts:  # Its fit may be outside its domain.
+            run_all(forward, parts)
             sums = self._structure.data_sums(self._fit, y, steps)
             self._fit.copy_(y)
-        else:
-            table = np.zeros((len(active), len(TermSums._fields) + 1))
-            pointwise.measure(self._dual_step(point.y, steps, active), table)
-            sums = TermSums.from_kernel(table, self._fidelity.limit * (1 + rounding(point.y)))
-            scale = self._structure.scales(steps).dual[0]
-            sums = sums._replace(
-                residual=sums.residual * scale,
-                Ax_size=sums.Ax_size * scale,
-                y_size=sums.y_size / scale,
-            )
-        backward()
-        return sums
-
-    def _products(self, x: Tensor, active: np.ndarray) -> list[Callable[[], object]]:
-        """Return functions that set `_fit` to Kx, and that add Kᵀ`_fit` to `moved`."""
-        K, fit = self._K, self._fit
-        image, moved = map(self._problem.variable.image, (x, self._moved))
-        if not isinstance(K, FusedOperator):
-            return [lambda: fit.copy_(K.apply(image)), lambda: moved.add_(K.adjoint(fit))]
-        source, middle, target = (active_planes(part, active) for part in (image, fit, moved))
-        return [K.forward(source, middle), K.backward(middle, target)]
-
-    def _dual_step(self, y: Tensor, steps: Steps, active: np.ndarray) -> pointwise.DualStep:
-        dims = len(self._K.out_shape)
-        return pointwise.DualStep(
-            self._fidelity.only(active),
-            active_planes(self._problem.duals(y)[0], active, dims),
-            active_planes(self._fit, active, dims),
-            steps.sigma * self._structure.scales(steps).dual[0],
+            run_all(backward, parts)
+            return TermSums(*(column.numpy() for column in sums))
+        table = np.zeros((steps.batch.size, -(-self._term.data.shape[1] // _RUN), len(_COLUMNS)))
+        run_all(
+            [*forward, _measure(*self._arguments(point.y, steps, samples), table), *backward], parts
         )
+        value, conjugate, coupling, residual, Ax_size, y_size, reach = reduced(table, _COLUMNS).T
+        conjugate = np.where(reach > 1 + rounding(y), np.inf, conjugate)
+        scale = self._structure.scales(steps).dual[0]
+        return TermSums(
+            value, conjugate, coupling, residual * scale, Ax_size * scale, y_size / scale
+        )
+
+    def _products(self, x: Tensor, samples: np.ndarray, parts: int) -> list[list[Any]]:
+        """Return what sets `_fit` to Kx, and what sets the gradient to Kᵀ`_fit`."""
+        K, image, fit, gradient = (
+            self._K,
+            self._problem.variable.image(x),
+            self._fit,
+            self._gradient,
+        )
+        if not isinstance(K, FusedOperator):
+            return [[lambda: fit.copy_(K.apply(image))], [lambda: gradient.copy_(K.adjoint(fit))]]
+        size = self._problem._batch.size
+        source, middle, target = (planes_of(part, size) for part in (image, fit, gradient))
+        return [
+            K.forward(samples, source, middle, parts),
+            K.backward(samples, middle, target, parts),
+        ]
+
+    def _arguments(self, y: Tensor, steps: Steps, samples: np.ndarray) -> tuple[Any, ...]:
+        sigma = steps.sigma * self._structure.scales(steps).dual[0]
+        duals = self._rows(self._problem.duals(y)[0])
+        return self._term, samples, sigma, duals, self._rows(self._fit)
+
+    def _rows(self, tensor: Tensor) -> np.ndarray:
+        return tensor.view(self._problem._batch.size, -1).numpy()
+
+
+def _runs(turn: Turn, samples: Array, y: Array) -> Iterator[tuple[Value, Value]]:
+    for item, start, stop in share(turn, samples.shape[0], (y.shape[1] + _RUN - 1) // _RUN):
+        for number in span(start, stop):
+            yield samples[item], number
+
+
+def _entries(
+    term: DataTerm, sample: Value, number: Value, dtype: Any
+) -> Iterator[tuple[Chunk, Value, Value]]:
+    """Loop over the vectors of a run, with their data and weights."""
+    first, scale = number * _RUN, term.weight.scale[sample]
+    for chunk in chunks(minimum(_RUN, term.data.shape[1] - first), lanes(dtype)):
+        at, weight = chunk + first, constant(scale, dtype, chunk.lanes)
+        if term.weight.map is not None:
+            weight *= term.weight.map[sample, at].to(dtype)
+        yield at, term.data[sample, at].to(dtype), weight
+
+
+@kernel
+def _ascend(
+    turn: Turn, term: DataTerm, samples: Array, sigmas: Array, y: Array, fit: Array, factors: Array
+) -> None:
+    """With ŷ = prox(y + σ·fit): set `fit` to 2ŷ − y, and relax y towards ŷ."""
+    overshoot = factors[turn.round] - 1
+    for sample, number in _runs(turn, samples, y):
+        sigma = sigmas[sample]
+        for at, data, weight in _entries(term, sample, number, y.dtype):
+            old = y[sample, at]
+            new = term.fidelity.conjugate_prox(old, fit[sample, at], data, weight, sigma)
+            y[sample, at], fit[sample, at] = new + overshoot * (new - old), new + (new - old)
+
+
+@kernel
+def _measure(
+    turn: Turn, term: DataTerm, samples: Array, sigmas: Array, y: Array, fit: Array, table: Array
+) -> None:
+    """Write the unscaled `_COLUMNS` of each run, and copy y into `fit`."""
+    fidelity = term.fidelity
+    for sample, number in _runs(turn, samples, y):
+        sigma, totals = sigmas[sample], Totals(_COLUMNS)
+        for at, data, weight in _entries(term, sample, number, np.float64):
+            dual, image = (array[sample, at].to(np.float64) for array in (y, fit))
+            slope, misfit = dual / maximum(weight, tiny(dual)), where(weight > 0, image - data, 0)
+            move = (dual - fidelity.conjugate_prox(dual, image, data, weight, sigma)) * (1 / sigma)
+            totals.add(
+                at,
+                value=weight * fidelity.value(image, data),
+                conjugate=where(weight > 0, weight * fidelity.conjugate(slope, data), 0),
+                coupling=dual * image,
+                residual=move * move,
+                Ax_size=misfit * misfit,
+                y_size=dual * dual,
+                reach=where(weight > 0, fidelity.excess(slope), abs(slope)),
+            )
+            fit[sample, at] = dual
+        totals.write(table[sample, number])

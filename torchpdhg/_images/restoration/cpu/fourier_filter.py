@@ -1,90 +1,100 @@
-"""Plans the Fourier kernel, and lays responses out for it."""
+"""Plans the Fourier kernels, and lays gains out for them."""
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
-from torchpdhg._images.restoration.cpu.fft import CELL, Axis, Plan, Target, apply_filter
-from torchpdhg._images.restoration.cpu.planes import Planes
-from torchpdhg._numba.simd import LANES
-from torchpdhg._tensors import Shape, aligned_zeros
+from torchpdhg._images.restoration.cpu.butterflies import plan_axis
+from torchpdhg._images.restoration.cpu.fft import (
+    Pass,
+    Relaxation,
+    analyse_columns,
+    filter_rows,
+    synthesise_columns,
+)
+from torchpdhg._images.restoration.cpu.layout import Indices, Layout
+from torchpdhg._llvm.kernel import Stage
+from torchpdhg._llvm.target import lanes
+from torchpdhg._tensors import aligned_zeros
+
+FEWEST_FOURIER_PIXELS = 64**2  # Below this, nothing would repay the time to load the kernels.
 
 
 class FourierFilter:
-    """Filters on a periodic grid whose sides are `is_smooth`."""
+    """Lays pictures on a grid whose sides are `is_smooth`, filters them, and takes them off.
 
-    def __init__(self, grid: Shape, dtype: Any) -> None:
-        self.grid, self._dtype = grid, dtype
-        self.scale = 1 / (2 * grid[0] * grid[1])  # A response must include it.
-        self._axes = [_axis(length, dtype) for length in grid]
-        self._bands = grid[0] // 2 // LANES + 1
+    Args:
+        is_cosine: The grid is reflected at its edges, instead of repeated.
 
-    def transform(self, kernel: np.ndarray, origin: Sequence[int]) -> np.ndarray:
-        """Return the `rfft2` of a kernel whose entry `origin` lies at the grid's corner."""
-        padded = np.pad(kernel, [(0, n) for n in np.subtract(self.grid, kernel.shape)])
-        return fft.rfft2(np.roll(padded, np.negative(origin), (0, 1)))
+    Attributes:
+        scale: The factor that all gains must include.
+    """
 
-    def arrange(self, half: np.ndarray) -> np.ndarray:
-        """Turn a response in the layout of `rfft2` into that of the kernel."""
-        (height, width), is_complex = self.grid, half.dtype.kind == "c"
-        half = half.astype(np.result_type(self._dtype, 1j) if is_complex else self._dtype)
-        rows = np.arange(self._bands * LANES).clip(max=height // 2)
-        mirrored = half[-rows, width - half.shape[1] : 0 : -1].conj()
-        full = np.hstack([half[rows], mirrored]).take(np.argsort(self._axes[1].place), axis=1)
-        cells = full.reshape(-1, LANES, width).transpose(0, 2, 1)
-        parts = [cells.real, cells.imag] if is_complex else [cells]
-        table = aligned_zeros((1, *cells.shape[:2], len(parts) * LANES), self._dtype)
-        return np.concatenate(parts, axis=-1, out=table[0])[None]
-
-    def bind(
-        self, response: np.ndarray, source: Planes, target: Planes, constant: Planes | None = None
-    ) -> Callable[..., None]:
-        """Return a function that filters `source`; with a `constant` it takes a relaxation."""
-        height, width = self.grid
-        # One more cell keeps the bands from sharing their sets in the cache.
-        bands = (self._bands, -(-width // CELL) * CELL + 1, CELL)
-        line, spectrum, tiles = (
-            aligned_zeros(shape, self._dtype)
-            for shape in ((height, CELL), bands, (4, LANES, LANES))
+    def __init__(self, inlet: Indices, outlet: Indices, dtype: Any, is_cosine: bool) -> None:
+        self.grid, self._dtype, self._is_cosine = tuple(map(len, inlet)), dtype, is_cosine
+        self.scale = 1 / (2 * (1 + is_cosine) * self.grid[0] * self.grid[1])
+        self._axes = [plan_axis(length, dtype) for length in self.grid]
+        self._inlets, self._outlets = (
+            [Layout.of(np.append(i[::2], i[1::2][::-1]) if is_cosine else i) for i in indices]
+            for indices in (inlet, outlet)
         )
-        plan = Plan(self._axes[0], self._axes[1], line, spectrum, tiles)
-        run = partial(apply_filter, plan, response, source)
-        added, relaxes = constant or target, constant is not None
-        return lambda relaxation=1.0: run(Target(target, added, relaxes, relaxation))
+        self._bands = self.grid[0] // 2 // lanes(dtype) + 1
+        self._scratch: dict[tuple[int, int], list[np.ndarray]] = {}
 
+    def response(self, kernel: np.ndarray, origin: Sequence[int]) -> np.ndarray:
+        """Return the gains of a convolution, whose kernel is even if the grid is reflected."""
+        from scipy import fft
 
-def is_smooth(length: int) -> bool:
-    """Whether it has no prime factor above five."""
-    return bool(_radices(length))
+        gains = kernel
+        for axis in 1, 0:  # One at a time, since most rows of the grid would be zero.
+            length, lines = self.grid[axis], np.moveaxis(gains, axis, -1)
+            if self._is_cosine:
+                gains = fft.dct(lines[:, origin[axis] :], 1, length + 1)[:, :-1]
+            else:
+                padded = np.pad(lines, [(0, 0), (0, length - lines.shape[1])])
+                gains = fft.fft(np.roll(padded, -origin[axis], 1))
+            gains = np.moveaxis(gains, -1, axis)
+        return gains
 
+    def arrange(self, gains: np.ndarray) -> np.ndarray:
+        """Lay out gains of the grid's shape, perhaps for each sample, as `stages` takes them."""
+        size, height = lanes(self._dtype), self.grid[0]
+        rows = np.arange(self._bands * size).clip(max=height // 2)
+        gains = gains.reshape(-1, *self.grid)
+        lower = gains[:, rows]
+        parts = [lower.real, lower.imag] if np.iscomplexobj(gains) else [lower]
+        if self._is_cosine:
+            parts.append(gains[:, -rows])
+        table = aligned_zeros(
+            (len(gains), self._bands, self.grid[1], len(parts), size), self._dtype
+        )
+        for k, part in enumerate(parts):
+            bands = part.reshape(len(gains), self._bands, size, -1)
+            table[:, :, self._axes[1].place, k] = bands.swapaxes(2, 3)
+        return table.reshape(*table.shape[:3], -1)
 
-def next_smooth(length: int) -> int:
-    while not is_smooth(length):
-        length += 1
-    return length
-
-
-def _radices(length: int) -> list[int]:
-    """Factor a length; the list is empty if that takes a prime above five."""
-    radices = []
-    for radix in 4, 2, 3, 5:
-        while length % radix == 0:
-            radices.append(radix)
-            length //= radix
-    return radices if length == 1 else []
-
-
-@lru_cache(maxsize=16)
-def _axis(length: int, dtype: Any) -> Axis:
-    radices, frequencies = _radices(length), np.arange(length)
-    place = np.zeros(length, np.int64)
-    for radix in radices:
-        frequencies, digit = np.divmod(frequencies, radix)
-        place = place * radix + digit
-    angles = -2 * np.pi / length * np.arange(length)
-    return Axis(
-        np.array(radices), np.stack([np.cos(angles), np.sin(angles)], 1).astype(dtype), place
-    )
+    def stages(
+        self,
+        gains: np.ndarray,
+        samples: np.ndarray,
+        source: np.ndarray,
+        target: np.ndarray,
+        parts: int,
+        relaxation: Relaxation | None = None,
+    ) -> list[Stage]:
+        cell, key = 2 * lanes(self._dtype), (parts, source.shape[0] * source.shape[1])
+        if key not in self._scratch:
+            # One more cell keeps the bands from sharing their sets in the cache.
+            columns = -(-max(source.shape[3], target.shape[3]) // cell) * cell + 1
+            shapes = (parts, max(self.grid), cell), (key[1], self._bands, columns, cell)
+            self._scratch = {key: [aligned_zeros(shape, self._dtype) for shape in shapes]}
+        vertical, horizontal = (
+            Pass(*plan, self._is_cosine, samples, *self._scratch[key])
+            for plan in zip(self._axes, self._inlets, self._outlets, strict=True)
+        )
+        return [
+            analyse_columns(vertical, source),
+            filter_rows(horizontal, source, gains, gains.shape[-1] < cell),
+            synthesise_columns(vertical, target, relaxation),
+        ]

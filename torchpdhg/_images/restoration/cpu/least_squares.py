@@ -1,34 +1,26 @@
-"""The prox of ½‖Kx − data‖² on the Fourier kernel.
+"""The prox of ½‖Kx − data‖² on the Fourier kernels.
 
 It is a convolution with the impulse response of 1/(1 + τ|K|²), under K's own boundary rule. That
-response dies away quickly. So an image that reflects, or whose size does not suit the kernel, is
-extended as far as the response is above rounding, and then filtered as if it were periodic.
+response dies away quickly. So an image whose size does not suit the kernels is extended as far as
+the response is above rounding.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torchpdhg._images.least_squares import LeastSquares
-from torchpdhg._images.restoration.cpu.fourier_filter import FourierFilter, is_smooth, next_smooth
-from torchpdhg._images.restoration.cpu.operators import (
-    FEWEST_FOURIER_PIXELS,
-    extended,
-    fuse_operator,
-    padding_maps,
-)
-from torchpdhg._images.restoration.cpu.planes import (
-    PlaneMap,
-    Planes,
-    Stage,
-    active_planes,
-    planes_of,
-    scratch_planes,
-)
-from torchpdhg._tensors import NUMPY_DTYPES, Parameter, zeros
+from torchpdhg._images.restoration.cpu.butterflies import is_smooth, next_smooth
+from torchpdhg._images.restoration.cpu.fft import Relaxation
+from torchpdhg._images.restoration.cpu.fourier_filter import FEWEST_FOURIER_PIXELS, FourierFilter
+from torchpdhg._images.restoration.cpu.layout import extended, planes_of
+from torchpdhg._images.restoration.cpu.operators import filled, fuse_operator, multiply
+from torchpdhg._llvm.kernel import Stage
+from torchpdhg._tensors import NUMPY_DTYPES, Parameter
 from torchpdhg.operators import Convolution, Fourier
 
 _NOISE_FLOOR = 1e-14  # of an impulse response that is worked out in float64
@@ -36,27 +28,12 @@ _ROOM = 1.5  # A grid is planned for so much longer a step, since balancing may 
 
 
 class _Grid(NamedTuple):
-    """A periodic grid on which the prox is exact, for steps up to `longest_step`."""
+    """A grid on which the prox is exact, for steps up to `longest_step`."""
 
     filter: FourierFilter
-    eigenvalues: np.ndarray  # of KᵀK, in the kernel's layout
-    adjoint: np.ndarray  # likewise, the response that turns what is `_unfiltered` into Kᵀdata
-    extend: PlaneMap | None  # None if the grid is the image
+    eigenvalues: np.ndarray  # of KᵀK, in the kernels' layout
+    adjoint: np.ndarray  # likewise, the gains that turn what is `_unfiltered` into Kᵀdata
     longest_step: float
-
-    def bind(
-        self, gain: np.ndarray, source: Planes, target: Planes, constant: Planes | None = None
-    ) -> Stage:
-        if self.extend is None:
-            return self.filter.bind(gain, source, target, constant)
-        padded = scratch_planes(source, *self.filter.grid)
-        pad, finish = self.extend(source, padded), self.filter.bind(gain, padded, target, constant)
-
-        def run(relaxation: float) -> None:
-            pad()
-            finish(relaxation)
-
-        return run
 
 
 class AffineProx(NamedTuple):
@@ -64,22 +41,22 @@ class AffineProx(NamedTuple):
 
     steps: np.ndarray
     grid: _Grid
-    gain: np.ndarray
-    constant: Planes
+    gains: np.ndarray
+    constant: Tensor
 
-    def bind(self, x: Tensor, moved: Tensor, active: np.ndarray) -> Stage:
-        """Return the stage that relaxes x towards the prox at `moved`."""
-        source, target = active_planes(moved, active), active_planes(x, active)
-        return self.grid.bind(self.gain, source, target, self.constant.only(active))
+    def stages(
+        self, factors: np.ndarray, samples: np.ndarray, moved: np.ndarray, x: np.ndarray, parts: int
+    ) -> list[Stage]:
+        """Return what relaxes x towards the prox at `moved`, by each round's factor."""
+        relaxation = Relaxation(planes_of(self.constant, len(self.steps)), factors)
+        return self.grid.filter.stages(self.gains, samples, moved, x, parts, relaxation)
 
     def apply(self, x: Tensor) -> Tensor:
-        result = zeros(x.shape, x.dtype, x.device)
-        self.bind(result, x.contiguous(), np.ones(len(self.steps), bool))(1.0)
-        return result
+        return multiply(partial(self.stages, np.ones(1)), x, x.shape[-2:], len(self.steps))
 
 
 def fuse_least_squares(f: LeastSquares) -> LeastSquares:
-    """Return a `FusedLeastSquares` if the kernel may serve f, and else f."""
+    """Return a `FusedLeastSquares` if the kernels may serve f, and else f."""
     K: Any = f.operator
     size = K.in_shape[-2:]
     if K.spatial_dims != 2 or math.prod(size) < FEWEST_FOURIER_PIXELS:
@@ -95,8 +72,7 @@ class FusedLeastSquares(LeastSquares):
         # Kᵀdata is taken within the filter where that can be done. Beforehand, its rounding would
         # push on the frequencies that K nearly loses, and harder than a small weight holds them.
         is_mri = isinstance(self.operator, Fourier)
-        unfiltered = self.operator.adjoint(self.data) if is_mri else self.data
-        self._unfiltered = unfiltered.contiguous()
+        self._unfiltered = self.operator.adjoint(self.data) if is_mri else self.data
         self._last: AffineProx | None = None
 
     def filter(self, step: Parameter) -> Callable[[Tensor], Tensor]:
@@ -112,50 +88,51 @@ class FusedLeastSquares(LeastSquares):
         grid = last.grid if last and fits else self._grid_for(_ROOM * float(steps.max()))
         if grid is None:
             return None
-        gain = grid.filter.scale / (1 + steps * grid.eigenvalues)
+        gains = grid.filter.scale / (1 + steps * grid.eigenvalues)
         # The data is filtered apart from x, since step·Kᵀdata is large enough to drown x's digits.
-        response = np.tile(steps * gain, grid.adjoint.shape[-1] // gain.shape[-1]) * grid.adjoint
-        source = planes_of(self._unfiltered, len(steps))
-        constant = scratch_planes(source, source.height, source.width)
-        grid.bind(response, source, constant)(1.0)
-        self._last = AffineProx(steps, grid, gain, constant)
+        of_data = np.tile(steps * gains, grid.adjoint.shape[-1] // gains.shape[-1]) * grid.adjoint
+        source = self._unfiltered
+        constant = multiply(
+            partial(grid.filter.stages, of_data), source, source.shape[-2:], len(steps)
+        )
+        self._last = AffineProx(steps, grid, gains, constant)
         return self._last
 
     def _grid_for(self, step: float) -> _Grid | None:
         K: Any = self._original.operator
         size = K.in_shape[-2:]
+        whole = [np.arange(length) for length in size]
         if isinstance(K, Fourier):
-            fourier, power = FourierFilter(size, self._dtype), self._original.spectrum.eigenvalues
-            eigenvalues = fourier.arrange(power.numpy())
-            return _Grid(fourier, eigenvalues, np.sign(eigenvalues), None, math.inf)
-        rows, columns = (_extended_length(K, axis, step, self._dtype) for axis in (0, 1))
-        if rows is None or columns is None:
+            fourier = FourierFilter(whole, whole, self._dtype, is_cosine=False)
+            half = self._original.spectrum.eigenvalues.numpy()
+            mirrored = half[-whole[0], size[1] - half.shape[1] : 0 : -1]
+            eigenvalues = fourier.arrange(np.hstack([half, mirrored]))
+            return _Grid(fourier, eigenvalues, np.sign(eigenvalues), math.inf)
+        grid = [_extended_length(K, axis, step, self._dtype) for axis in (0, 1)]
+        if not all(grid):
             return None
-        fourier = FourierFilter((rows, columns), self._dtype)
-        wraps = K.boundary == "circular" and fourier.grid == size
-        centre = [n // 2 for n in K.kernel.shape]
-        response = K.response.numpy() if wraps else fourier.transform(K.kernel.numpy(), centre)
-        adjoint = fourier.arrange(response.conj())
-        real, imaginary = np.split(adjoint, 2, axis=-1)
-        eigenvalues = real**2 + imaginary**2
-        if wraps:
-            return _Grid(fourier, eigenvalues, adjoint, None, math.inf)
+        is_cosine, spare = K.boundary == "reflect", np.subtract(grid, size)
         # The image is in the corner, so the margins before it wrap round to the far end.
-        margins = [(n // 2, n - n // 2) for n in np.subtract(fourier.grid, size)]
-        down, across = extended(size, margins, K.boundary)
-        layout = np.roll(down, -margins[0][0]), np.roll(across, -margins[1][0])
-        return _Grid(fourier, eigenvalues, adjoint, padding_maps(layout, self._dtype)[0], step)
+        margins = [(0, n) if is_cosine else (n // 2, n - n // 2) for n in spare]
+        pairs = zip(extended(size, margins, K.boundary), margins, strict=True)
+        inlet = [np.roll(index, -before) for index, (before, _) in pairs]
+        fourier = FourierFilter(inlet, filled(whole, grid), self._dtype, is_cosine)
+        gains = fourier.response(K.kernel.numpy(), [n // 2 for n in K.kernel.shape])
+        power, adjoint = fourier.arrange(np.abs(gains) ** 2), fourier.arrange(gains.conj())
+        return _Grid(fourier, power, adjoint, step if spare.any() else math.inf)
 
 
-def _extended_length(K: Convolution, axis: int, step: float, dtype: Any) -> int | None:
-    """Return the side of the grid that the prox needs, or None if it is over twice the image's."""
+def _extended_length(K: Convolution, axis: int, step: float, dtype: Any) -> int:
+    """Return the side of the grid that the prox needs, or zero if it is over twice the image's."""
     kernel, length = K.kernel.numpy().swapaxes(axis, 1), K.in_shape[axis - 2]
-    if K.boundary == "circular" and is_smooth(length):
+    if is_smooth(length):
         return length
     # The impulse response along this axis, at a sample of the frequencies across it.
-    lines = np.fft.rfft(kernel, 4 * len(kernel), axis=0)
-    power = np.abs(np.fft.fft(lines, next_smooth(2 * length))) ** 2
-    response = np.abs(np.fft.ifft(1 / (1 + step * power))).max(axis=0)[:length]
+    lines, far = np.fft.rfft(kernel, 4 * len(kernel), axis=0), 2 * length
+    power = np.abs(np.fft.fft(lines, next_smooth(2 * far))) ** 2
+    response = np.abs(np.fft.ifft(1 / (1 + step * power))).max(axis=0)[:far]
     telling = np.flatnonzero(response > max(np.finfo(dtype).eps / 4, _NOISE_FLOOR))
     reach = int(telling.max(initial=0)) + kernel.shape[1] // 2
-    return next_smooth(length + 2 * reach) if 2 * reach <= length else None
+    # A reflected grid has a false edge at one end only, and a periodic one at both.
+    margin = reach if K.boundary == "reflect" else 2 * reach
+    return next_smooth(length + margin) if margin <= length else 0

@@ -1,1 +1,0 @@
-"""The fused CPU kernels of total-variation denoising."""

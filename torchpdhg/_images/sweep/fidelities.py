@@ -1,0 +1,129 @@
+"""The fidelities, entry by entry, on a kernel's vectors. Each is weight·φ(u, data)."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from torchpdhg._images.fidelities import HuberFidelity, L1Fidelity, L2Fidelity, PoissonFidelity
+from torchpdhg._llvm.values import Value, clamp, log_ratio, maximum, sqrt, tiny, where
+
+
+class Pointwise(Protocol):
+    def value(self, u: Value, data: Value) -> Value:
+        """Return φ. This and the next two work in float64."""
+
+    def conjugate(self, slope: Value, data: Value) -> Value:
+        """Return φ*, for a slope in its domain."""
+
+    def excess(self, slope: Value) -> Value:
+        """Return the factor by which a slope is outside that domain; one or less if it is not."""
+
+    def best(self, slope: Value, data: Value) -> Value:
+        """Return the u that maximises slope·u − φ, which may be infinite."""
+
+    def prox(self, u: Value, data: Value, step: Value) -> Value:
+        """Return the prox of step·φ."""
+
+    def conjugate_prox(self, y: Value, fit: Value, data: Value, weight: Value, sigma: Any) -> Value:
+        """Return the prox of σ(weight·φ)* at y + σ·fit."""
+
+
+class L1(NamedTuple):
+    def value(self, u: Value, data: Value) -> Value:
+        return abs(u - data)
+
+    def conjugate(self, slope: Value, data: Value) -> Value:
+        return slope * data
+
+    def excess(self, slope: Value) -> Value:
+        return abs(slope)
+
+    def best(self, slope: Value, data: Value) -> Value:
+        return where(abs(slope) <= 1, data, slope * math.inf)
+
+    def prox(self, u: Value, data: Value, step: Value) -> Value:
+        return clamp(data, u - step, u + step)
+
+    def conjugate_prox(self, y: Value, fit: Value, data: Value, weight: Value, sigma: Any) -> Value:
+        return clamp(y + sigma * (fit - data), -weight, weight)
+
+
+class L2(NamedTuple):
+    def value(self, u: Value, data: Value) -> Value:
+        return 0.5 * (u - data) * (u - data)
+
+    def conjugate(self, slope: Value, data: Value) -> Value:
+        return slope * (data + 0.5 * slope)
+
+    def excess(self, slope: Value) -> Value:
+        return where(abs(slope) < math.inf, 0.0, abs(slope))
+
+    def best(self, slope: Value, data: Value) -> Value:
+        return data + slope
+
+    def prox(self, u: Value, data: Value, step: Value) -> Value:
+        return u + (data - u) * (step / (step + 1))
+
+    def conjugate_prox(self, y: Value, fit: Value, data: Value, weight: Value, sigma: Any) -> Value:
+        return (y + sigma * (fit - data)) * (weight / (weight + sigma))
+
+
+class Huber(NamedTuple):
+    delta: Any
+
+    def value(self, u: Value, data: Value) -> Value:
+        slope = clamp((u - data) * (1 / self.delta), -1, 1)
+        return slope * (u - data - self.delta / 2 * slope)
+
+    def conjugate(self, slope: Value, data: Value) -> Value:
+        return slope * (data + self.delta / 2 * slope)
+
+    def excess(self, slope: Value) -> Value:
+        return abs(slope)
+
+    def best(self, slope: Value, data: Value) -> Value:
+        return where(abs(slope) <= 1, data + self.delta * slope, slope * math.inf)
+
+    def prox(self, u: Value, data: Value, step: Value) -> Value:
+        return u + clamp((data - u) * (step / (step + self.delta)), -step, step)
+
+    def conjugate_prox(self, y: Value, fit: Value, data: Value, weight: Value, sigma: Any) -> Value:
+        damping = weight / (weight + sigma * self.delta)
+        return clamp((y + sigma * (fit - data)) * damping, -weight, weight)
+
+
+class Poisson(NamedTuple):
+    def value(self, u: Value, data: Value) -> Value:
+        is_outside = (u < 0) | ((u <= 0) & (data > 0))
+        return where(is_outside, math.inf, u - data - data * log_ratio(u, data))
+
+    def conjugate(self, slope: Value, data: Value) -> Value:
+        return where((slope >= 1) & (data > 0), math.inf, data * log_ratio(1.0, 1 - slope))
+
+    def excess(self, slope: Value) -> Value:
+        return where(slope > -math.inf, slope, math.inf)
+
+    def best(self, slope: Value, data: Value) -> Value:
+        return where(slope < 1, where(slope > -math.inf, data / (1 - slope), slope), math.inf)
+
+    def prox(self, u: Value, data: Value, step: Value) -> Value:
+        return where(step > 0, _positive_root(u - step, step * data), u)
+
+    def conjugate_prox(self, y: Value, fit: Value, data: Value, weight: Value, sigma: Any) -> Value:
+        root = _positive_root(weight - (y + sigma * fit), sigma * weight * data)
+        return where(weight > 0, weight - root, 0)
+
+
+def _positive_root(b: Value, c: Value) -> Value:
+    """Solve t² − b·t − c = 0 for t ≥ 0, without cancellation."""
+    half = 0.5 * b
+    return maximum(0, b) + c / (abs(half) + sqrt(half * half + (c + tiny(b))))
+
+
+# The exact classes, since a subclass may mean something else.
+FIDELITIES: dict[type, Callable[[Any], Pointwise]] = {
+    L1Fidelity: lambda _: L1(),
+    L2Fidelity: lambda _: L2(),
+    HuberFidelity: lambda huber: Huber(huber.delta),
+    PoissonFidelity: lambda _: Poisson(),
+}

@@ -1,0 +1,173 @@
+"""Turns a Python function into machine code for the kinds of arguments that it is given.
+
+Arrays, integers and floats are passed when the kernel runs. All else is a constant of the machine
+code: None, booleans, strings and frozen dataclasses. Tuples may hold any of these.
+"""
+
+import ctypes
+import hashlib
+import inspect
+import struct
+from collections.abc import Callable, Hashable, Iterator
+from functools import cache, partial
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import llvmlite
+import numpy as np
+from llvmlite import binding, ir
+
+from torchpdhg._llvm.arrays import Array
+from torchpdhg._llvm.target import Target, target
+from torchpdhg._llvm.values import INT, TYPES, Value, builder, tracing
+from torchpdhg._numba.cache import cached_bytes, source_checksum
+
+# A kernel takes the address of its arguments, and then a `Turn`.
+ENTRY = ir.FunctionType(ir.VoidType(), [INT] * 4)
+_NATIVE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
+
+
+class Turn(NamedTuple):
+    """The first parameter of every kernel: the part of the work to do, and in which round."""
+
+    part: Any
+    parts: Any
+    round: Any
+
+
+class Stage(NamedTuple):
+    """A kernel with its arguments."""
+
+    code: Any  # It releases the GIL.
+    address: int
+    words: int  # the address of the arguments
+    owners: tuple[Any, ...]  # keep that memory alive
+
+
+class _Nested(NamedTuple):
+    kind: type
+    members: tuple[Hashable, ...]
+
+
+class _Dense(NamedTuple):
+    dtype: type
+    ndim: int
+
+
+def kernel(function: Callable[..., None]) -> Callable[..., Stage]:
+    """Make a function that binds the arguments after the `Turn`, and compiles at first use.
+
+    The cache tells apart the sources in the folders of the kernel and of its arguments' classes,
+    so a kernel may use only helpers from those and from here.
+    """
+
+    def bind(*arguments: Any) -> Stage:
+        words: list[int] = []
+        code, address, _ = _load(function, _flatten(arguments, words), target())
+        packed = (ctypes.c_int64 * len(words))(*words)
+        return Stage(code, address, ctypes.addressof(packed), (packed, arguments))
+
+    return bind
+
+
+def _flatten(argument: Any, words: list[int]) -> Hashable:
+    """Append what is passed at run time, and return what the machine code depends on."""
+    if isinstance(argument, np.ndarray):
+        size, shape, strides = argument.itemsize, argument.shape, argument.strides
+        assert strides[-1] == size or shape[-1] == 1 or not argument.size, (
+            "a kernel's rows are contiguous"
+        )
+        words += argument.ctypes.data, *shape
+        words += [step // size * (length > 1) for length, step in zip(shape, strides, strict=True)]
+        return _Dense(argument.dtype.type, len(shape))
+    if isinstance(argument, tuple):
+        return _Nested(type(argument), tuple([_flatten(member, words) for member in argument]))
+    if isinstance(argument, float):
+        words += struct.unpack("q", struct.pack("d", argument))
+        return float
+    if isinstance(argument, int | np.integer) and not isinstance(argument, bool):
+        words.append(int(argument))
+        return int
+    assert not isinstance(argument, np.generic), "each value would be compiled anew"
+    return argument
+
+
+def _symbols(kind: Any, words: Iterator[Value]) -> Any:
+    """Undo `_flatten` within the kernel."""
+    if isinstance(kind, _Nested):
+        members = [_symbols(member, words) for member in kind.members]
+        return tuple(members) if kind.kind is tuple else kind.kind(*members)
+    if isinstance(kind, _Dense):
+        pointer = builder().inttoptr(next(words).ir, TYPES[kind.dtype].as_pointer())
+        shape, strides = ([next(words) for _ in range(kind.ndim)] for _ in range(2))
+        return Array(pointer, kind.dtype, shape, [*strides[:-1], 1])
+    if kind is float:
+        return Value(builder().bitcast(next(words).ir, ir.DoubleType()))
+    return next(words) if kind is int else kind
+
+
+def _trace(function: Callable[..., None], kinds: Hashable) -> ir.Module:
+    module = ir.Module()
+    entry = ir.Function(module, ENTRY, "kernel")
+    entry.attributes.add("nounwind")
+    b = ir.IRBuilder(entry.append_basic_block())
+    body = entry.append_basic_block()
+    b.branch(body)
+    b.position_at_end(body)
+    token = tracing.set(b)
+    try:
+        words = Array(b.inttoptr(entry.args[0], INT.as_pointer()), np.int64, [None], [1])
+        function(Turn(*map(Value, entry.args[1:])), *_symbols(kinds, (words[k] for k in count())))
+    finally:
+        tracing.reset(token)
+    b.ret_void()
+    return module
+
+
+def _machine(cpu: Target) -> Any:
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    family = binding.Target.from_triple(cpu.triple)
+    return family.create_target_machine(cpu.cpu, cpu.features, codemodel="jitdefault", jit=True)
+
+
+def optimised(function: Callable[..., None], kinds: Hashable, cpu: Target) -> tuple[Any, Any]:
+    """Return the module, and the machine that can emit it."""
+    module, machine = binding.parse_assembly(str(_trace(function, kinds))), _machine(cpu)
+    module.triple, module.data_layout = cpu.triple, str(machine.target_data)
+    module.verify()
+    options = binding.create_pipeline_tuning_options(speed_level=2)
+    # The kernels choose their own vectors.
+    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+    passes = binding.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return module, machine
+
+
+def _compile(function: Callable[..., None], kinds: Hashable, cpu: Target) -> bytes:
+    module, machine = optimised(function, kinds, cpu)
+    return machine.emit_object(module)
+
+
+def _folders(kind: Any) -> set[Path]:
+    """Find the code that comes into a kernel with its arguments."""
+    if not isinstance(kind, _Nested):
+        return set()
+    own = set() if kind.kind is tuple else {Path(inspect.getfile(kind.kind)).parent}
+    return own.union(*map(_folders, kind.members))
+
+
+@cache
+def _load(function: Callable[..., None], kinds: Hashable, cpu: Target) -> tuple[Any, int, Any]:
+    """Return the callable machine code, its address, and the engine that holds it."""
+    folders = {Path(__file__).parent, Path(inspect.getfile(function)).parent, *_folders(kinds)}
+    sources = sorted(map(source_checksum, folders))
+    identity = repr((function.__module__, kinds, cpu, llvmlite.__version__, sources))
+    name = f"{function.__name__.strip('_')}-{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
+    code = cached_bytes(name, partial(_compile, function, kinds, cpu))
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine(cpu))
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    address = engine.get_function_address("kernel")
+    return _NATIVE(address), address, engine
