@@ -29,6 +29,12 @@ CASES = {
     "mask of ones": (VOLUME[0], dict(mask=np.ones(VOLUME.shape[1:], np.uint8))),
     "float64": (VOLUME[:4], dict(spatial_dims=3, dtype=torch.float64)),
     "colour": (np.uint8(255 * rng.random((23, 9, 3))), dict(channel_axis=-1, joint_channels=True)),
+    "anisotropic, bounded": (
+        VOLUME,
+        dict(spatial_dims=3, fidelity="l2", regularizer="anisotropic_tv", bounds=(0.4, 2)),
+    ),
+    "both Hubers": (WITH_OUTLIERS, dict(spatial_dims=3, fidelity="huber", regularizer="huber_tv")),
+    "counts": (np.float32(rng.poisson(2, (17, 12))), dict(fidelity="poisson")),
     "batch": (rng.random((2, 2, 13, 8)) ** [[[[1]]], [[[6]]]], dict(lam=1.2)),
 }
 

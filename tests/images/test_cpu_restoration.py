@@ -98,7 +98,7 @@ def test_fidelities_with_weights_and_holes(name, bounds, fidelity):
 
 
 def assert_same_operator(A, expected=None):
-    fused, x = fuse_operator(A, np.float64), torch.tensor(rng.random((2, *A.in_shape)))
+    fused, x = fuse_operator(A), torch.tensor(rng.random((2, *A.in_shape)))
     y = torch.tensor(rng.random((2, *A.out_shape)))
     assert isinstance(fused, FusedOperator)
     torch.testing.assert_close(fused(x), (expected or A)(x), rtol=0, atol=1e-12)

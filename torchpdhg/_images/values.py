@@ -42,11 +42,7 @@ def checked(task: Task, dtype: torch.dtype | None, device: torch.device) -> Task
     data, mask = observe(task, dtype, device)
     lowest, highest = value_range(data)
     size = check_range(lowest, highest)
-    if task.fidelity.takes_counts and lowest < 0:
-        raise ValueError(
-            f"Poisson counts cannot be negative, but the data holds {lowest:g}; clip it at zero, "
-            "or use another fidelity"
-        )
+    check_counts(task, lowest)
     if dtype is None and data.dtype != widest_dtype(device) and _is_too_faint(task, data, size):
         return checked(task, torch.float64, device)
     lam = checked_weight(task.lam, "lam", data)
@@ -133,20 +129,26 @@ def _is_too_faint(task: Task, data: Tensor, size: float) -> bool:
         return False
     shape = data.shape[-task.data_dims :]
     contrast = measure_contrast(data.reshape(-1, math.prod(shape)), shape)
-    if task.can_be_centred:
-        return needs_float64(contrast, size)
-    # What an operator's rounding leaves of a constant is best taken for a constant.
-    least = rounding(data) * np.abs(contrast.median)
-    return needs_float64(contrast, size, _FAINTEST_UNCENTRED, least)
+    return needs_float64(task, contrast, size)
 
 
-def needs_float64(
-    contrast: Contrast, size: float, faintest: float = _FAINTEST, least: Any = 0.0
-) -> bool:
-    """Judge images whose largest magnitude is `size`. One no wider than `least` is constant."""
+def needs_float64(task: Task, contrast: Contrast, size: float) -> bool:
+    """Judge a task in float32, by the contrast of its images and their largest magnitude."""
+    faintest, least = _FAINTEST, np.zeros(())
+    if not task.can_be_centred:
+        # What an operator's rounding leaves of a constant is best taken for a constant.
+        faintest, least = _FAINTEST_UNCENTRED, rounding(task.data) * np.abs(contrast.median)
     width, (smallest, largest) = contrast.ceiling - contrast.floor, _SINGLE_SIZES
     faint = (np.abs(contrast.median) > faintest * width) | (width < smallest)
     return size > largest or bool((faint & (width > least)).any())
+
+
+def check_counts(task: Task, lowest: float) -> None:
+    if task.fidelity.takes_counts and lowest < 0:
+        raise ValueError(
+            f"Poisson counts cannot be negative, but the data holds {lowest:g}; clip it at zero, "
+            "or use another fidelity"
+        )
 
 
 def check_range(lowest: float, highest: float) -> float:

@@ -5,6 +5,7 @@ code: None, booleans, strings and frozen dataclasses. Tuples may hold any of the
 """
 
 import ctypes
+import gc
 import hashlib
 import inspect
 import struct
@@ -146,7 +147,14 @@ def optimised(function: Callable[..., None], kinds: Hashable, cpu: Target) -> tu
 
 
 def _compile(function: Callable[..., None], kinds: Hashable, cpu: Target) -> bytes:
-    module, machine = optimised(function, kinds, cpu)
+    # Tracing makes so many objects that the collector's searches would double its time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        module, machine = optimised(function, kinds, cpu)
+    finally:
+        if was_collecting:
+            gc.enable()
     return machine.emit_object(module)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 
 BOOL, INT32, INT = ir.IntType(1), ir.IntType(32), ir.IntType(64)
-TYPES = {np.float32: ir.FloatType(), np.float64: ir.DoubleType(), np.int64: INT}
+TYPES: dict[Any, Any] = {np.float32: ir.FloatType(), np.float64: ir.DoubleType(), np.int64: INT}
 
 tracing: ContextVar[ir.IRBuilder] = ContextVar("tracing")
 builder = tracing.get
@@ -162,7 +162,7 @@ def clamp(value: Any, lower: Any, upper: Any) -> Value:
 
 def add(terms: Iterable[Any]) -> Any:
     """Sum without the zero that `sum` starts from, which would cost an instruction."""
-    return reduce(Value.__add__, terms)  # type: ignore[arg-type]
+    return reduce(Value.__add__, terms)
 
 
 def tiny(like: Value) -> float:
@@ -179,9 +179,9 @@ def inverse_sqrt(x: Value) -> Value:
     return Value(builder().fdiv(one.ir, root.ir, flags=["fast"]))
 
 
-def log_ratio(a: Value, b: Value) -> Value:
+def log_ratio(a: Any, b: Value) -> Value:
     """Return log(a/b) for vectors of positive float64, with all its digits also where a ≈ b."""
-    a, b = (maximum(4 * tiny(a), x) for x in unified(a, b))
+    a, b = (maximum(4 * tiny(b), x) for x in unified(a, b))
     of_a, of_b = (Value(builder().bitcast(x.ir, _shaped(INT, a.lanes))) for x in (a, b))
     # The bits of a float are nearly its logarithm, so 2ᵏ·b is within a factor 1.51 of a.
     exponent = (of_a - of_b + 2**51) & -(2**52)

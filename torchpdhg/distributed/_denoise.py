@@ -9,6 +9,7 @@ import torch
 
 from torchpdhg._checks import check_count
 from torchpdhg._core.structure import DEFAULT_MAX_ITER
+from torchpdhg._images.reading import FIDELITY_DELTA, REGULARIZER_DELTA
 from torchpdhg._images.slabs.partition import slab_of
 from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._layout import Layout, read_layout, refuse_masked_array
@@ -16,6 +17,7 @@ from torchpdhg._mapped import flush, same_file
 from torchpdhg._ranks import Ranks
 from torchpdhg._solver.result import Result
 from torchpdhg.distributed._slab_job import Settings, SlabJob
+from torchpdhg.regularizers import Regularizer
 
 
 def denoise(
@@ -25,11 +27,15 @@ def denoise(
     *,
     lam: float | None = None,
     fidelity: str = "l1",
+    regularizer: str | Regularizer = "tv",
+    bounds: tuple[float | None, float | None] | None = None,
     mask: Any = None,
     channel_axis: int | None = None,
     joint_channels: bool = False,
     spatial_dims: int = 2,
     spacing: float | Sequence[float] | None = None,
+    fidelity_delta: float = FIDELITY_DELTA,
+    regularizer_delta: float = REGULARIZER_DELTA,
     tol: float = 1e-4,
     max_iter: int = DEFAULT_MAX_ITER,
     dtype: torch.dtype | None = None,
@@ -52,14 +58,17 @@ def denoise(
             (H, W) or (..., C, H, W). A rank reads its slab and a few slices around it.
         out: An array of the same shape and dtype. A rank writes its slab and nothing else.
         weight: Larger is smoother. One number.
-        lam: The other form, lam·fidelity(x) + TV(x). With neither, "l1" takes lam=1.9 and "l2"
-            takes weight=0.1.
-        fidelity: "l1" is ‖x − image‖₁, and "l2" is ½‖x − image‖².
+        lam: The other form, lam·fidelity(x) + TV(x). With neither, the fidelity has its default.
+        fidelity: "l1", "l2", "huber" or "poisson".
+        regularizer: "tv", "anisotropic_tv" or "huber_tv", or one of those classes' instances.
+        bounds: (lower, upper) for the result, each a number or None.
         mask: True where a pixel is trusted, or a fidelity weight per pixel. It may be mapped too.
         channel_axis: Where the channels are, if not just before the spatial axes.
         joint_channels: Take each norm over all channels, so that they share their edges.
         spatial_dims: 3 for volumes, of shape (D, H, W) or (..., C, D, H, W); 1 for signals.
         spacing: The distance between samples, for all spatial axes or for each.
+        fidelity_delta: Where "huber" turns from quadratic to linear.
+        regularizer_delta: Where "huber_tv" does.
         tol: The relative duality gap to prove. Zero runs exactly `max_iter` iterations.
         max_iter: The most iterations to run, those before a checkpoint included.
         dtype: The precision to compute in. By default float32, unless the image or `tol` needs
@@ -89,7 +98,13 @@ def denoise(
         settings = Settings(
             weight=weight,
             lam=lam,
-            fidelity=fidelity,
+            model=dict(
+                fidelity=fidelity,
+                regularizer=regularizer,
+                bounds=bounds,
+                fidelity_delta=fidelity_delta,
+                regularizer_delta=regularizer_delta,
+            ),
             joint_channels=joint_channels,
             spacing=spacing,
             tol=tol,

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchpdhg._checks import check_choice, check_non_negative, resolve_device
+from torchpdhg._checks import check_non_negative, resolve_device
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point
 from torchpdhg._images.problem import ImageProblem
@@ -25,7 +25,7 @@ from torchpdhg._images.slabs.store import DiskStore, Store
 from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._images.solving import FLOAT32_TOL
 from torchpdhg._images.task import Task
-from torchpdhg._images.values import check_range, checked, needs_float64
+from torchpdhg._images.values import check_counts, check_range, checked, needs_float64
 from torchpdhg._layout import Layout, from_working
 from torchpdhg._mapped import fetch, transfer
 from torchpdhg._memory import check_memory, data_budget, readable_size
@@ -44,7 +44,7 @@ class Settings:
 
     weight: float | None
     lam: float | None
-    fidelity: str
+    model: dict[str, Any]  # the fidelity, the regulariser, their constants, and the bounds
     joint_channels: bool
     spacing: float | Sequence[float] | None
     tol: float
@@ -58,7 +58,6 @@ class Settings:
     checkpoint: str | os.PathLike[str] | None
 
     def __post_init__(self) -> None:
-        check_choice("fidelity", self.fidelity, ("l1", "l2"))
         if not all(isinstance(value, Real | None) for value in (self.weight, self.lam)):
             raise ValueError(
                 "an image in slabs takes one weight or lam, as a plain number; vary it through the "
@@ -85,7 +84,7 @@ class SlabJob:
                 tol=settings.tol, max_iter=settings.max_iter, backend=settings.backend
             )
             self._device = resolve_device(settings.device, torch.device("cpu"))
-            problem = self._whole_problem(self._precision(None))
+            problem = self._whole_problem(self._precision(None, None))
         self._identity = self._describe(problem.task)
         agree(ranks, {**self._identity, "max_iter": settings.max_iter})
         cap = settings.max_memory
@@ -101,7 +100,7 @@ class SlabJob:
                 raise ValueError(
                     "the mask trusts no pixel of an image; it is true for those to keep"
                 )
-            problem = self._whole_problem(self._precision(statistics))
+            problem = self._whole_problem(self._precision(problem.task, statistics))
             slab = self._partition(problem, statistics.masked)
             held = range(slab.extent.low, slab.extent.high)
             on_disk = slab.visit is not None
@@ -161,7 +160,13 @@ class SlabJob:
     def _whole_problem(self, dtype: torch.dtype) -> ImageProblem:
         settings, volume = self._settings, self._volume
         # One pixel gets the defaults and the checks of any image.
-        pixel = read_denoising([[0]], settings.weight, lam=settings.lam, fidelity=settings.fidelity)
+        black = np.zeros((1, 1), volume.pixels.dtype.name)
+        pixel = read_denoising(black, settings.weight, lam=settings.lam, **settings.model)
+        if not pixel.task.is_plain:
+            raise ValueError(
+                "an image in slabs takes TV, AnisotropicTV or HuberTV, whose proofs need only "
+                f"neighbouring pixels; for {pixel.task.regularizer!r}, use `denoise` on tiles"
+            )
         shape, dims = volume.pixels.shape[len(volume.batch_shape) :], volume.spatial_dims
         gradient = Gradient(shape, settings.spacing, spatial_dims=dims)
         task = checked(pixel.task, dtype, self._device)
@@ -174,13 +179,14 @@ class SlabJob:
             )
         )
 
-    def _precision(self, statistics: Statistics | None) -> torch.dtype:
+    def _precision(self, task: Task | None, statistics: Statistics | None) -> torch.dtype:
         """Choose as `denoise` does; before the pixels are read, from their type and `tol`."""
         single = np.result_type(self._volume.pixels.dtype, np.float32) == np.float32
         single &= not 0 < self._settings.tol < FLOAT32_TOL
-        if statistics is not None:
+        if task and statistics:
+            check_counts(task, float(statistics.lowest.min()))
             size = check_range(float(statistics.lowest.min()), float(statistics.highest.max()))
-            single &= not needs_float64(statistics.contrast, size)
+            single &= not needs_float64(task, statistics.contrast, size)
         return self._settings.dtype or (torch.float32 if single else widest_dtype(self._device))
 
     def _partition(self, problem: Problem, masked: bool) -> Partition:
@@ -201,9 +207,15 @@ class SlabJob:
         return slab
 
     def _describe(self, task: Task) -> dict[str, Any]:
-        return {
+        # What the first checkpoints could not hold is left out where it has their value.
+        further = {
+            "regularizer": None if repr(task.regularizer) == "TV()" else repr(task.regularizer),
+            "fidelity_delta": getattr(task.fidelity, "delta", None),
+            "bounds": task.bounds and [str(task.bounds.lower), str(task.bounds.upper)],
+        }
+        return {name: value for name, value in further.items() if value} | {
             "shape": self._volume.pixels.shape,
-            "fidelity": self._settings.fidelity,
+            "fidelity": self._settings.model["fidelity"],
             "lam": task.lam,
             "weight": task.weight,
             "joint_channels": self._settings.joint_channels,

@@ -53,8 +53,7 @@ class Denoising(DenoisingRules):
         problem, x = self.problem, copy(self.data)
         for sample, pixels, level in self._lowered_outliers():
             computable(self._rows(x))[sample][pixels] = level
-        if (box := self.task.bounds) is not None:
-            computable(x)[...] = computable(x).clip(box.lower, box.upper)
+        self._clip_to_bounds(computable(x))
         start = Point(x, zeros(problem.dual_shape, problem.dtype, problem.device))
         slope = 1.0 if self.task.fidelity.ignores_outliers else self._curvature * self._width
         due = self._weights.weight > _FLATTENING * self._weights.lam * slope * min(self.spacing)

@@ -30,7 +30,7 @@ from torchpdhg.regularizers import TV, AnisotropicTV, HuberTV
 _L1_GAP_RATIO, _L2_GAP_RATIO, _COUNTS_GAP_RATIO, _HOLES_GAP_RATIO = 150.0, 1.0, 8.0, 80.0
 _GAP_DECAY, _MANY_HOLES, _HALPERN_GAP_RATIO = 0.5, 0.04, 6.0
 # The more corners a regulariser has, the larger is its own share.
-_GAP_RATIO_FACTORS = {HuberTV: 4.0, TV: 1.0, AnisotropicTV: 0.25}
+_GAP_RATIO_FACTORS: dict[type, float] = {HuberTV: 4.0, TV: 1.0, AnisotropicTV: 0.25}
 # The first primal weights, in units of the guesses in `tuning`. The balance soon mends them.
 _L1_FIRST_WEIGHT, _L2_FIRST_WEIGHT = 1.5, 6.0
 # Without the curvature of ℓ2 the iterates oscillate, and more relaxation damps that less.
@@ -75,6 +75,7 @@ class DenoisingRules(Structure, ABC):
     A subclass says where the pixels are. Indices count a sample's entries in row-major order.
     """
 
+    problem: ImageProblem
     value_range: tuple[np.ndarray, np.ndarray]
     _contrast: Contrast
     _weights: Weights
@@ -186,6 +187,10 @@ class DenoisingRules(Structure, ABC):
         """Clip in the precision of the values, as the iteration does."""
         box = self.task.bounds
         return (values if box is None else values.clip(box.lower, box.upper)).astype(float)
+
+    def _clip_to_bounds(self, values: Any) -> None:
+        if (box := self.task.bounds) is not None:
+            values[...] = values.clip(box.lower, box.upper)
 
     def _graph(self, sample: int) -> PixelGraph:
         return PixelGraph(self.spatial_shape, self.spacing, partial(self._lam_at, sample))

@@ -106,13 +106,13 @@ class Restoration(Structure):
         # Otherwise y may miss the dual's domain a little, and is shrunk into it for the bound.
         self._is_dual_feasible = is_confined and task.regularizer.preserves_range
         self._is_nonnegative = all(isinstance(t.function, WeightedSum) for t in problem.terms)
-        self._is_denoising, self._prover = self.has_gap and task.operator is None, None
+        self._is_denoising, self.prover = self.has_gap and task.operator is None, None
         if self._is_denoising:
             self.halpern_after = halpern_after(task)
         if proves and problem.g.has_conjugate:
             # An operator, or shrinking all of y for a few pixels, makes a check's gap too wide.
             is_tight = self._is_denoising and (self._is_dual_feasible or task.fidelity.is_quadratic)
-            self._prover = Prover(problem, is_tight, 0.0 if self._is_nonnegative else -math.inf)
+            self.prover = Prover(problem, is_tight, 0.0 if self._is_nonnegative else -math.inf)
         self._penalty = np.zeros(self.batch.size)  # the regulariser's value at the last check
         self._limits: Limits | None = None
         self._is_zero = np.zeros(self.batch.size, bool)
@@ -283,28 +283,26 @@ class Restoration(Structure):
                 self.is_too_coarse = limits.is_too_coarse(objective, goal.iterations)
             # Relative errors would compare rounding to rounding.
             measures = measures._replace(residual=np.where(self._is_zero, 0.0, measures.residual))
-        if self._prover is None:
+        if self.prover is None:
             return measures
-        measures = self._prover.prove(measures, point, steps, goal)
-        self.unprovable = self._prover.has_given_up
+        measures = self.prover.prove(measures, point, steps, goal)
+        self.unprovable = self.prover.has_given_up
         return measures
 
     def error(self, measures: Measures, tol: float, first_objective: np.ndarray) -> np.ndarray:
         gap = measures.gap
-        if self._prover is None:
+        if self.prover is None:
             return np.where(self._is_zero, 0.0, np.where(np.isinf(gap), measures.residual, gap))
         # Between attempts the gap stands still, and the solve would seem to have stalled.
         forecast = np.maximum(
-            np.minimum(gap, self._prover.schedule.forecast), np.nextafter(tol, math.inf)
+            np.minimum(gap, self.prover.schedule.forecast), np.nextafter(tol, math.inf)
         )
         # A regulariser that is a constraint is met only in the limit.
         has_no_gap = self._is_zero | np.isinf(self._penalty)
         return np.where(has_no_gap, measures.residual, np.where(gap <= tol, gap, forecast))
 
     def present(self, point: Point) -> Point:
-        return (
-            point if self._prover is None else point._replace(x=self._prover.proven_point(point.x))
-        )
+        return point if self.prover is None else point._replace(x=self.prover.proven_point(point.x))
 
     @cached_property
     def _guess(self) -> Guess:

@@ -54,9 +54,9 @@ class SlabDenoising(DenoisingRules):
             (statistics.lowest, statistics.highest),
             statistics.contrast,
         )
-        far = self.resolution() > COARSEST_ROUNDING
+        far = (self.resolution() > COARSEST_ROUNDING) & self.task.can_be_centred
         self.origin = (statistics.contrast.median * far).astype(self._dtype)
-        self.value_range = self._centred(statistics.lowest), self._centred(statistics.highest)
+        self.value_range = self._limit(statistics.lowest), self._limit(statistics.highest)
         median, floor, ceiling = map(self._centred, statistics.contrast[:3])
         self._contrast = statistics.contrast._replace(median=median, floor=floor, ceiling=ceiling)
 
@@ -85,6 +85,7 @@ class SlabDenoising(DenoisingRules):
             data = self._read(low, high)[0].reshape(self.batch.size, -1)
             for sample, pixels, level in lowered:
                 data[sample, localise(pixels, slices, area, range(low, high))[1]] = level
+            self._clip_to_bounds(data)
             self.store.write(low, chunk._replace(x=torch.from_numpy(data).view(chunk.x.shape)))
         return self.store.point
 
@@ -103,6 +104,7 @@ class SlabDenoising(DenoisingRules):
         x = self.store.read(low, high).x.cpu()
         rows = x.numpy().reshape(self.batch.size, -1)
         np.clip(rows, self._statistics.lowest[:, None], self._statistics.highest[:, None], out=rows)
+        self._clip_to_bounds(rows)
         return x
 
     def blank_samples(self, ndim: int) -> np.ndarray:
@@ -122,6 +124,9 @@ class SlabDenoising(DenoisingRules):
     def _centred(self, values: np.ndarray) -> np.ndarray:
         """Shift values with the same rounding as the data."""
         return (values.astype(self._dtype) - self.origin).astype(float)
+
+    def _limit(self, values: np.ndarray) -> np.ndarray:
+        return self._within_bounds(self._centred(values).astype(self._dtype))
 
     def _beyond(self, sample: int, sign: int, level: float) -> np.ndarray:
         _, _, slices, area = self.volume.flat_shape

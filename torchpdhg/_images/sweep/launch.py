@@ -72,7 +72,7 @@ class Sweep:
             REGULARIZERS[type(regularizer)](regularizer, grid.spacing),
             self._weight(problem.kernel_weight),
             term,
-            box and (float(self._dtype(box.lower)), float(self._dtype(box.upper))),
+            (float(self._dtype(box.lower)), float(self._dtype(box.upper))) if box else None,
         )
         self._workspaces: dict[tuple[int, ...], Workspace] = {}
 

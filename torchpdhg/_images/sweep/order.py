@@ -67,7 +67,7 @@ def sweep(
     work: Workspace,
 ) -> None:
     """Run one round's iterations on this part's bands."""
-    slices, rows, is_volume = *z.x.shape[-3:-1], model.penalty.has_axis(ROW)
+    (slices, rows), is_volume = z.x.shape[-3:-1], model.penalty.has_axis(ROW)
     first, depth = turn.round * schedule.per_round, work.above.shape[1]
     end = minimum(first + schedule.per_round, schedule.relaxation.shape[0])
     for band in bands(turn, steps.samples, z.x):

@@ -71,7 +71,7 @@ class Row:
         p, (gradient, target) = self.pixels, self.coupling
         olds = [p.x[channel, plane, chunk] for plane in range(self._sources)]
         # The moves are added up first: in float32, the gap stalls at about the rounding of x.
-        moves = [-0.0] * len(olds)
+        moves: list[Any] = [-0.0] * len(olds)
         if gradient is not None:
             moves[0] = -p.tau[0] * p.place.of(gradient)[channel, chunk]
         behind = partial(self._exchange, channel, chunk)

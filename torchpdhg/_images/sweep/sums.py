@@ -176,7 +176,7 @@ def _add_primal(
     v, tau, moves = ATy[0], p.tau[0], ATy[1:]
     if coupling.moved is not None:
         p.place.of(coupling.moved)[channel, chunk] = x[0] - tau * v
-        moves.insert(0, 0.0)
+        moves.insert(0, constant(0, np.float64, chunk.lanes))
     elif p.model.data_term is None and p.model.bounds is None:
         moves.insert(0, v)
     else:

@@ -17,7 +17,7 @@ _ALWAYS_FITS = 2**23  # bytes of pixels; for less, asking the system costs more 
 
 
 def add_large_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("large images (TV with l1 or l2; also under torchrun)")
+    group = parser.add_argument_group("large images (any model but tgv; also under torchrun)")
     group.add_argument(
         "--max-memory",
         type=byte_count,
@@ -69,10 +69,9 @@ def refuse_if_too_large(source: "Path | Decoded", args: argparse.Namespace) -> N
 def _obstacle(args: argparse.Namespace) -> str | None:
     """Name a flag that needs the whole image at once."""
     flags = {
-        f"--fidelity {args.fidelity}": args.fidelity not in ("l1", "l2"),
-        f"--regularizer {args.regularizer}": args.regularizer != "tv",
+        "--regularizer tgv": args.regularizer == "tgv",
         "--weight auto": args.weight == "auto",
-        **{f"--{name}": getattr(args, name) for name in ("bounds", "impulse", "plot", "reference")},
+        **{f"--{name}": getattr(args, name) for name in ("impulse", "plot", "reference")},
     }
     return next((flag for flag, given in flags.items() if given), None)
 

@@ -67,19 +67,23 @@ def check_model(args: argparse.Namespace) -> None:
             raise UsageError(f"--{name.replace('_', '-')} belongs to --{part} {choice}")
 
 
-def model_of(args: argparse.Namespace, planes: "Planes") -> dict[str, Any]:
-    """Return the keywords that `denoise` and `restore` share."""
+def objective_of(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords that choose the fidelity, the regulariser and the bounds."""
     constants = {name: value for name in _CONSTANTS if (value := getattr(args, name)) is not None}
     return dict(
-        fidelity=args.fidelity,
-        regularizer=args.regularizer,
-        bounds=args.bounds,
+        fidelity=args.fidelity, regularizer=args.regularizer, bounds=args.bounds, **constants
+    )
+
+
+def model_of(args: argparse.Namespace, planes: "Planes") -> dict[str, Any]:
+    """Return the keywords that `denoise` and `restore` share."""
+    return dict(
+        objective_of(args),
         mask=planes.mask,
         channel_axis=-1,
         joint_channels=args.joint_channels,
         spatial_dims=planes.spatial_dims,
         spacing=planes.spacing,
-        **constants,
     )
 
 

@@ -16,6 +16,7 @@ from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._mapped import fetch, flush, transfer
 from torchpdhg._ranks import Ranks
 from torchpdhg.cli._console import DONE
+from torchpdhg.cli._images._model import objective_of
 from torchpdhg.cli._images._plan import Job
 from torchpdhg.cli._images._planes import Planes, arrange, as_stored, count_unchanged
 from torchpdhg.cli._images._report import Outcome, Report
@@ -58,7 +59,7 @@ def _denoise(
         settings = Settings(
             weight=args.weight,
             lam=args.lam,
-            fidelity=args.fidelity,
+            model=objective_of(args),
             joint_channels=args.joint_channels,
             spacing=planes.spacing,
             tol=args.tol,

@@ -16,6 +16,8 @@ from torchpdhg._images.restoration.certificate import Checked, Restoration
 from torchpdhg._images.restoration.cpu.data_block import DataBlock
 from torchpdhg._images.restoration.cpu.layout import planes_of
 from torchpdhg._images.restoration.cpu.least_squares import FusedLeastSquares, fuse_least_squares
+from torchpdhg._images.restoration.cpu.operators import fuse_operator
+from torchpdhg._images.restoration.cpu.transforms import FusedTransforms
 from torchpdhg._images.sweep.arguments import Coupling, StepSizes
 from torchpdhg._images.sweep.launch import Sweep, knows
 from torchpdhg._llvm.kernel import Stage
@@ -43,6 +45,9 @@ class FusedRestoration(TorchBackend):
         super().__init__(structure)
         problem, self._restoration = structure.problem, structure
         self._sweep = sweep = Sweep(problem, with_data=problem.task.operator is None)
+        self._K = fuse_operator(problem.K)
+        if structure.prover is not None:
+            structure.prover.transforms = FusedTransforms(self._K)
         self._coupling, self._data_block, self._filter = Coupling(), None, None
         if problem.task.operator is not None:
             self._image = zeros(problem.task.image_shape, problem.dtype, problem.device)
@@ -50,7 +55,7 @@ class FusedRestoration(TorchBackend):
             self._filter = fuse_least_squares(problem.filter)
             self._coupling = Coupling(moved=sweep.image(self._image))
         elif problem.is_split:
-            self._data_block = DataBlock(structure, self._image)
+            self._data_block = DataBlock(structure, self._K, self._image)
             self._coupling = Coupling(gradient=sweep.image(self._image))
 
     def advance(self, z: Point, block: Block) -> None:
@@ -96,7 +101,7 @@ class FusedRestoration(TorchBackend):
             image, f = structure.problem.variable.image(point.x), self._filter
             moved = f.prox(self._image, self.batch.spread(steps.tau, image))
             sums = sums._replace(
-                objective=penalty + self._squared_distance(f.operator.apply(image), f.data) / 2,
+                objective=penalty + self._squared_distance(self._K.apply(image), f.data) / 2,
                 primal_residual=primal + self._squared_distance(moved, image) / steps.tau**2,
             )
         return torch.from_numpy(np.column_stack(sums))

@@ -10,7 +10,7 @@ from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._images.restoration.certificate import Restoration, TermSums
 from torchpdhg._images.restoration.cpu.layout import planes_of
-from torchpdhg._images.restoration.cpu.operators import FusedOperator, fuse_operator
+from torchpdhg._images.restoration.cpu.operators import FusedOperator
 from torchpdhg._images.sweep.arguments import DataTerm, Weight
 from torchpdhg._images.sweep.fidelities import FIDELITIES
 from torchpdhg._images.sweep.sums import Totals, reduced
@@ -22,6 +22,7 @@ from torchpdhg._llvm.target import lanes
 from torchpdhg._llvm.values import Value, constant, maximum, minimum, tiny, where
 from torchpdhg._tensors import NUMPY_DTYPES, zeros
 from torchpdhg.functions._numerics import rounding
+from torchpdhg.operators import LinearOperator
 
 _COLUMNS = (*TermSums._fields, "reach")
 _RUN = 4096  # entries that are summed together, whichever thread has them
@@ -30,10 +31,10 @@ _RUN = 4096  # entries that are summed together, whichever thread has them
 class DataBlock:
     """Sets `gradient` to Kᵀ(2ŷ − y) in an iteration, and to Kᵀy in a check. K may run in torch."""
 
-    def __init__(self, structure: Restoration, gradient: Tensor) -> None:
+    def __init__(self, structure: Restoration, K: LinearOperator, gradient: Tensor) -> None:
         problem, task = structure.problem, structure.task
         self._structure, self._problem, self._gradient = structure, problem, gradient
-        self._K = fuse_operator(problem.K, NUMPY_DTYPES[problem.dtype])
+        self._K = K
         self._fit = zeros(problem.batch_shape + self._K.out_shape, problem.dtype, problem.device)
         scale, weight_map = problem.lam
         self._term = DataTerm(
@@ -80,10 +81,8 @@ class DataBlock:
             return [[lambda: fit.copy_(K.apply(image))], [lambda: gradient.copy_(K.adjoint(fit))]]
         size = self._problem._batch.size
         source, middle, target = (planes_of(part, size) for part in (image, fit, gradient))
-        return [
-            K.forward(samples, source, middle, parts),
-            K.backward(samples, middle, target, parts),
-        ]
+        forward, backward = K.products(NUMPY_DTYPES[x.dtype])
+        return [forward(samples, source, middle, parts), backward(samples, middle, target, parts)]
 
     def _arguments(self, y: Tensor, steps: Steps, samples: np.ndarray) -> tuple[Any, ...]:
         sigma = steps.sigma * self._structure.scales(steps).dual[0]

@@ -59,8 +59,8 @@ def analyse_columns(turn: Turn, p: Pass, source: Array) -> None:
                 if p.is_cosine:
                     spectra = [part * root(p.axis.quarter_roots, k) for part in spectra]
                 parts = (part for spectrum in spectra for part in (spectrum.real, spectrum.imag))
-                for tile, part in enumerate(parts):
-                    tiles[tile * size + lane, Chunk(0, size)] = part
+                for number, part in enumerate(parts):
+                    tiles[number * size + lane, Chunk(0, size)] = part
             for tile, cells in _tiles(tiles, _line(p.bands[piece.number, band]), column):
                 _transpose(tile, cells)
 

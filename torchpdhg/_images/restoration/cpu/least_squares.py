@@ -18,7 +18,7 @@ from torchpdhg._images.restoration.cpu.butterflies import is_smooth, next_smooth
 from torchpdhg._images.restoration.cpu.fft import Relaxation
 from torchpdhg._images.restoration.cpu.fourier_filter import FEWEST_FOURIER_PIXELS, FourierFilter
 from torchpdhg._images.restoration.cpu.layout import extended, planes_of
-from torchpdhg._images.restoration.cpu.operators import filled, fuse_operator, multiply
+from torchpdhg._images.restoration.cpu.operators import filled, multiply
 from torchpdhg._llvm.kernel import Stage
 from torchpdhg._tensors import NUMPY_DTYPES, Parameter
 from torchpdhg.operators import Convolution, Fourier
@@ -68,7 +68,7 @@ def fuse_least_squares(f: LeastSquares) -> LeastSquares:
 class FusedLeastSquares(LeastSquares):
     def __init__(self, original: LeastSquares) -> None:
         self._original, self._dtype = original, NUMPY_DTYPES[original.data.dtype]
-        self.operator, self.data = fuse_operator(original.operator, self._dtype), original.data
+        self.operator, self.data = original.operator, original.data
         # Kᵀdata is taken within the filter where that can be done. Beforehand, its rounding would
         # push on the frequencies that K nearly loses, and harder than a small weight holds them.
         is_mri = isinstance(self.operator, Fourier)

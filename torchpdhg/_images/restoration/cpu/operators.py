@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from torchpdhg._images.restoration.cpu.layout import Indices, extended, planes_o
 from torchpdhg._images.restoration.cpu.stencil import Stencil, make_stencil
 from torchpdhg._llvm.kernel import Stage
 from torchpdhg._llvm.stages import run, threads_for
-from torchpdhg._tensors import Shape, zeros
+from torchpdhg._tensors import NUMPY_DTYPES, Shape, zeros
 from torchpdhg.operators import Convolution, Downsample, LinearOperator
 
 _MOST_TAPS = 60  # More take longer than a Fourier filter.
@@ -25,17 +25,17 @@ Product = Callable[[np.ndarray, np.ndarray, np.ndarray, int], list[Stage]]
 
 
 class FusedOperator(LinearOperator):
-    """Stands in for an operator, in one precision."""
+    """Stands in for an operator. `products` gives it and its adjoint in a NumPy precision."""
 
-    def __init__(self, original: LinearOperator, forward: Product, backward: Product) -> None:
+    def __init__(self, original: Any, plan: Callable[[Any, Any], tuple[Product, Product]]) -> None:
         super().__init__(original.in_shape, original.out_shape)
-        self.forward, self.backward, self._original = forward, backward, original
+        self.products, self._original = cache(partial(plan, original)), original
 
     def _apply(self, x: Tensor) -> Tensor:
-        return multiply(self.forward, x, self.out_shape[-2:])
+        return multiply(self.products(NUMPY_DTYPES[x.dtype])[0], x, self.out_shape[-2:])
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return multiply(self.backward, y, self.in_shape[-2:])
+        return multiply(self.products(NUMPY_DTYPES[y.dtype])[1], y, self.in_shape[-2:])
 
     def _norm(self) -> float:
         return self._original.norm()
@@ -49,12 +49,12 @@ def multiply(product: Product, x: Tensor, size: Shape, samples: int = 1) -> Tens
     return result
 
 
-def fuse_operator(K: LinearOperator, dtype: Any) -> LinearOperator:
+def fuse_operator(K: LinearOperator) -> LinearOperator:
     """Return a `FusedOperator` if a kernel serves K, and else K."""
     if type(K) is Downsample and K.spatial_dims == 2:
-        return FusedOperator(K, *_downsampling(K, dtype))
+        return FusedOperator(K, _downsampling)
     if type(K) is Convolution and K.spatial_dims == 2:
-        return FusedOperator(K, *_convolution(K, dtype))
+        return FusedOperator(K, _convolution)
     return K
 
 
@@ -81,7 +81,7 @@ def _downsampling(K: Downsample, dtype: Any) -> tuple[Product, Product]:
 def _convolution(K: Convolution, dtype: Any) -> tuple[Product, Product]:
     size, kernel = K.in_shape[-2:], K.kernel.numpy()
     inlet = extended(size, [((n - 1) // 2, n // 2) for n in kernel.shape], K.boundary)
-    outlet = [np.arange(length) for length in size]
+    outlet: Indices = [np.arange(length) for length in size]
     forward, backward = _stencil_pair(np.flip(kernel).astype(dtype), inlet, outlet)
     if forward.taps <= _MOST_TAPS or math.prod(size) < FEWEST_FOURIER_PIXELS:
         return forward.stages, backward.stages
@@ -92,9 +92,8 @@ def _convolution(K: Convolution, dtype: Any) -> tuple[Product, Product]:
         inlet, origin = outlet, [n // 2 for n in kernel.shape]
     grid = [next_smooth(len(index)) for index in inlet]
     inlet, outlet = (filled(indices, grid) for indices in (inlet, outlet))
-    there, back = (
-        FourierFilter(*ends, dtype, False) for ends in ((inlet, outlet), (outlet, inlet))
-    )
+    there = FourierFilter(inlet, outlet, dtype, is_cosine=False)
+    back = FourierFilter(outlet, inlet, dtype, is_cosine=False)
     gains = there.scale * there.response(kernel, origin)
     return partial(there.stages, there.arrange(gains)), partial(
         back.stages, back.arrange(gains.conj())

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._core.state import Batch
+from torchpdhg._images.restoration.proof.transforms import Transforms
 from torchpdhg._images.task import Task
 from torchpdhg._tensors import like, tensor_like, to_host
 from torchpdhg.functions import Box
@@ -34,11 +35,19 @@ class Dual:
         unbounded: The samples whose bounds are left out, which can only lower the optimum.
     """
 
-    def __init__(self, task: Task, x: Tensor, sigma: np.ndarray, unbounded: np.ndarray) -> None:
+    def __init__(
+        self,
+        task: Task,
+        x: Tensor,
+        sigma: np.ndarray,
+        unbounded: np.ndarray,
+        transforms: Transforms,
+    ) -> None:
+        self.transforms = transforms
         self.task, self.batch, self._x, self._sigma = task, Batch(task.grid.batch_shape), x, sigma
         self.variable, self.terms = task.regularizer.terms(task.grid, task.weight)
         identity = Identity(task.grid.shape)
-        self.K = task.operator or identity
+        self.K = transforms.operator(task.operator) if task.operator else identity
         self.functions = [task.fidelity.function(task.data_weight, task.data)]
         self.functions += [term.function for term in self.terms]
         self.operators = [self.variable.extend(self.K), *(term.operator for term in self.terms)]

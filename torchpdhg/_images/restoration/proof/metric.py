@@ -1,5 +1,6 @@
 """How the blocks of a dual point share a correction, and a preconditioner for finding it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 from torchpdhg._images.restoration.proof.dual import Blocks, Dual
 from torchpdhg._images.restoration.steps import TermScale, term_scales
 from torchpdhg._tensors import Parameter, like, to_host
-from torchpdhg.regularizers._inverse import divide_spectrum, laplacian_eigenvalues
+from torchpdhg.regularizers._inverse import laplacian_eigenvalues
 
 # The fidelity's part of AᵀWA over the regulariser's, if their dual variables are equally long. It
 # grows as the root of their ratio, within limits. With less, the regulariser must carry the low
@@ -26,16 +27,12 @@ class Metric:
         steps: The diagonal W of each block. It is zero where a weight of zero holds y at zero.
         two_sided: Where zero is inside the domain of the conjugate, if not wherever W > 0. Only
             there does shrinking y bring it back into the domain.
-        eigenvalues: Of a matrix M ≥ Σ AᵀWA whose eigenvectors are the cosines.
+        precondition: Applies M⁻¹, for a matrix M ≥ Σ AᵀWA whose eigenvectors are the cosines.
     """
 
     steps: list[Parameter]
     two_sided: list[Tensor | None]
-    eigenvalues: Tensor
-    spatial_dims: int
-
-    def precondition(self, residual: Tensor) -> Tensor:
-        return divide_spectrum(residual, self.eigenvalues, self.spatial_dims)
+    precondition: Callable[[Tensor], Tensor]
 
     def weigh(self, blocks: Blocks) -> Blocks:
         pairs = zip(self.steps, blocks, strict=True)
@@ -73,7 +70,8 @@ def choose_metric(dual: Dual, y: Blocks) -> Metric:
         two_sided.append(None if torch.equal(is_free, is_inside) else is_inside.to(part.dtype))
     if task.bounds is not None:  # They are the last block.
         share = share * (1 + to_host(batch.flatten(is_free).any(1)))
-    return Metric(steps, two_sided, _eigenvalues(dual, scales, share, y[0]), grid.spatial_dims)
+    eigenvalues = _eigenvalues(dual, scales, share, y[0])
+    return Metric(steps, two_sided, dual.transforms.divider(eigenvalues, grid.spatial_dims))
 
 
 def _eigenvalues(dual: Dual, scales: list[TermScale], share: np.ndarray, y: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torchpdhg._images.restoration.proof.dual import Dual
 from torchpdhg._images.restoration.proof.primal import Primal, shifted
 from torchpdhg._images.restoration.proof.repair import search
 from torchpdhg._images.restoration.proof.schedule import Schedule
+from torchpdhg._images.restoration.proof.transforms import Transforms
 from torchpdhg._tensors import from_numpy, widest_dtype
 
 # The search ends after so many attempts in a row that find no feasible point, although the KKT
@@ -28,7 +29,7 @@ class Prover:
     def __init__(self, problem: ImageProblem, checks_suffice: bool, least: float) -> None:
         """`least` is a bound that needs no dual point."""
         self._problem, size = problem, problem._batch.size
-        self.schedule = Schedule(size, checks_suffice)
+        self.schedule, self.transforms = Schedule(size, checks_suffice), Transforms()
         self._is_rounded = not checks_suffice and problem.dtype != widest_dtype(problem.device)
         self._bound, self._shift = np.full(size, least), np.zeros(size)
         self._failures = np.zeros(size, int)
@@ -99,4 +100,8 @@ class Prover:
             task = task.select(rows)
             parts = [part.flatten(0, len(batch.shape) - 1)[from_numpy(rows)] for part in parts]
         x, *known = parts
-        return Dual(task, x, steps.sigma[rows], self._ignores_bounds[rows]), x, known
+        return (
+            Dual(task, x, steps.sigma[rows], self._ignores_bounds[rows], self.transforms),
+            x,
+            known,
+        )
