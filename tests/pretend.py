@@ -5,14 +5,19 @@ the CPU, and those "on the device" carry a mark. They obey a GPU's rules, and ev
 would make the host wait is recorded.
 """
 
+import contextlib
+import os
 import traceback
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
+
+from torchpdhg._llvm import target
 
 # Their results, or the sizes of those, depend on the values.
 READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "equal", "allclose"}
@@ -126,3 +131,22 @@ class PretendDevice(TorchFunctionMode):
         frames = traceback.StackSummary.extract(traceback.walk_stack(None), lookup_lines=False)
         ours = [frame for frame in frames if "torchpdhg" in Path(frame.filename).parts]
         self.waits.append(" < ".join(f"{Path(f.filename).name}:{f.lineno}" for f in ours[:3]))
+
+
+@contextlib.contextmanager
+def vector_bytes(width):
+    """Have the kernels use narrower vectors than this CPU's own, as other CPUs would."""
+    own = target.target()
+    if width is None or width >= own.vector_bytes:
+        yield
+        return
+    chosen = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    if width == 16:
+        chosen = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    try:
+        with mock.patch.dict(os.environ, chosen):
+            target.target.cache_clear()
+            target.target()
+        yield
+    finally:
+        target.target.cache_clear()

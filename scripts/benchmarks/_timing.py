@@ -25,6 +25,12 @@ def fastest(work: Callable[[], T], repeats: int = 5, budget: float = 3.0) -> tup
     return min(times), result
 
 
+def in_turns(works: Sequence[Callable[[], object]], repeats: int = 7) -> list[float]:
+    """Return the least time of each. Taking turns, all meet the machine's quiet moments."""
+    rounds = [[fastest(work, 1)[0] for work in works] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def peak_bytes(setup: str, work: str) -> int:
     """Return how far `work` raises the resident memory of a new process after `setup`, on Linux.
 

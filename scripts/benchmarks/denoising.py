@@ -1,4 +1,4 @@
-"""TV denoising in float32, beside OpenCV, PyProximal, scikit-image, DeepInverse and torch.compile.
+"""Denoising in float32, beside OpenCV, PyProximal, scikit-image, DeepInverse and fastprox.
 
 "Equal objective" means that a peer runs just long enough to reach the objective of our answer. The
 search for that iteration count is not timed, and the peer spends no time on stopping tests.
@@ -13,6 +13,7 @@ import skimage.data
 import torch
 
 import torchpdhg
+from benchmarks._fastprox import fastprox_seconds
 from benchmarks._timing import fastest, peak_bytes, print_table
 from torchpdhg.imaging import denoise_with_result
 from torchpdhg.problems import denoising
@@ -30,6 +31,9 @@ def run() -> None:
     )
     header = ["whole call, 512², equal objective", "torchpdhg", "peer", "peer's time", "ratio"]
     print_table(header, _whole_calls())
+    print_table(
+        ["ROF, 512², equal objective", "torchpdhg", "fastprox", "ratio"], _against_fastprox()
+    )
     print_table(["other", "measured"], _others())
 
 
@@ -80,6 +84,18 @@ def _whole_calls() -> Iterator[list[str]]:
                 f"{1e3 * theirs:.0f} ms, {count} iterations",
                 f"{theirs / seconds:.1f}x",
             ]
+
+
+def _against_fastprox() -> Iterator[list[str]]:
+    noisy = np.float32(_CAMERA + np.random.default_rng(0).normal(0, 0.1, _CAMERA.shape))
+    cases = [("anisotropic_tv", "tv_aniso", weight) for weight in (0.05, 0.1, 0.3, 1.0)]
+    for regularizer, name, weight in [*cases, ("tv", "tv_iso", _WEIGHT)]:
+        call = partial(denoise_with_result, noisy, weight, fidelity="l2", regularizer=regularizer)
+        seconds, (_, result) = fastest(call, 20)
+        theirs = fastprox_seconds(name, noisy, weight, float(result.objective))
+        ours = f"{1e3 * seconds:.1f} ms, {int(result.iterations)} iterations"
+        peer = [f"{1e3 * theirs:.0f} ms", f"{theirs / seconds:.1f}x"] if theirs else ["absent", ""]
+        yield [f"{regularizer}, {weight:g}", ours, *peer]
 
 
 def _iterations_needed(peer: Peer, image: np.ndarray, model: dict, target: float) -> int:

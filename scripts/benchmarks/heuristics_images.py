@@ -97,7 +97,7 @@ def denoising_heuristics() -> Iterator[Heuristic]:
     yield from (
         Heuristic("balance by the gap", {tuning: without(DenoisingRules, gap_ratio=None)}, usual),
         Heuristic("its falling target", {tuning: without(DenoisingRules, gap_decay=0.25)}, usual),
-        Heuristic("its target for holes", {f"{rules}._L2_GAP_RATIOS": (1.0, 1.0)}, holes),
+        Heuristic("its target for holes", {f"{rules}._HOLES_GAP_RATIO": 1.0}, holes),
         Heuristic(
             "first primal weight",
             {tuning: without(DenoisingRules, primal_weight=1.0)},
@@ -124,7 +124,7 @@ def denoising_heuristics() -> Iterator[Heuristic]:
         Heuristic("centred data", {f"{memory}.COARSEST_ROUNDING": math.inf}, offset),
         Heuristic(
             "few iterations in flight",
-            {"_images.denoising.cpu.backend._SMALL_BYTES": 0},
+            {"_images.sweep.launch._SMALL_BYTES": 0},
             denoising({"512²": picture("camera", 512) + 0.08 * noise((512, 512))}, weights),
         ),
     )
@@ -197,16 +197,12 @@ def restoration_heuristics() -> Iterator[Heuristic]:
             | restoration(same, "l1", (1,), regularizer="tgv"),
         ),
         Heuristic("Halpern for ℓ1 terms", {tuning: without(Restoration, method="pdhg")}, linear),
-        Heuristic("sweep for isotropic TV", {f"{cpu}.regularizer.GRADIENT": 0}, filters | boxed),
-        Heuristic("sweep for TGV", {f"{cpu}.regularizer.TGV": 0}, tgv),
         Heuristic(
             "fused filter",
-            {f"{cpu}.descent.fuse_least_squares": lambda f: f},
+            {f"{cpu}.backend.fuse_least_squares": lambda f: f},
             filters | restoration(large, "l2", (1,)),
         ),
-        Heuristic(
-            "fused operators", {f"{cpu}.data_block.fuse_operator": lambda K, _: K}, zooms | robust
-        ),
+        Heuristic("fused operators", {f"{cpu}.backend.fuse_operator": lambda K: K}, zooms | robust),
     )
 
 

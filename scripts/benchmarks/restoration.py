@@ -1,10 +1,9 @@
 """TV deblurring and inpainting of a 512² picture, against DeepInverse and PyProximal.
 
-Each solver runs until its objective is within `TARGET` of the optimum. The peers run their own
-Chambolle-Pock iteration in float32, with a closed-form prox of the data term and with the best step
-ratio for each task, and they are told when to stop. Ours chooses its steps itself, and its time
-includes building the problem and its own checks. `python -m benchmarks.restoration`, run in
-scripts/, searches for the peers' steps again.
+Ours is the whole default call, up to its proof. A peer runs until its objective is as low as ours.
+It runs its own Chambolle-Pock iteration in float32, with a closed-form prox of the data term and
+with the best step ratio for each task, and it is told when to stop. Ours chooses its steps itself.
+`python -m benchmarks.restoration`, run in scripts/, searches for the peers' steps again.
 """
 
 import math
@@ -17,11 +16,11 @@ import skimage.data
 import torch
 from scipy import fft
 
-import torchpdhg
 from benchmarks._timing import fastest, print_table
+from torchpdhg.imaging import restore_with_result
 from torchpdhg.operators import Convolution, Gradient, Mask, gaussian_kernel, motion_kernel
 
-TARGET, MOST_ITERATIONS, CHECK_EVERY = 1e-4, 3000, 5
+MOST_ITERATIONS, CHECK_EVERY = 3000, 5
 Watch = Callable[[Any], None]
 
 
@@ -129,12 +128,12 @@ def _data_prox(task: Task) -> Callable[[np.ndarray], np.ndarray]:
     return lambda x: fft.irfft2(gain * fft.rfft2(x + source, workers=threads), workers=threads)
 
 
-def with_torchpdhg(task: Task, iterations: int) -> Any:
-    return torchpdhg.restore(task.observed, task.operator, task.weight, tol=0, max_iter=iterations)
+def with_torchpdhg(task: Task) -> Any:
+    return restore_with_result(task.observed, task.operator, task.weight)
 
 
 def goal_of(task: Task) -> float:
-    return (1 + TARGET) * task.objective(with_torchpdhg(task, 2000))
+    return task.objective(with_torchpdhg(task)[0])
 
 
 def peer_iterations(peer: Callable[..., Any], task: Task, goal: float) -> int:
@@ -153,16 +152,9 @@ def peer_iterations(peer: Callable[..., Any], task: Task, goal: float) -> int:
     return MOST_ITERATIONS
 
 
-def own_iterations(task: Task, goal: float) -> int:
-    counts = range(10, MOST_ITERATIONS, 10)
-    return next(count for count in counts if task.objective(with_torchpdhg(task, count)) <= goal)
-
-
 def _row(task: Task) -> list[str]:
-    goal = goal_of(task)
-    count = own_iterations(task, goal)
-    ours, _ = fastest(partial(with_torchpdhg, task, count))
-    cells = [task.name, f"{ours:.3f} s, {count}"]
+    ours, (image, result) = fastest(partial(with_torchpdhg, task), repeats=10)
+    cells, goal = [task.name, f"{ours:.3f} s, {int(result.iterations)}"], task.objective(image)
     for peer in with_deepinv, with_pyproximal:
         count = peer_iterations(peer, task, goal)
         seconds, _ = fastest(partial(peer, task, count), repeats=3)
@@ -172,7 +164,7 @@ def _row(task: Task) -> list[str]:
 
 def run() -> None:
     header = [
-        f"512², to {TARGET:g} of the optimum: time, iterations",
+        "512², equal objective: time, iterations",
         "torchpdhg",
         "DeepInverse",
         "PyProximal",

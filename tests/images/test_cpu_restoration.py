@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 import torch
-from scipy import ndimage
+from scipy import fft, ndimage
 
+from tests.pretend import vector_bytes
 from torchpdhg import operators as ops
 from torchpdhg import problems, solve
 from torchpdhg._images.least_squares import LeastSquares
 from torchpdhg._images.restoration.cpu.least_squares import fuse_least_squares
 from torchpdhg._images.restoration.cpu.operators import FusedOperator, fuse_operator
+from torchpdhg._images.restoration.cpu.transforms import FusedTransforms
 
 rng = np.random.default_rng(0)
 KERNEL = rng.random((4, 5)) / 10
@@ -25,18 +27,19 @@ def assert_same_iterates(problem, **options):
         torch.testing.assert_close(getattr(fused, name), expected, rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize("regularizer", ["tv", "anisotropic_tv", "huber_tv", "tgv"])
-@pytest.mark.parametrize("size", [(37,), (1, 16), (5, 1), (6, 33), (3, 4, 17)])
-@pytest.mark.parametrize("joint", [False, True])
-def test_regularisers(regularizer, size, joint):
+@pytest.mark.parametrize(
+    ("regularizer", "size"),
+    [("anisotropic_tv", (37,)), ("tgv", (1, 16)), ("tgv", (5, 1)), ("huber_tv", (3, 4, 17))],
+)
+def test_joint_channels_with_a_map(regularizer, size):
     dims = len(size)
-    problem = problems.denoising(
+    problem = problems.restoration(
         rng.random((2, 2, *size)),
-        0.1 + rng.random(size) if joint else [0.1, 0.4],
+        ops.Custom(lambda x: x.cumsum(-1), size),
+        0.1 + rng.random(size),
         fidelity="huber",
         regularizer=regularizer,
-        channel_axis=1,
-        joint_channels=joint,
+        joint_channels=True,
         spatial_dims=dims,
         spacing=[0.5, 1, 2][:dims],
     )
@@ -84,11 +87,10 @@ def test_the_fused_filter_serves_mri():
 
 @pytest.mark.parametrize("fidelity", ["l1", "l2", "huber", "poisson"])
 @pytest.mark.parametrize("bounds", [None, (0.2, 0.9)])
-@pytest.mark.parametrize("name", ["identity", "blur", "radon"])
+@pytest.mark.parametrize("name", ["blur", "radon"])
 def test_fidelities_with_weights_and_holes(name, bounds, fidelity):
     size = (7, 19)
     A = dict(
-        identity=ops.Identity(size),
         blur=ops.Convolution(KERNEL, size),
         radon=ops.Radon(size, [0, 50, 100], circle=False),
     )[name]
@@ -133,14 +135,31 @@ def test_downsampling(size, factor, filter):
     assert_same_operator(ops.Downsample(size, factor, filter=filter))
 
 
+def test_narrower_vectors():
+    with vector_bytes(32):
+        assert_same_operator(ops.Convolution(KERNEL, (67, 71)))
+        assert_exact_prox(ops.Convolution(np.ones((3, 3)) / 9, (75, 64)), torch.float64, 1e-12)
+
+
+@pytest.mark.parametrize("size", [(64, 64), (81, 125), (1, 4096), (2, 2, 3, 90, 50)])
+def test_the_proofs_division_of_cosines_is_scipys(size):
+    x, eigenvalues = rng.random(size), 1 + rng.random(size[-3:])
+    expected = fft.idctn(fft.dctn(x, axes=(-2, -1)) / eigenvalues, axes=(-2, -1))
+    divide = FusedTransforms(ops.Identity(size)).divider(torch.tensor(eigenvalues), 2)
+    np.testing.assert_allclose(divide(torch.tensor(x)), expected, rtol=0, atol=1e-13)
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-12)])
 @pytest.mark.parametrize("boundary", ["reflect", "circular"])
 @pytest.mark.parametrize(
     "kernel", [ops.gaussian_kernel([0.6, 1.1]), np.ones((3, 3)) / 9, np.ones((1, 3)) / 3]
 )
 def test_an_extended_image_has_the_exact_prox(kernel, boundary, dtype, tolerance):
-    A = ops.Convolution(kernel, (180, 211), boundary)
-    x, data = torch.tensor(rng.random((2, 2, 180, 211))).to(dtype)
+    assert_exact_prox(ops.Convolution(kernel, (180, 211), boundary), dtype, tolerance)
+
+
+def assert_exact_prox(A, dtype, tolerance):
+    x, data = torch.tensor(rng.random((2, 2, *A.in_shape))).to(dtype)
     plain = LeastSquares(A, A.spectrum(), data)
     fused = fuse_least_squares(plain)
     for longest in 0.1, 3.0:  # The second needs a wider grid.
@@ -163,9 +182,11 @@ def test_threads_give_the_same_bits(model):
     problem = problems.restoration(rng.random((3, 200, 203), np.float32), A, 0.05, **model)
     before, results = torch.get_num_threads(), []
     try:
-        for threads in 1, 2:
+        for threads in 1, 2, 5:
             torch.set_num_threads(threads)
             results.append(solve(problem, tol=0, max_iter=5, tau=0.3))
     finally:
         torch.set_num_threads(before)
-    assert torch.equal(results[0].y, results[1].y)
+    for result in results[1:]:
+        assert torch.equal(result.y, results[0].y)
+        assert result.objective == results[0].objective

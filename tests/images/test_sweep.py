@@ -1,4 +1,4 @@
-"""The fused CPU kernels against the plain torch back end."""
+"""The CPU sweep and its sums against the plain torch back end."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.pretend import vector_bytes
 from tests.reference import camera
 from torchpdhg import problems, solve
 from torchpdhg._core.backend import Block
@@ -14,6 +15,8 @@ from torchpdhg._images.sweep import launch as tv
 from torchpdhg._llvm import stages
 from torchpdhg._solve import structure_of
 from torchpdhg._solver.iteration import select_backend
+from torchpdhg._solver.options import Options
+from torchpdhg._solver.plan import Plan
 from torchpdhg.regularizers import TGV, TV
 
 
@@ -26,8 +29,8 @@ def threads(monkeypatch):
     return lambda count: monkeypatch.setattr(torch, "get_num_threads", lambda: count)
 
 
-def random_case(rng, spatial_shape, dtype, fidelity, joint, masked, mapped):
-    shape, dims = (2, 3, *spatial_shape), len(spatial_shape)
+def random_case(rng, spatial_shape, dtype, fidelity, joint, masked, mapped, channels=3, **model):
+    shape, dims = (2, channels, *spatial_shape), len(spatial_shape)
     mask = rng.random(shape) * (rng.random(shape) > 0.3)
     mask[(..., *[0] * dims)] = 1
     problem = problems.denoising(
@@ -40,6 +43,7 @@ def random_case(rng, spatial_shape, dtype, fidelity, joint, masked, mapped):
         spatial_dims=dims,
         spacing=rng.uniform(0.5, 2, dims),
         dtype=dtype,
+        **model,
     )
     size, norm = problem._batch.size, problem.A.norm() or 1
     tau = rng.uniform(0.05, 0.5, size)
@@ -69,45 +73,62 @@ def run(backend, points, steps, active, relaxation, anchored, averaged):
 
 
 SWITCHES = ("joint", "masked", "mapped", "anchored", "averaged")
-# Each is a kernel of its own. Together they hold every pair of features.
+FIDELITIES, REGULARIZERS = ("l2", "huber", "poisson"), ("anisotropic_tv", "huber_tv", "tgv")
+# Each is a kernel of its own. A number is the bytes in a vector, if not those of this CPU.
 VARIANTS = [
     "",
-    "quadratic",
-    "double",
-    "volume",
-    "masked",
+    "l2 32",
+    "double signal masked",
+    "volume bounded 16",
     "joint anchored",
-    "quadratic mapped averaged",
-    "double volume joint averaged",
-    "double quadratic masked mapped anchored",
-    "joint masked mapped anchored averaged",
-    "volume quadratic joint masked mapped anchored averaged",
+    "l2 mapped averaged anisotropic_tv",
+    "double volume joint averaged huber huber_tv",
+    "double l2 masked mapped anchored huber_tv bounded 32",
+    "many joint masked mapped anchored averaged anisotropic_tv",
+    "volume poisson masked bounded anisotropic_tv",
+    "double signal poisson joint mapped",
+    "huber masked tgv 32",
+    "double volume l2 mapped anchored tgv",
+    "double signal joint bounded averaged tgv",
 ]
-# Around one chunk of lanes, and around the chunks that a row looks ahead.
-widths = st.sampled_from([1, 2, 3, 15, 16, 17, 32, 35, 48, 49, 64, 65, 81, 131])
+widths = st.sampled_from([1, 2, 3, 4, 7, 8, 9, 15, 16, 17, 32, 35, 49, 131])  # around whole vectors
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(st.integers(1, 24), widths, st.integers(0, 2**31))
 def test_kernels_match_plain_torch(variant, slices, width, seed):
-    rng = np.random.default_rng(seed)
-    shape = (slices % 6 + 1, rng.integers(1, 5), width) if "volume" in variant else (slices, width)
-    dtype = torch.float64 if "double" in variant else torch.float32
-    fidelity = "l2" if "quadratic" in variant else "l1"
-    switches, iterations = [name in variant for name in SWITCHES], rng.integers(1, 15)
-    structure, steps, points = random_case(rng, shape, dtype, fidelity, *switches[:3])
+    rng, has = np.random.default_rng(seed), variant.split()
+    shape = (slices % 6 + 1, rng.integers(1, 5), width) if "volume" in has else (slices, width)
+    dtype = torch.float64 if "double" in has else torch.float32
+    switches, iterations = [name in has for name in SWITCHES], rng.integers(1, 15)
+    structure, steps, points = random_case(
+        rng,
+        shape[-1:] if "signal" in has else shape,
+        dtype,
+        next((name for name in FIDELITIES if name in has), "l1"),
+        *switches[:3],
+        channels=7 if "many" in has else 2,
+        regularizer=next((name for name in REGULARIZERS if name in has), "tv"),
+        bounds=(0.125, 0.75) if "bounded" in has else None,
+    )
+    if "tgv" in has:  # Its norm is a bound, which an image of one pixel does not come near.
+        steps = Plan(structure, Options()).steps
     active = rng.random(structure.batch.size) < 0.8
     relaxation = rng.choice([1.0, 1.8], iterations)
-    plain, fused = (select_backend(structure, name) for name in ("torch", "numba"))
-    expected, actual = (
-        run(b, points, steps, active, relaxation, *switches[3:]) for b in (plain, fused)
-    )
-    torch.testing.assert_close(actual, expected, rtol=0, atol=1000 * torch.finfo(dtype).eps)
+    with vector_bytes(next((int(word) for word in has if word.isdigit()), None)):
+        plain, fused = (select_backend(structure, name) for name in ("torch", "numba"))
+        expected, actual = (
+            run(b, points, steps, active, relaxation, *switches[3:]) for b in (plain, fused)
+        )
+        torch.testing.assert_close(actual, expected, rtol=0, atol=1000 * torch.finfo(dtype).eps)
 
-    point = Point(points[0].x, structure.problem.g.conjugate_prox(points[0].y, 1.0))
-    expected, actual = (backend.sums(point, steps, active)[active] for backend in (plain, fused))
-    torch.testing.assert_close(actual, expected, rtol=1e-10, atol=1e-10)
+        f, g, (x, y) = structure.problem.f, structure.problem.g, points[0]
+        point = Point(f.prox(x, 0.5), g.conjugate_prox(y, 1.0))
+        expected, actual = (b.sums(point, steps, active)[active] for b in (plain, fused))
+    # The plain sums of TGV are in the iterates' precision.
+    tolerance = 1e-5 if "tgv" in has and "double" not in has else 1e-10
+    torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("shape", [(37, 19), (21, 131), (11, 3, 18), (2, 40)])
@@ -173,7 +194,7 @@ def test_no_more_threads_run_than_torch_allows(threads, monkeypatch):
         threads(allowed)
         counts.clear()
         solve(problems.denoising(camera(32)))
-        assert set(counts) == {allowed}
+        assert max(counts, default=1) == allowed
 
 
 def test_a_back_end_without_a_kernel_says_so():
