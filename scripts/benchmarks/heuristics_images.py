@@ -21,6 +21,8 @@ from torchpdhg import imaging
 from torchpdhg import operators as ops
 from torchpdhg._images.denoising.rules import DenoisingRules
 from torchpdhg._images.restoration.certificate import Restoration
+from torchpdhg.functions import L1
+from torchpdhg.regularizers import TV, AnisotropicTV, Custom, HuberTV
 
 MAX_ITER = 4000
 WEIGHTS = {"l2": 0.01, "l1": 0.15, "huber": 0.05, "poisson": 0.02}  # for restoration
@@ -91,6 +93,11 @@ def denoising_heuristics() -> Iterator[Heuristic]:
     with_outliers = denoising(hot, {"l1": (0.53, 1.5)})
     scaled = denoising({f"{s:g} x": s * noisy["camera"] for s in (1e-4, 1e4)}, {"l1": (0.53, 1.5)})
     offset = denoising({f"{n} + 100": x + 100 for n, x in noisy.items()}, weights)
+    linear = denoising(noisy, {"l1": (0.3, 0.53, 1.5)}, regularizer="anisotropic_tv")
+    others = denoising(noisy, {"l2": weights["l2"]}, regularizer="anisotropic_tv")
+    others |= denoising(noisy, {"l1": weights["l1"]}, regularizer="huber_tv")
+    counts = denoising({n: x.clip(0) for n, x in noisy.items()}, {"poisson": (0.1, 0.5, 2)})
+    same = dict.fromkeys((TV, AnisotropicTV, HuberTV), 1.0)
     rules, memory = "_images.denoising.rules", "_images.denoising.in_memory"
     tuning = f"{rules}.DenoisingRules.tuning"
     small = denoising(tiny, {"l1": (1.5, 3)}, tol=1e-5, max_iter=20_000)
@@ -109,6 +116,9 @@ def denoising_heuristics() -> Iterator[Heuristic]:
         Heuristic(
             "check cost by size", {f"{rules}._CHECK_PIXELS": 0}, small | denoising(tiny, weights)
         ),
+        Heuristic("Halpern for ℓ1 terms", {f"{rules}.DenoisingRules._restarts": False}, linear),
+        Heuristic("a target per regulariser", {f"{rules}._GAP_RATIO_FACTORS": same}, others),
+        Heuristic("a target for counts", {f"{rules}._COUNTS_GAP_RATIO": 1.0}, counts),
         Heuristic("Halpern for small TV-L1", {"_images.circling._SMALL": 0}, small),
         Heuristic("constant start", {f"{memory}._FLATTENING": math.inf}, flat),
         Heuristic(
@@ -150,10 +160,10 @@ def restoration_heuristics() -> Iterator[Heuristic]:
         restoration(ct, "l2 huber", (0.01, 0.1)),
     )
     robust = restoration(reflect | zoom, "l1", (1, 4))
-    boxed = restoration(same, "l2 l1 huber poisson", (5, 20), bounds=(0, 1))
-    linear = restoration(same | reflect, "l1", (2, 6), regularizer="anisotropic_tv")
-    proven = denoising(noisy_pictures(), {"l1": (0.3, 0.53, 1.5)}, regularizer="anisotropic_tv")
-    flat = restoration(same | reflect, "l2 huber", (1e3, 1e5), bounds=(0, 1))
+    linear = restoration(reflect, "l1", (2, 6), regularizer="anisotropic_tv")
+    mixed = AnisotropicTV() + 0.1 * Custom(L1(), ops.Identity(size))
+    proven = restoration(same, "l1", (3, 6, 15), regularizer=mixed)
+    flat = restoration(reflect, "l2 huber", (1e3, 1e5), bounds=(0, 1))
     pair, blur = (
         np.stack([picture("camera", 32), picture("coins", 32)]),
         ops.Convolution(gaussian, (32, 32)),

@@ -1,8 +1,7 @@
 """The start, the steps and the certificate of a restoration problem."""
 
 import math
-from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -27,9 +26,9 @@ from torchpdhg._images.restoration.steps import (
     measure_scale,
     typical_gradient,
 )
-from torchpdhg._tensors import Parameter, copy, like, value_range, widest_dtype, zeros
-from torchpdhg.functions import L1, Function, Zero
-from torchpdhg.functions._numerics import rounding
+from torchpdhg._images.restoration.sums import PlainSums
+from torchpdhg._tensors import copy, value_range, zeros
+from torchpdhg.functions import L1
 from torchpdhg.functions._weighted import WeightedSum
 
 _RELAXATION = 1.9  # The iterations fall about in proportion, until they oscillate near 2.
@@ -38,42 +37,6 @@ _ROUNDINGS = 4  # in machine epsilons: what rounding may add to x, or to a term 
 # for a constant solution would cost some iterations' time and find none.
 _FLATTENING = 2.0
 _GAP_RATIO = 12.0  # f's share of the gap over g's, at the best steps for ℓ1 terms
-
-
-class TermSums(NamedTuple):
-    """What a certificate needs of one term h(Ax), per sample."""
-
-    value: Any
-    conjugate: Any  # infinite if y is outside its domain, and NaN if Ax is
-    coupling: Any  # ⟨y, Ax⟩
-    residual: Any  # This and the next are as in `measures.kkt_sums`.
-    Ax_size: Any
-    y_size: Any  # ‖y‖², in the scaled variables
-
-
-class Checked(NamedTuple):
-    """The columns of a check's table."""
-
-    objective: Any
-    bound: Any
-    g_gap: Any
-    primal_residual: Any
-    dual_residual: Any
-    y_size: Any
-    Ax_size: Any
-    x_size: Any
-    penalty: Any  # the regulariser's value
-
-    def with_term(self, term: TermSums) -> "Checked":
-        """Add one more block of g, whose Aᵀy is counted already."""
-        return self._replace(
-            objective=self.objective + term.value,
-            bound=self.bound - term.conjugate,
-            g_gap=self.g_gap + (term.value + term.conjugate - term.coupling),
-            dual_residual=self.dual_residual + term.residual,
-            y_size=self.y_size + term.y_size,
-            Ax_size=self.Ax_size + term.Ax_size,
-        )
 
 
 class Restoration(Structure):
@@ -103,7 +66,6 @@ class Restoration(Structure):
             and problem.g.has_conjugate
             and (is_confined or (task.operator is None and value_range(task.data_weight)[0] > 0))
         )
-        # Otherwise y may miss the dual's domain a little, and is shrunk into it for the bound.
         self._is_dual_feasible = is_confined and task.regularizer.preserves_range
         self._is_nonnegative = all(isinstance(t.function, WeightedSum) for t in problem.terms)
         self._is_denoising, self.prover = self.has_gap and task.operator is None, None
@@ -163,93 +125,7 @@ class Restoration(Structure):
         return torch.finfo(self.problem.dtype).eps * np.maximum(np.abs(level) / distance, 1.0)
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
-        p, x, duals = self.problem, point.x, self.problem.duals(point.y)
-        blocks = zip(
-            p.terms, duals[p.is_split :], self.scales(steps).dual[p.is_split :], strict=True
-        )
-        terms = [
-            self._term_sums(term.function, term.operator.apply(x), y, steps, scale)
-            for term, y, scale in blocks
-        ]
-        if p.is_split:
-            terms.append(self.data_sums(p.K.apply(p.variable.image(x)), duals[0], steps))
-        return self.combine(p.f, point, steps, p.A.adjoint(point.y), terms)
-
-    def _term_sums(
-        self, h: Function, Ax: Tensor, y: Tensor, steps: Steps, scale: Parameter
-    ) -> TermSums:
-        value = self._total(h.terms(Ax))
-        return TermSums(
-            value=value,
-            conjugate=self._total(h.conjugate_terms(y)) if h.has_conjugate else value * math.nan,
-            coupling=self._total(y * Ax),
-            residual=self._dual_residual(h, Ax, y, steps, scale),
-            Ax_size=self._squared(Ax, scale),
-            y_size=self._squared(y, 1 / scale),
-        )
-
-    def data_sums(self, fit: Tensor, y: Tensor, steps: Steps) -> TermSums:
-        """Return the sums of the data block, where `fit` is Kx."""
-        task, h, scale = self.task, self.problem.data_term, self.scales(steps).dual[0]
-        feasible, conjugate = fit, self._total(h.conjugate_terms(y))
-        counted = like(task.data_weight, y) > 0
-        if task.fidelity.takes_counts:  # Kx is positive only in the limit, or up to rounding.
-            feasible = fit.clamp(min=torch.finfo(fit.dtype).tiny)
-            shortfall = self.batch.flatten((feasible - fit) * counted).amax(1)
-            outside = shortfall > rounding(fit) * self.batch.flatten(fit).amax(1)
-            conjugate = conjugate.masked_fill(outside, math.nan)
-        return TermSums(
-            value=self._total(h.terms(feasible)),
-            conjugate=conjugate,
-            coupling=self._total(y * fit),
-            residual=self._dual_residual(h, fit, y, steps, scale),
-            Ax_size=self._squared((fit - task.data) * counted, scale),
-            y_size=self._squared(y, 1 / scale),
-        )
-
-    def combine(
-        self, f: Function, point: Point, steps: Steps, ATy: Tensor, terms: list[TermSums]
-    ) -> Tensor:
-        """Make the table of `sums` from Aᵀy and the terms of g, which a kernel may have summed."""
-        g = TermSums(*(sum(column[1:], column[0]) for column in zip(*terms, strict=True)))
-        x, objective, move, conjugate = point.x, g.value, ATy, g.conjugate
-        if not isinstance(f, Zero):
-            tau, objective = steps.primal(x), objective + self._total(f.terms(x))
-            move = (x - f.prox(_add_scaled(x, -tau, ATy), tau)).div_(tau)
-        bound = torch.full_like(g.value, -math.inf)
-        if self.has_gap and self._is_dual_feasible:
-            bound = -self._total(f.conjugate_terms(-ATy)) - conjugate
-        elif self.has_gap:
-            shrunk = self._shrunk_dual(point, ATy)
-            bound, conjugate = (part.masked_fill(g.conjugate.isnan(), math.nan) for part in shrunk)
-        columns = Checked(
-            objective,
-            bound,
-            g.value + conjugate - g.coupling,
-            self._squared(move, self.scales(steps).primal),
-            g.residual,
-            g.y_size,
-            g.Ax_size,
-            self._squared(x, 1.0),
-            reduce(torch.add, (term.value for term in terms[: len(self.problem.terms)])),
-        )
-        return torch.stack(columns, dim=1)
-
-    def _shrunk_dual(self, point: Point, ATy: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the dual bound and g*(y), with y shrunk into the domain of g*."""
-        g, (x, y) = self.problem.g, point
-        excess = self.batch.flatten(g.dual_excess(y)).amax(1).nan_to_num(posinf=1.0).clamp(min=1)
-        y, ATy = (part / self.batch.spread(excess, part) for part in (y, ATy))
-        return measures.dual_value(self.problem, Point(x, y), ATy), self._total(
-            g.conjugate_terms(y)
-        )
-
-    def _dual_residual(
-        self, h: Function, Ax: Tensor, y: Tensor, steps: Steps, scale: Parameter
-    ) -> Tensor:
-        sigma = self.batch.spread(steps.sigma, y) * like(scale, y)
-        move = (y - h.conjugate_prox(_add_scaled(y, sigma, Ax), sigma)).div_(sigma)
-        return self._squared(move, scale)
+        return self.plain_sums.table(point, steps)
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
         objective, bound, g_gap, primal, dual, y_size, Ax_size, x_size, self._penalty = table.T
@@ -304,6 +180,12 @@ class Restoration(Structure):
     def present(self, point: Point) -> Point:
         return point if self.prover is None else point._replace(x=self.prover.proven_point(point.x))
 
+    @property
+    def plain_sums(self) -> PlainSums:
+        return PlainSums(
+            self.problem, self.batch, self.scales, self.has_gap, self._is_dual_feasible
+        )
+
     @cached_property
     def _guess(self) -> Guess:
         with torch.no_grad():
@@ -316,20 +198,3 @@ class Restoration(Structure):
     @cached_property
     def _scales(self) -> BlockScales:
         return block_scales(self.problem)
-
-    def _total(self, terms: Tensor) -> Tensor:
-        """Sum each sample's terms: all in float64 for a proof, and else each row as it is."""
-        by_rows = not self.has_gap and terms.ndim > len(self.batch.shape)
-        return self.batch.sum(terms.sum(-1, keepdim=True) if by_rows else terms)
-
-    def _squared(self, vector: Tensor, scale: Parameter) -> Tensor:
-        """Return the scaled ‖·‖² of each sample. It proves nothing, so it may be rough."""
-        if isinstance(scale, Tensor):
-            vector, scale = vector * scale.sqrt(), 1.0
-        rows = torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
-        return self.batch.sum(rows.to(widest_dtype(vector.device)).square()) * scale
-
-
-def _add_scaled(x: Tensor, factor: Parameter, v: Tensor) -> Tensor:
-    """Return x + factor·v, in one pass."""
-    return torch.addcmul(x, factor, v) if isinstance(factor, Tensor) else x.add(v, alpha=factor)

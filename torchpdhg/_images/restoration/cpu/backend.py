@@ -12,12 +12,13 @@ from torch import Tensor
 
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._images.restoration.certificate import Checked, Restoration
+from torchpdhg._images.restoration.certificate import Restoration
 from torchpdhg._images.restoration.cpu.data_block import DataBlock
 from torchpdhg._images.restoration.cpu.layout import planes_of
 from torchpdhg._images.restoration.cpu.least_squares import FusedLeastSquares, fuse_least_squares
 from torchpdhg._images.restoration.cpu.operators import fuse_operator
 from torchpdhg._images.restoration.cpu.transforms import FusedTransforms
+from torchpdhg._images.restoration.sums import Checked
 from torchpdhg._images.sweep.arguments import Coupling, StepSizes
 from torchpdhg._images.sweep.launch import Sweep, knows
 from torchpdhg._llvm.kernel import Stage

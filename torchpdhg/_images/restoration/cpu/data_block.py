@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._images.restoration.certificate import Restoration, TermSums
+from torchpdhg._images.restoration.certificate import Restoration
 from torchpdhg._images.restoration.cpu.layout import planes_of
 from torchpdhg._images.restoration.cpu.operators import FusedOperator
+from torchpdhg._images.restoration.sums import TermSums
 from torchpdhg._images.sweep.arguments import DataTerm, Weight
 from torchpdhg._images.sweep.fidelities import FIDELITIES
 from torchpdhg._images.sweep.sums import Totals, reduced
@@ -54,7 +55,7 @@ class DataBlock:
         y = self._problem.duals(point.y)[0]
         if self._structure.task.fidelity.takes_counts:  # Its fit may be outside its domain.
             run_all(forward, parts)
-            sums = self._structure.data_sums(self._fit, y, steps)
+            sums = self._structure.plain_sums.data_sums(self._fit, y, steps)
             self._fit.copy_(y)
             run_all(backward, parts)
             return TermSums(*(column.numpy() for column in sums))
