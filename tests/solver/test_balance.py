@@ -25,6 +25,7 @@ def test_no_fixed_ratio_is_much_faster(fidelity, regularizer, weight):
     automatic = solve(problem)
     assert automatic.converged
     limit = int((automatic.iterations - 1) / 1.5)
+    first_check = automatic.history.iterations[1]
     for tau in np.logspace(-5, 0.5, 12):
         fixed = solve(problem, tau=tau, max_iter=limit)
-        assert limit < 10 or not fixed.converged, tau
+        assert limit < first_check or not fixed.converged, tau

@@ -137,7 +137,10 @@ def needs_float64(task: Task, contrast: Contrast, size: float) -> bool:
     faintest, least = _FAINTEST, np.zeros(())
     if not task.can_be_centred:
         # What an operator's rounding leaves of a constant is best taken for a constant.
-        faintest, least = _FAINTEST_UNCENTRED, rounding(task.data) * np.abs(contrast.median)
+        faintest, least = (
+            _FAINTEST_UNCENTRED,
+            rounding(torch.empty(0, dtype=torch.float32)) * np.abs(contrast.median),
+        )
     width, (smallest, largest) = contrast.ceiling - contrast.floor, _SINGLE_SIZES
     faint = (np.abs(contrast.median) > faintest * width) | (width < smallest)
     return size > largest or bool((faint & (width > least)).any())

@@ -20,6 +20,7 @@ from torchpdhg._core.structure import Accelerator, Structure, Tuning
 from torchpdhg._images.contrast import Contrast
 from torchpdhg._images.denoising.outliers import Outliers, PixelGraph
 from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.reach import within_reach
 from torchpdhg._tensors import NUMPY_DTYPES
 from torchpdhg.functions import L1, Huber
 from torchpdhg.regularizers import TV, AnisotropicTV, HuberTV
@@ -27,17 +28,17 @@ from torchpdhg.regularizers import TV, AnisotropicTV, HuberTV
 # At the best steps, f's share of the gap over g's is about this over √iterations. With ℓ2 it is
 # quadratic in the error, and so small, except where counts are zero, and in a share of
 # `_MANY_HOLES` or more of pixels without data. With restarts it stays as it is.
-_L1_GAP_RATIO, _L2_GAP_RATIO, _COUNTS_GAP_RATIO, _HOLES_GAP_RATIO = 150.0, 1.0, 8.0, 80.0
+_L1_GAP_RATIO, _L2_GAP_RATIO, _COUNTS_GAP_RATIO, _HOLES_GAP_RATIO = 150.0, 1.0, 16.0, 80.0
 _GAP_DECAY, _MANY_HOLES, _HALPERN_GAP_RATIO = 0.5, 0.04, 6.0
 # The more corners a regulariser has, the larger is its own share.
-_GAP_RATIO_FACTORS: dict[type, float] = {HuberTV: 4.0, TV: 1.0, AnisotropicTV: 0.25}
+_GAP_RATIO_FACTORS: dict[type, float] = {HuberTV: 6.0, TV: 1.0, AnisotropicTV: 0.25}
 # The first primal weights, in units of the guesses in `tuning`. The balance soon mends them.
 _L1_FIRST_WEIGHT, _L2_FIRST_WEIGHT = 1.5, 6.0
 # Without the curvature of ℓ2 the iterates oscillate, and more relaxation damps that less.
 _L1_RELAXATION, _L2_RELAXATION = 1.75, 1.9
 # The primal weight that damps the longest wave in the image fastest, over lam times the width. A
 # larger one damps nothing faster, though with strong smoothing the gap keeps asking for it.
-_SLOWEST_WAVE = 0.7
+_SLOWEST_WAVE = 0.45
 # In widths of the bulk: how far out outliers begin, and how far the farthest must be to matter.
 _OUTLIER_FENCE, _OUTLIER_REACH = 0.5, 3.0
 # A check costs the kernel and its threads some iterations, and Python some pixel updates.
@@ -121,7 +122,10 @@ class DenoisingRules(Structure, ABC):
                 largest_primal_weight=_SLOWEST_WAVE * curvature * width,
             )
         # y is about as long as the weight, and x moves about as far as neighbours differ.
-        omega = _L1_FIRST_WEIGHT * weight / np.maximum(self._contrast.roughness, 0.01 * self._width)
+        distance = np.maximum(self._contrast.roughness, 0.01 * self._width)
+        with np.errstate(all="ignore"):
+            near = within_reach(distance, self.task, weight / lam, self._contrast.median)
+        omega = _L1_FIRST_WEIGHT * weight / np.where(holes > 0, distance, near)
         omega = np.where(omega > 0, omega, 1.0)
         # ℓ1 terms alone make a linear program, where only restarts keep the iterates from circling.
         if fidelity.is_piecewise_linear and type(self.problem.g) is L1 and self._restarts:
@@ -163,10 +167,10 @@ class DenoisingRules(Structure, ABC):
 
     @cached_property
     def _curvature(self) -> np.ndarray | float:
-        """φ″ at a typical pixel, for a fidelity that grows faster than linearly."""
+        """φ″ at the pixels where it is least, for a fidelity that grows faster than linearly."""
         if not self.task.fidelity.takes_counts:
             return 1.0
-        return 1 / np.maximum(self._contrast.median, self._width / 2)
+        return 1 / np.maximum(self._contrast.ceiling, self._width)
 
     @cached_property
     def _outliers(self) -> list[Outliers]:

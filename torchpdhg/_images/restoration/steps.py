@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpdhg._core.scaling import Scaling
 from torchpdhg._images.contrast import measure_contrast
 from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.reach import within_reach
 from torchpdhg._images.task import Task
 from torchpdhg._tensors import Parameter, tensor_like, value_range
 from torchpdhg.operators import Downsample
@@ -25,9 +26,6 @@ _DATA_NORM, _DATA_NORM_L1, _DATA_NORM_ZOOM = 0.6, 1.0, 0.35
 # It is larger where most pixels soon settle and y then has far to go: with an ℓ1 fidelity, and in
 # denoising.
 _FIRST_WEIGHT, _FIRST_WEIGHT_SETTLED, _FIRST_WEIGHT_ZOOM = 1.5, 4.0, 0.75
-# A small weight cannot move a pixel far, and that move, times the first number, is then the size of
-# x. It is at least the second times the usual size, since an ℓ1 fidelity may hold every pixel.
-_MOVE_MARGIN, _LEAST_MOVE = 1.5, 1e-3
 # Of the width, times the data term's gradient: the most that y has to carry. Without this limit,
 # joint channels with a huge weight do not converge.
 _LONGEST = 0.5
@@ -109,8 +107,7 @@ def first_primal_weight(problem: ImageProblem, scale: ImageScale, weight: np.nda
     size = np.where(weight > 0, weight, 0.01 * gradient)
     is_direct, fidelity = task.operator is None and task.mask is None, task.fidelity
     if is_direct and not problem.variable.fields:
-        move = _farthest_move(task, weight, scale.level)
-        distance = np.clip(_MOVE_MARGIN * move, _LEAST_MOVE * distance, distance)
+        distance = within_reach(distance, task, weight / value_range(task.lam)[0], scale.level)
     is_smooth = all(term.function.lipschitz < math.inf for term in problem.terms)
     is_settled = fidelity.is_piecewise_linear or (is_direct and not fidelity.ignores_outliers)
     factor = _FIRST_WEIGHT_ZOOM if _is_plain_zoom(task) else _FIRST_WEIGHT
@@ -119,13 +116,6 @@ def first_primal_weight(problem: ImageProblem, scale: ImageScale, weight: np.nda
     # However large the weight, y need only carry the data term's gradient across the image.
     width = max(np.multiply(task.grid.spatial_shape, task.grid.spacing))
     return np.minimum(factor * size, _LONGEST * width * gradient) / distance
-
-
-def _farthest_move(task: Task, weight: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """Return how far the regulariser can pull a pixel of that level away from its data."""
-    pull = weight * sum(2 / step for step in task.grid.spacing) / value_range(task.lam)[0]
-    data = torch.from_numpy(np.abs(level))
-    return (task.fidelity.inverse_derivative(torch.from_numpy(pull), data) - data).numpy()
 
 
 def _is_plain_zoom(task: Task) -> bool:
