@@ -33,12 +33,12 @@ _GAP_DECAY, _MANY_HOLES, _HALPERN_GAP_RATIO = 0.5, 0.04, 6.0
 # The more corners a regulariser has, the larger is its own share.
 _GAP_RATIO_FACTORS: dict[type, float] = {HuberTV: 6.0, TV: 1.0, AnisotropicTV: 0.25}
 # The first primal weights, in units of the guesses in `tuning`. The balance soon mends them.
-_L1_FIRST_WEIGHT, _L2_FIRST_WEIGHT = 1.5, 6.0
+_L1_FIRST_WEIGHT, _L2_FIRST_WEIGHT, _CURVED_FIRST_WEIGHT = 1.5, 1.0, 6.0
 # Without the curvature of ℓ2 the iterates oscillate, and more relaxation damps that less.
 _L1_RELAXATION, _L2_RELAXATION = 1.75, 1.9
 # The primal weight that damps the longest wave in the image fastest, over lam times the width. A
 # larger one damps nothing faster, though with strong smoothing the gap keeps asking for it.
-_SLOWEST_WAVE = 0.45
+_SLOWEST_WAVE = 0.7
 # In widths of the bulk: how far out outliers begin, and how far the farthest must be to matter.
 _OUTLIER_FENCE, _OUTLIER_REACH = 0.5, 3.0
 # A check costs the kernel and its threads some iterations, and Python some pixel updates.
@@ -108,21 +108,25 @@ class DenoisingRules(Structure, ABC):
     def tuning(self, precondition: bool) -> Tuning:
         (lam, weight, holes), fidelity = self._weights, self.task.fidelity
         ratio = _GAP_RATIO_FACTORS[type(self.problem.terms[0].regularizer)]
+        # y is about as long as the weight, and x moves about as far as neighbours differ.
+        distance = np.maximum(self._contrast.roughness, 0.01 * self._width)
         if not fidelity.ignores_outliers:
             curvature = lam * self._curvature
-            omega = _L2_FIRST_WEIGHT * curvature / (self.problem.A.norm() or 1.0)
-            least = _COUNTS_GAP_RATIO if fidelity.takes_counts else _L2_GAP_RATIO
             width = max(np.multiply(self.spatial_shape, self.spacing))
+            largest = _SLOWEST_WAVE * curvature * width
+            omega = np.maximum(
+                _CURVED_FIRST_WEIGHT * curvature / (self.problem.A.norm() or 1.0),
+                np.minimum(_L2_FIRST_WEIGHT * weight / distance, largest),
+            )
+            least = _COUNTS_GAP_RATIO if fidelity.takes_counts else _L2_GAP_RATIO
             return Tuning(
                 "pdhg",
                 _L2_RELAXATION,
                 np.where(omega > 0, omega, 1.0),
                 ratio * np.interp(holes, (0, _MANY_HOLES), (least, _HOLES_GAP_RATIO)),
                 _GAP_DECAY,
-                largest_primal_weight=_SLOWEST_WAVE * curvature * width,
+                largest_primal_weight=largest,
             )
-        # y is about as long as the weight, and x moves about as far as neighbours differ.
-        distance = np.maximum(self._contrast.roughness, 0.01 * self._width)
         with np.errstate(all="ignore"):
             near = within_reach(distance, self.task, weight / lam, self._contrast.median)
         omega = _L1_FIRST_WEIGHT * weight / np.where(holes > 0, distance, near)
