@@ -31,10 +31,13 @@ class _Compilation:
     seconds: float = 0.0
     announced: bool = False
     silent: bool = False
+    store_error: OSError | None = None
 
 
 _process = _Compilation()
-_building = threading.RLock()
+# Held while code is compiled or loaded. `fork` waits for it, since a child would inherit the locks
+# of that work and no thread to release them.
+compiler_lock = threading.RLock()
 
 
 def cached_bytes(name: str, build: Callable[[], bytes]) -> bytes:
@@ -81,6 +84,12 @@ def compile_seconds() -> float:
     return _process.seconds
 
 
+def take_store_error() -> OSError | None:
+    """Return, once, the last error that kept a compiled kernel from being stored."""
+    error, _process.store_error = _process.store_error, None
+    return error
+
+
 @contextlib.contextmanager
 def announcing(wanted: bool) -> Iterator[None]:
     """Allow or withhold the note on a terminal that kernels are being compiled."""
@@ -124,11 +133,13 @@ def _find(name: str) -> bytes | None:
 def _store(path: Path, content: bytes) -> None:
     # A file from `tempfile` could be read by its owner alone.
     partial = path.with_name(f"{os.urandom(8).hex()}.partial")
-    with contextlib.suppress(OSError):  # A full disk costs the next process time, and no more.
-        try:
-            partial.write_bytes(_digest(path.name, content) + content)
-            partial.replace(path)
-        finally:
+    try:
+        partial.write_bytes(_digest(path.name, content) + content)
+        partial.replace(path)
+    except OSError as error:  # A full disk costs the next process time, and no more.
+        _process.store_error = error
+    finally:
+        with contextlib.suppress(OSError):
             partial.unlink(missing_ok=True)
 
 
@@ -142,7 +153,7 @@ def _timed() -> Iterator[None]:
     start = time.perf_counter()
     _file_lock()
     importing = time.perf_counter() - start
-    with _building:
+    with compiler_lock:
         before, start = _process.seconds, time.perf_counter()
         _announce()
         try:
@@ -163,25 +174,26 @@ def _locked(folder: Path | None, name: str) -> Iterator[None]:
 
 @cache
 def _file_lock() -> Any:
-    """Import the lock's class, which is slow, and make `fork` wait for a build in another thread.
-
-    A child would inherit the locks of that build, and no thread to release them. The last hook to
-    be registered runs first, and this one must run before filelock's own.
-    """
+    """Import the lock's class, which is too slow for a process that only loads kernels."""
     from filelock import FileLock
 
+    # The last hook runs first. Once filelock's own has run, a build could not release its lock.
+    _make_fork_wait()
+    return FileLock
+
+
+def _make_fork_wait() -> None:
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(
-            before=_building.acquire,
-            after_in_parent=_building.release,
+            before=compiler_lock.acquire,
+            after_in_parent=compiler_lock.release,
             after_in_child=_start_child,
         )
-    return FileLock
 
 
 def _start_child() -> None:
     _process.seconds = 0.0
-    _building.release()
+    compiler_lock.release()
 
 
 def _announce() -> None:
@@ -201,3 +213,6 @@ def _announce() -> None:
             # This redraws any progress bar below the note. tqdm's lock would fix the start method
             # of multiprocessing.
             tqdm.write(note, file=sys.stderr, nolock=True)
+
+
+_make_fork_wait()

@@ -1,7 +1,6 @@
 """Fit a sparse linear model to a LIBSVM file, to a proven gap, and save it."""
 
 import argparse
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -28,6 +27,7 @@ from torchpdhg.cli._console import (
 )
 from torchpdhg.cli._scores import in_words, scores
 from torchpdhg.cli._startup import importing
+from torchpdhg.cli._timing import Stopwatch, Timing
 from torchpdhg.cli._torchrun import add_rank_timeout, joined, launched, own_device, worst_status
 
 SUMMARY = "fit a linear model to a LIBSVM file"
@@ -90,7 +90,7 @@ class _Fitted(NamedTuple):
     index_base: int
     predicted: Any
     labels: Any
-    seconds: float
+    timing: Timing
     warnings: list[warnings.WarningMessage]
 
 
@@ -123,13 +123,13 @@ def _fit_on_ranks(args: argparse.Namespace) -> int:
         return worst_status(status, ranks)
 
 
-def _watch(fit: Callable[[], object]) -> tuple[float, list[warnings.WarningMessage]]:
-    """Call `fit`, and return its seconds and its warnings."""
-    started = time.perf_counter()
+def _watch(fit: Callable[[], object]) -> tuple[Timing, list[warnings.WarningMessage]]:
+    """Call `fit`, and return its time and its warnings."""
+    stopwatch = Stopwatch()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         fit()
-    return time.perf_counter() - started, caught
+    return stopwatch.read(), caught
 
 
 def _conclude(args: argparse.Namespace, fitted: _Fitted) -> int:
@@ -178,7 +178,7 @@ def _estimator(args: argparse.Namespace) -> Any:
 
 
 def _report(args: argparse.Namespace, fitted: _Fitted, converged: bool) -> None:
-    model, seconds = fitted.model, fitted.seconds
+    model, timing = fitted.model, fitted.timing
     measures = scores(model, fitted.predicted, fitted.labels)
     nonzeros = int((model.coef_ != 0).sum())
     if args.json:
@@ -193,12 +193,12 @@ def _report(args: argparse.Namespace, fitted: _Fitted, converged: bool) -> None:
             gap=model.dual_gap_,
             iterations=model.n_iter_,
             converged=converged,
-            seconds=seconds,
+            **timing._asdict(),
         )
         show_json(record | measures)
     elif not args.quiet:
         show(
             f"{args.output}: objective {model.objective_:.8g}, gap {model.dual_gap_:.2e}, "
-            f"{model.n_iter_} iterations, {seconds:.3f} s, {nonzeros} of {model.coef_.size} "
+            f"{model.n_iter_} iterations, {timing.in_words()}, {nonzeros} of {model.coef_.size} "
             f"coefficients nonzero, training {in_words(measures)}"
         )

@@ -3,7 +3,6 @@
 import argparse
 import csv
 import io
-import time
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,6 +15,7 @@ from torchpdhg.cli._arguments import (
 )
 from torchpdhg.cli._console import DONE, STOPPED_SHORT, show, show_json, shows_progress, warn
 from torchpdhg.cli._startup import importing
+from torchpdhg.cli._timing import Stopwatch, Timing
 from torchpdhg.cli._torchrun import own_device
 from torchpdhg.io._atomic import atomic_write
 
@@ -49,15 +49,15 @@ def run(args: argparse.Namespace) -> int:
     from torchpdhg._solve import solve
     from torchpdhg._solver.result import Status
 
-    started = time.perf_counter()
+    stopwatch = Stopwatch()
     result = solve(
         program,
         tol=args.tol,
         max_iter=args.max_iter,
-        callback=args.time_limit and (lambda _: time.perf_counter() - started > args.time_limit),
+        callback=args.time_limit and (lambda _: stopwatch.read().seconds > args.time_limit),
         progress=shows_progress(args),
     )
-    seconds = time.perf_counter() - started
+    timing = stopwatch.read()
     if result.status is Status.DIVERGED:  # The solution would be NaN.
         raise ValueError(f"{args.file}: the iterates became NaN or infinite; rescale the program")
 
@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
         warn(args.file, _OUT_OF_TIME if result.status is Status.STOPPED else result.message)
     if not solvable and (args.output is not None or args.quiet):
         warn(args.file, f"it is {result.status}, so there is no solution to write")
-    _report(args, program, result, seconds)
+    _report(args, program, result, timing)
     return STOPPED_SHORT if stopped_short else DONE
 
 
@@ -87,7 +87,7 @@ def _read(args: argparse.Namespace) -> "Program":
     return program
 
 
-def _report(args: argparse.Namespace, program: "Program", result: "Result", seconds: float) -> None:
+def _report(args: argparse.Namespace, program: "Program", result: "Result", timing: Timing) -> None:
     status, solvable = _STATUSES.get(result.status, str(result.status)), result.certificate is None
     objective, residual = float(result.objective), float(result.residual)
     iterations = int(result.iterations)
@@ -103,12 +103,12 @@ def _report(args: argparse.Namespace, program: "Program", result: "Result", seco
                 residual=residual if solvable else None,
                 iterations=iterations,
                 converged=bool(result.converged),
-                seconds=seconds,
+                **timing._asdict(),
             )
         )
     elif not args.quiet:
         values = f", objective {objective:.10g}, KKT error {residual:.2e}" if solvable else ""
-        show(f"{args.file}: {status}{values}, {iterations} iterations, {seconds:.3f} s")
+        show(f"{args.file}: {status}{values}, {iterations} iterations, {timing.in_words()}")
 
 
 def _write_solution(path: Path, program: "Program", result: "Result") -> None:

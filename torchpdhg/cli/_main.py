@@ -6,7 +6,18 @@ import sys
 from collections.abc import Sequence
 
 from torchpdhg import __version__
-from torchpdhg.cli import _deblur, _denoise, _fit, _inpaint, _lp, _predict, _startup, _upscale
+from torchpdhg._numba.cache import announcing
+from torchpdhg.cli import (
+    _deblur,
+    _denoise,
+    _fit,
+    _inpaint,
+    _lp,
+    _predict,
+    _startup,
+    _upscale,
+    _warmup,
+)
 from torchpdhg.cli._arguments import parse_with_files
 from torchpdhg.cli._console import FAILED, REFUSED, UsageError, describe, say
 
@@ -20,6 +31,7 @@ COMMANDS = {
     "fit": _fit,
     "predict": _predict,
     "lp": _lp,
+    "warmup": _warmup,
 }
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
@@ -76,4 +88,5 @@ def _run(argv: list[str]) -> int:
         args = parse_with_files(parsers[name], argv[1:])
     except SystemExit as stop:  # argparse has printed the help, the version or the mistake
         return int(stop.code or 0)
-    return COMMANDS[name].run(args)
+    with announcing(not args.quiet):
+        return COMMANDS[name].run(args)

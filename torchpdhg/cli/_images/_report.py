@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchpdhg._numba.cache import compile_seconds
 from torchpdhg.cli._console import (
     DONE,
     FAILED,
@@ -19,6 +20,7 @@ from torchpdhg.cli._console import (
     warn,
 )
 from torchpdhg.cli._images._plan import Job
+from torchpdhg.cli._timing import Timing
 
 
 @dataclass
@@ -32,6 +34,7 @@ class Outcome:
     converged: bool = True
     stopped_short: bool = False
     seconds: float = 0.0
+    compile_seconds: float = 0.0
     backend: str = ""
     spacing: tuple[float, ...] | None = None
     pixels: int = 0
@@ -42,7 +45,12 @@ class Outcome:
     quality: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self._compiled = compile_seconds()
+
     def add(self, result: Any, seconds: float, tol: float) -> None:
+        """Count a solve, whose `seconds` include all compiling since the last one or the start."""
+        before, self._compiled = self._compiled, compile_seconds()
         if tol > 0 and not result.converged.all():
             self.stopped_short = True
             self.warnings.append(result.message)
@@ -50,7 +58,8 @@ class Outcome:
         self.gap = max(float(result.gap.max()), self.gap)
         self.iterations = max(int(result.iterations.max()), self.iterations)
         self.converged &= bool(result.converged.all())
-        self.seconds += seconds
+        self.seconds += seconds - (self._compiled - before)
+        self.compile_seconds += self._compiled - before
         self.backend = result.backend
         self.residual = max(float(result.residual.max()), self.residual)
         if getattr(result, "weight", None) is not None:
@@ -127,6 +136,7 @@ def _record(job: Job, outcome: Outcome) -> dict[str, Any]:
         "iterations": outcome.iterations,
         "converged": outcome.converged,
         "seconds": outcome.seconds,
+        "compile_seconds": outcome.compile_seconds,
         "backend": outcome.backend,
         "unchanged": outcome.share_unchanged,
         "spacing": outcome.spacing,
@@ -142,7 +152,7 @@ def _sentence(job: Job, outcome: Outcome) -> str:
         f"objective {outcome.objective:.8g}",
         f"gap {outcome.gap:.2e}" if outcome.gap < math.inf else f"KKT error {outcome.residual:.2e}",
         f"{outcome.iterations} iterations",
-        f"{outcome.seconds:.3f} s ({outcome.backend})",
+        Timing(outcome.seconds, outcome.compile_seconds).in_words(outcome.backend),
     ]
     if outcome.share_unchanged is not None:
         measures.append(f"{outcome.share_unchanged:.1%} of pixels unchanged")
