@@ -16,7 +16,9 @@ from torchpdhg.lp import linprog
 _FIDELITIES = ("l1", "l2", "huber", "poisson")
 _REGULARIZERS = ("tv", "anisotropic_tv", "huber_tv", "tgv")
 _IMAGE, _VOLUME, _SIGNAL = (32, 32), (8, 16, 16), (256,)
+_LARGE_IMAGE = (96, 96)  # large enough to be blurred by Fourier transforms
 _SHORT: dict[str, Any] = dict(max_iter=30)
+_BRIEF: dict[str, Any] = dict(tol=0, max_iter=2)
 _LONG: dict[str, Any] = dict(tol=0, max_iter=2000)  # A slow solve changes its method on the way.
 _LARGE_MATRIX = (2048, 512)  # large enough to be shared among threads
 
@@ -62,11 +64,12 @@ def _signals(precision: str) -> None:
 
 
 def _restore(precision: str) -> None:
+    for shape in _IMAGE, _LARGE_IMAGE:
+        for (image, layout), operator in product(_pictures(shape, precision), _degradations(shape)):
+            for mask in None, image > 0.2:
+                restore(image, operator, 0.01, mask=mask, **layout, **_BRIEF)
+    blur = next(_degradations(_IMAGE))
     for image, layout in _pictures(_IMAGE, precision):
-        for operator in _degradations():
-            restore(image, operator, 0.01, **layout, **_SHORT)
-            restore(image, operator, 0.01, mask=image > 0.2, **layout, **_SHORT)
-        blur = next(_degradations())
         restore(image, blur, "auto", **layout, **_SHORT)
         for model in _each_model():
             restore(image, blur, 0.01, **model, **layout, **_SHORT)
@@ -77,9 +80,13 @@ def _backward(precision: str) -> None:
         for image, layout in _pictures(shape, precision):
             noisy = torch.from_numpy(image).requires_grad_()
             denoise(noisy, 0.5, fidelity=fidelity, **layout, **_SHORT).square().sum().backward()
+    blur, weights = next(_degradations(_IMAGE)), 0.1 + _noise(_IMAGE, precision)
     for image, layout in _pictures(_IMAGE, precision):
-        blurred = torch.from_numpy(image).requires_grad_()
-        restore(blurred, next(_degradations()), 0.01, **layout, **_SHORT).square().sum().backward()
+        noisy = torch.from_numpy(image).requires_grad_()
+        restore(noisy, blur, 0.01, **layout, **_SHORT).square().sum().backward()
+        for weight, mask in (weights, None), (0.1, image > 0.2):
+            denoised = denoise(noisy, weight, fidelity="l2", mask=mask, **layout, **_SHORT)
+            denoised.square().sum().backward()
 
 
 def _regression(precision: str) -> None:
@@ -143,13 +150,13 @@ def _each_model() -> Iterator[dict[str, Any]]:
         yield dict(fidelity=fidelity, regularizer=regularizer, bounds=bounds)
 
 
-def _degradations() -> Iterator[operators.LinearOperator]:
-    """Yield operators onto `_IMAGE`: blurs that are separable or not, narrow or wide, and zooms."""
+def _degradations(shape: tuple[int, ...]) -> Iterator[operators.LinearOperator]:
+    """Yield operators onto `shape`: blurs that are separable or not, narrow or wide, and zooms."""
     kernels = operators.gaussian_kernel(1.0), operators.motion_kernel(5, 30), _noise((25, 25), "f8")
     for kernel, boundary in product(kernels, ("reflect", "circular")):
-        yield operators.Convolution(kernel, _IMAGE, boundary)
-    for factor, name in product((2, 3, 4), ("bicubic", "area")):
-        yield operators.Downsample([factor * side for side in _IMAGE], factor, filter=name)
+        yield operators.Convolution(kernel, shape, boundary)
+    for factor, name in (2, "bicubic"), (3, "area"), (4, "bicubic"):
+        yield operators.Downsample([factor * side for side in shape], factor, filter=name)
 
 
 def _sparse_forms(dense: np.ndarray) -> Iterator[Any]:
