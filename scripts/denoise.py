@@ -5,7 +5,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from torchpdhg.cli import main
+from torchpdhg.cli._main import run_and_exit
 
 if __name__ == "__main__":
-    sys.exit(main(["denoise", *sys.argv[1:]]))
+    run_and_exit(["denoise", *sys.argv[1:]])

@@ -1,8 +1,6 @@
 """`python -m torchpdhg`."""
 
-import sys
-
-from torchpdhg.cli import main
+from torchpdhg.cli._main import run_and_exit
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_and_exit()

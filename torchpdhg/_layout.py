@@ -1,6 +1,8 @@
 """Maps users' images to float tensors of shape (..., C, *spatial), and solutions back."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from os import PathLike
 from typing import Any
@@ -17,12 +19,13 @@ from torchpdhg._tensors import (
     computable,
     contiguous,
     copy,
+    fill,
     widest_dtype,
+    zeros,
 )
 
 FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535}
 MOST_COLOURS = 4  # A longer axis is not taken for the channels of a colour image.
-_CHUNK = 2**18  # pixels converted at a time, which bounds the temporaries
 
 
 @dataclass(frozen=True)
@@ -132,8 +135,18 @@ def to_working(
     dtype = working_dtype(pixels, dtype, device)
     if pixels.dtype not in FULL_SCALE:
         return pixels.to(device, dtype) if recorded else contiguous(pixels, dtype).to(device)
-    data = pixels.to(dtype) if recorded else copy(pixels, dtype)
-    (data if recorded else computable(data))[...] /= FULL_SCALE[pixels.dtype]
+    scale = FULL_SCALE[pixels.dtype]
+    if recorded or not pixels.is_cpu:
+        data = pixels.to(dtype) if recorded else copy(pixels, dtype)
+        data[...] /= scale
+        return data.to(device)
+
+    def divide(floats: np.ndarray, levels: np.ndarray) -> None:
+        floats[...] = levels
+        floats /= scale
+
+    data = zeros(tuple(pixels.shape), dtype, pixels.device)
+    fill(data.numpy(), divide, computable(pixels))
     return data.to(device)
 
 
@@ -144,27 +157,42 @@ def from_working(x: Tensor, image: Any, layout: Layout, untouched: Tensor | None
     """
     original = colour_planes(image) if is_pil(image) else image
     prototype = as_real_tensor(original, "the image")
-    result = layout.restore_axes(_cast(x.to(prototype.device), prototype.dtype))
-    if untouched is not None:
-        result = torch.where(untouched, prototype, result)
+    x, dtype = x.to(prototype.device), prototype.dtype
     if isinstance(image, Tensor):
-        return result
-    array = np.ascontiguousarray(result.numpy(), dtype=np.asarray(original).dtype)
+        result = layout.restore_axes(_cast(x, dtype))
+        return result if untouched is None else torch.where(untouched, prototype, result)
+    if dtype.is_floating_point:
+        floats = layout.restore_axes(x.to(dtype)).numpy()
+        array = np.ascontiguousarray(floats, dtype=np.asarray(original).dtype)
+    else:  # Rounding straight into the user's axes saves a pass that would move the channels.
+        array = np.empty(layout.restore_axes(x).shape, np.asarray(original).dtype)
+        axis = layout.channel_axis
+        target = array if axis is None else np.moveaxis(array, axis, -layout.spatial_dims - 1)
+        fill(target, partial(_quantise, dtype), computable(x))
+    if untouched is not None:
+        array = np.where(untouched.numpy(), original, array).astype(array.dtype, "C", copy=False)
     return with_colour_planes(image, array) if is_pil(image) else array
 
 
 def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     if dtype.is_floating_point:
         return x.to(dtype)
-    lowest, highest = (
-        (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
-    )
-    if float(highest) > highest:  # The largest 64-bit integers round up, and out of range.
-        highest = int(np.nextafter(highest, 0))
     result = torch.empty(x.shape, dtype=dtype, device=x.device)
-    source, target = computable(x.reshape(-1)), computable(result.view(-1))
-    chunk = _CHUNK if x.device.type == "cpu" else x.numel()
-    for start in range(0, x.numel(), chunk):
-        scaled = source[start : start + chunk] * FULL_SCALE.get(dtype, 1)
-        target[start : start + chunk] = scaled.round().clip(float(lowest), float(highest))
+    if x.is_cpu:
+        fill(result.numpy(), partial(_quantise, dtype), computable(x))
+    else:
+        result[...] = (x.detach() * FULL_SCALE.get(dtype, 1)).round().clip(*_limits(dtype))
     return result
+
+
+def _quantise(dtype: torch.dtype, levels: np.ndarray, floats: np.ndarray) -> None:
+    scaled = floats * FULL_SCALE.get(dtype, 1)
+    np.clip(np.rint(scaled, out=scaled), *_limits(dtype), out=levels, casting="unsafe")
+
+
+def _limits(dtype: torch.dtype) -> tuple[float, float]:
+    if dtype == torch.bool:
+        return 0.0, 1.0
+    lowest, highest = torch.iinfo(dtype).min, torch.iinfo(dtype).max
+    # The largest 64-bit integers round up, and out of range.
+    return float(lowest), math.nextafter(highest, 0) if float(highest) > highest else float(highest)

@@ -5,12 +5,14 @@ forked after using them, and they spin on the cores that the fused kernels need 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchpdhg._threads import for_each_block
 
 Shape = tuple[int, ...]
 Parameter = float | Tensor
@@ -123,9 +125,18 @@ def copy(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Make a detached, contiguous copy in float32 or float64."""
     result = zeros(tuple(tensor.shape), dtype or tensor.dtype, tensor.device)
     source = computable(tensor)
-    target = result if isinstance(source, Tensor) else result.numpy()
-    target[...] = source
+    if isinstance(source, Tensor):
+        return result.copy_(source)
+    fill(result.numpy(), np.copyto, source)
     return result
+
+
+def fill(target: np.ndarray, write: Callable[[Any, Any], object], source: np.ndarray) -> None:
+    """Call `write(target, source)` block by block, on the threads that torch may use.
+
+    Much of the time goes to the first touch of the target's pages, which the threads share too.
+    """
+    for_each_block(lambda at: write(target[at], source[at]), target.shape, torch.get_num_threads())
 
 
 def contiguous(tensor: Tensor, dtype: torch.dtype) -> Tensor:

@@ -21,6 +21,8 @@ from numba.extending import register_jitable
 
 from torchpdhg._numba.cache import cached_bytes, compiler_lock, source_checksum
 
+_OPTIONS: dict[str, Any] = dict(error_model="numpy", _nrt=False)
+
 
 def kernel(function: Callable[..., Any], variant: tuple[int, ...] = ()) -> Callable[..., Any]:
     """Compile an entry point that releases the GIL, cached on disk wherever that is possible.
@@ -31,7 +33,7 @@ def kernel(function: Callable[..., Any], variant: tuple[int, ...] = ()) -> Calla
     # This names the machine code's symbols too, which must differ between variants in one process.
     suffixes = *variant, source_checksum(Path(function.__code__.co_filename).parent)
     function.__qualname__ += "".join(f"_{number:d}" for number in suffixes)
-    dispatcher: Any = numba.njit(function, nogil=True, error_model="numpy", _nrt=False)
+    dispatcher: Any = numba.njit(function, nogil=True, **_OPTIONS)
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         dispatcher.compile = partial(_load_or_compile, dispatcher, dispatcher.compile)
     return dispatcher
@@ -39,7 +41,7 @@ def kernel(function: Callable[..., Any], variant: tuple[int, ...] = ()) -> Calla
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into its callers, so that their constants remove its branches."""
-    return register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def _load_or_compile(dispatcher: Any, compile_anew: Callable[[Any], Any], signature: Any) -> Any:

@@ -1,9 +1,12 @@
 """Choosing a sub-command, and turning whatever stops it into a message and an exit status."""
 
 import argparse
+import atexit
+import contextlib
 import os
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from torchpdhg import __version__
 from torchpdhg._numba.cache import announcing
@@ -66,6 +69,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         _startup.finish()
     return status
+
+
+def run_and_exit(argv: Sequence[str] | None = None) -> NoReturn:
+    """Be the whole process, and end it without the half second that tearing down torch takes."""
+    statuses: list[int] = []
+
+    def leave() -> None:
+        for status in statuses:  # There is none if `main` raised.
+            with contextlib.suppress(AttributeError, OSError, ValueError):
+                sys.stdout.flush()
+                sys.stderr.flush()
+            os._exit(status)
+
+    atexit.register(leave)  # It runs after the handlers of every library that is imported later.
+    statuses.append(main(argv))
+    sys.exit(statuses[0])
 
 
 def _run(argv: list[str]) -> int:

@@ -1,7 +1,7 @@
 """What the image sub-commands share: their flags, and the way from files to a solver and back.
 
 A sub-command calls `add_model_arguments` and `add_image_arguments`, and hands `run_on_images` a
-`prepare(args, options)`. That is called once, when the first file has been read, and returns the
+`prepare(args, options)`. That is called once, as the first file is read, and returns the
 `Operation` to apply to each image. `options` holds the keywords `device`, `tol`, `progress` and
 perhaps `max_iter` for a solver.
 """

@@ -9,7 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -41,6 +41,7 @@ Prepare = Callable[[argparse.Namespace, dict[str, Any]], Operation]
 T = TypeVar("T")
 
 _SECONDS_TO_FINISH_A_WRITE = 0.5  # after Ctrl-C: enough for a small file, and not a felt delay
+_LARGE_FILE = 2**20  # bytes; a smaller one is decoded in a few hundredths of a second
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def _run_jobs(planned: list[Job], args: argparse.Namespace, prepare: Prepare) ->
             make_writable_folder(folder)
     report = Report(args, len(jobs), skipped=len(planned) - len(jobs))
 
-    # Put off until a file has been read, so that a bad one is reported without waiting for torch.
+    # Put off until a small file has been read, to report a bad one without waiting for torch.
     @functools.cache
     def get_operation() -> Operation:
         options = {"tol": args.tol, "progress": report.wants_solver_progress}
@@ -106,7 +107,7 @@ def _process(
         writes.clear()
 
     try:
-        for job, loading in _read_ahead(jobs, args):
+        for job, loading in _read_ahead(jobs, args, meanwhile=get_operation):
             if loading.exception() is None:
                 get_operation()  # a fault here is not this file's, and ends the run
             try:
@@ -125,9 +126,19 @@ def _process(
         wait([write for *_, write in writes], _SECONDS_TO_FINISH_A_WRITE)
 
 
-def _read_ahead(jobs: list[Job], args: argparse.Namespace) -> Iterator[tuple[Job, Future[_Loaded]]]:
-    """Yield each job once it is loaded, with the next one under way and no more than that."""
-    upcoming = [_in_background(_load, job, args) for job in jobs[:1]]
+def _read_ahead(
+    jobs: list[Job], args: argparse.Namespace, meanwhile: Callable[[], object]
+) -> Iterator[tuple[Job, Future[_Loaded]]]:
+    """Yield each job once it is loaded, with the next one under way and no more than that.
+
+    `meanwhile` is called while the first is decoded, if that takes long.
+    """
+    decoding: Future[Any] = Future()
+    upcoming = [_in_background(_load, job, args, decoding) for job in jobs[:1]]
+    if jobs:
+        wait([decoding, upcoming[0]], return_when=FIRST_COMPLETED)
+        if decoding.done():
+            meanwhile()
     for index, job in enumerate(jobs):
         wait(upcoming)
         current = upcoming.pop()
@@ -153,13 +164,18 @@ def _in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:
     return future
 
 
-def _load(job: Job, args: argparse.Namespace) -> _Loaded:
-    """Read a file, and find every reason why its result could not be written."""
-    job.source.stat()  # a missing input is the first thing to tell
+def _load(job: Job, args: argparse.Namespace, decoding: Future[None] | None = None) -> _Loaded:
+    """Read a file, and find every reason why its result could not be written.
+
+    `decoding` is set once a large file has passed the checks that need none of its pixels.
+    """
+    size = job.source.stat().st_size  # a missing input is the first thing to tell
     check_writable(job.output)
     if args.plot is not None:
         check_writable(args.plot)
     refuse_if_too_large(job.source, args)
+    if decoding is not None and size >= _LARGE_FILE:
+        decoding.set_result(None)
     picture = read_decoded(job.source, args.max_pixels)
     refuse_if_too_large(picture, args)
     target = job.format or format_named(picture.format)
@@ -182,8 +198,9 @@ def _solve(
         outcome.add(result, time.perf_counter() - start, args.tol)
         history = result.history
         del result  # it holds several float copies of the image
-        # The thread that writes must not get memory that torch owns, hence the copy.
-        solved = as_stored(picture, planes, solved.copy(), args.fill_nan)
+        if not solved.flags.owndata:  # The thread that writes must not get memory that torch owns.
+            solved = solved.copy()
+        solved = as_stored(picture, planes, solved, args.fill_nan)
         if solved.shape == planes.pixels.shape:
             outcome.pixels += math.prod(solved.shape[:-1])
             outcome.unchanged += count_unchanged(planes.original, solved)

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -96,16 +97,18 @@ def as_stored(picture: Decoded, planes: Planes, solved: np.ndarray, fill_nan: bo
 
 def count_unchanged(before: np.ndarray, after: np.ndarray, span: float | None = None) -> int:
     """How many pixels keep all their channels; floats, to a millionth of their range."""
-    if before.dtype.kind != "f":
-        return int(np.count_nonzero((before == after).all(axis=-1)))
-    if span is None:
-        span = float(np.fmax.reduce(before, axis=None)) - float(np.fmin.reduce(before, axis=None))
-    tolerance = 1e-6 * span if np.isfinite(span) else 0.0
+    same: Callable[..., Any] = np.equal
+    if before.dtype.kind == "f":
+        if span is None:
+            span = float(np.fmax.reduce(before, None)) - float(np.fmin.reduce(before, None))
+        tolerance = 1e-6 * span if np.isfinite(span) else 0.0
+        same = partial(np.isclose, rtol=0, atol=tolerance, equal_nan=True)
     unchanged = 0
     for top in range(0, before.shape[-3], _ROWS_AT_ONCE):
         rows = np.s_[..., top : top + _ROWS_AT_ONCE, :, :]
-        close = np.isclose(before[rows], after[rows], rtol=0, atol=tolerance, equal_nan=True)
-        unchanged += int(np.count_nonzero(close.all(axis=-1)))
+        # NumPy's `all` is ten times slower along an axis as short as the channels.
+        channels = np.moveaxis(same(before[rows], after[rows]), -1, 0)
+        unchanged += int(np.count_nonzero(reduce(np.logical_and, channels)))
     return unchanged
 
 
