@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 import skimage.data
 from PIL import Image
 
-from torchpdhg.cli import main
+from torchpdhg.cli import _denoise, main
+from torchpdhg.cli._images import _pipeline
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -68,6 +70,30 @@ def test_ctrl_c_shows_no_traceback(denoise, speckled, monkeypatch):
     run = denoise(speckled("in.png"))
     assert (run.status, run.err) == (130, "torchpdhg: interrupted\n")
     assert list(Path().iterdir()) == [Path("in.png")]
+
+
+def test_the_process_runs_exit_handlers_and_flushes_before_it_leaves():
+    program = (
+        "import atexit; from torchpdhg.cli import _main\n"
+        "_main.main = lambda argv: atexit.register(print, 'handled') and 3\n"
+        "_main.run_and_exit()"
+    )
+    environment = {**os.environ, "PYTHONUNBUFFERED": ""}
+    command = [sys.executable, "-c", program]
+    run = subprocess.run(command, capture_output=True, check=False, cwd=ROOT, env=environment)
+    assert (run.returncode, run.stdout.strip()) == (3, b"handled")
+
+
+def test_a_large_file_is_decoded_while_the_solver_loads(denoise, speckled, monkeypatch):
+    loading, prepare, read = threading.Event(), _denoise._prepare, _pipeline.read_decoded
+    monkeypatch.setattr(_pipeline, "_LARGE_FILE", 1)
+    monkeypatch.setattr(_denoise, "_prepare", lambda *given: loading.set() or prepare(*given))
+    monkeypatch.setattr(_pipeline, "read_decoded", lambda *given: loading.wait(30) and read(*given))
+    Path("bad.png").write_text("no image")
+    run = denoise("bad.png", speckled("in.png"))
+    assert run.status == 1
+    assert "cannot read bad.png" in run.err
+    np.testing.assert_array_equal(Image.open("in_denoised.png"), np.full((8, 9), 100))
 
 
 def test_no_sub_command_is_a_usage_error(capsys):

@@ -6,12 +6,12 @@ import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
 
-import numba.core.caching
 import numpy as np
 import pytest
 
 from tests.reference import camera
 from torchpdhg import denoise
+from torchpdhg._numba.cache import cache_folder
 from torchpdhg._numba.jit import kernel
 
 
@@ -58,24 +58,22 @@ def test_concurrent_callers_get_their_own_answers():
         np.testing.assert_array_equal(result, denoise(image))
 
 
-def test_kernels_compile_when_no_cache_can_be_written(monkeypatch):
-    def refuse(self):
-        raise PermissionError
-
+def test_kernels_compile_when_no_cache_can_be_written(folders):
     def double(x):
         return 2 * x
 
-    monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
-    with pytest.raises(RuntimeError, match="cannot cache"):
-        numba.njit(double, cache=True)
+    for folder in folders:
+        folder.touch()
+    assert cache_folder() is None
     assert kernel(double)(21) == 42
 
 
-def test_a_change_to_a_helper_in_another_file_is_compiled(tmp_path):
+def test_a_change_to_a_helper_in_another_file_is_compiled(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     jit = "from torchpdhg._numba.jit import inlined, kernel\n"
     entry = "from helper import number\n@kernel\ndef run():\n    return number()\nprint(run())"
     (tmp_path / "entry.py").write_text(jit + entry)
     for number in 1, 22:
         (tmp_path / "helper.py").write_text(f"{jit}@inlined\ndef number():\n    return {number}")
         assert int(subprocess.check_output([sys.executable, tmp_path / "entry.py"])) == number
-    assert list(tmp_path.glob("__pycache__/*.nbi")) or "NUMBA_CACHE_DIR" in os.environ
+    assert len(list(tmp_path.glob("torchpdhg/*.numba"))) == 2
