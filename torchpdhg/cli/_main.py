@@ -1,12 +1,26 @@
 """Choosing a sub-command, and turning whatever stops it into a message and an exit status."""
 
 import argparse
+import atexit
+import contextlib
 import os
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from torchpdhg import __version__
-from torchpdhg.cli import _deblur, _denoise, _fit, _inpaint, _lp, _predict, _startup, _upscale
+from torchpdhg._numba.cache import announcing
+from torchpdhg.cli import (
+    _deblur,
+    _denoise,
+    _fit,
+    _inpaint,
+    _lp,
+    _predict,
+    _startup,
+    _upscale,
+    _warmup,
+)
 from torchpdhg.cli._arguments import parse_with_files
 from torchpdhg.cli._console import FAILED, REFUSED, UsageError, describe, say
 
@@ -20,6 +34,7 @@ COMMANDS = {
     "fit": _fit,
     "predict": _predict,
     "lp": _lp,
+    "warmup": _warmup,
 }
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
@@ -56,6 +71,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
+def run_and_exit(argv: Sequence[str] | None = None) -> NoReturn:
+    """Be the whole process, and end it without the half second that tearing down torch takes."""
+    statuses: list[int] = []
+
+    def leave() -> None:
+        for status in statuses:  # There is none if `main` raised.
+            with contextlib.suppress(AttributeError, OSError, ValueError):
+                sys.stdout.flush()
+                sys.stderr.flush()
+            os._exit(status)
+
+    atexit.register(leave)  # It runs after the handlers of every library that is imported later.
+    statuses.append(main(argv))
+    sys.exit(statuses[0])
+
+
 def _run(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="torchpdhg",
@@ -76,4 +107,5 @@ def _run(argv: list[str]) -> int:
         args = parse_with_files(parsers[name], argv[1:])
     except SystemExit as stop:  # argparse has printed the help, the version or the mistake
         return int(stop.code or 0)
-    return COMMANDS[name].run(args)
+    with announcing(not args.quiet):
+        return COMMANDS[name].run(args)
