@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._images.auto_weight import choose_weight, per_sample
+from torchpdhg._images.denoising.signal import has_exact_start
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reading import Call
 from torchpdhg._images.selection import solvable, structure_for
@@ -49,7 +50,15 @@ def solve_call(call: Call, proves: bool = True) -> tuple[Tensor, Result, dict[st
         problem = build(replace(call, dtype=torch.float64))
     structure = structure_for(problem, proves)
     structure.can_widen = can_widen()
-    result = run(structure, options, progress=call.progress)
+    # Where rounding spoils an exact start, finding it again in float64 is quicker than iterating.
+    is_exact = has_exact_start(problem.task)
+    is_trial = is_exact and can_widen() and options.tol > 0
+    result = run(
+        structure, replace(options, max_iter=0) if is_trial else options, progress=call.progress
+    )
+    if is_trial and not result.converged.all():
+        problem = build(replace(call, dtype=torch.float64))
+        result = run(structure_for(problem, proves), options, progress=call.progress)
     if can_widen() and result.status == Status.STALLED:
         first, problem = result, build(replace(call, dtype=torch.float64))
         options = replace(options, max_iter=options.max_iter - int(first.iterations.max()))
@@ -61,7 +70,7 @@ def solve_call(call: Call, proves: bool = True) -> tuple[Tensor, Result, dict[st
         raise ValueError(result.message)
 
     image = problem.variable.image(result.x).contiguous()
-    if problem.task.is_plain:
+    if problem.task.is_plain and (not is_exact or result.iterations.any()):
         _clip_to_range(image, problem.task.data, problem.task.grid.spatial_dims)
     return image, result, found
 

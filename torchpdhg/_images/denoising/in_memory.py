@@ -13,6 +13,7 @@ from torchpdhg._core.structure import Accelerator, Recentred
 from torchpdhg._images.circling import halpern_after
 from torchpdhg._images.contrast import Contrast, measure_contrast
 from torchpdhg._images.denoising.rules import COARSEST_ROUNDING, DenoisingRules, Weights
+from torchpdhg._images.denoising.signal import exact_start, has_exact_start
 from torchpdhg._images.flat import flat_solution
 from torchpdhg._images.kernel_weight import as_kernel_weight
 from torchpdhg._images.problem import ImageProblem
@@ -54,6 +55,8 @@ class Denoising(DenoisingRules):
         return to_host(lowest).astype(float), to_host(highest).astype(float)
 
     def start(self) -> Point:
+        if has_exact_start(self.task):
+            return exact_start(self.task)
         problem, x = self.problem, copy(self.data)
         for sample, pixels, level in self._lowered_outliers():
             computable(self._rows(x))[sample][pixels] = level
