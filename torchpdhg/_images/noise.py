@@ -90,30 +90,32 @@ def rounding_noise(values: np.ndarray) -> float:
 
 
 class _Blocks:
-    """The squared cosine coefficients of small blocks of known pixels."""
+    """The squared cosine coefficients of small blocks of known pixels, a block in each column."""
 
     def __init__(self, planes: np.ndarray, known: np.ndarray) -> None:
-        from scipy import fft
-
         axes = tuple(range(1, planes.ndim))
         # Clipping hides noise, so saturated pixels are used only if nothing else is left.
         low, high = planes.min(axes, keepdims=True), planes.max(axes, keepdims=True)
         inside = known & (planes > low) & (planes < high)
         for usable, side in itertools.product((inside, known), _SIDES[len(axes)]):
             window = tuple(min(side, size) for size in planes.shape[1:])
-            blocks = _cut(planes, window)[_cut(usable, window).all(axes)]
-            if len(blocks) >= _FEWEST_BLOCKS:
+            chosen = _cut(usable, window).all(0)
+            if chosen.sum() >= _FEWEST_BLOCKS:
                 break
-        self._power = fft.dctn(blocks.astype(float), axes=axes, norm="ortho") ** 2
-        self._order = np.indices(window).sum(0)
+        blocks = _cut(planes, window).compress(chosen, axis=1)
+        blocks -= blocks[0].copy()  # In float32, the rounding of an offset would pass for noise.
+        coefficients = _cosine_transform(blocks, window)
+        self._power = np.square(coefficients, out=coefficients)
+        self._order = np.indices(window).sum(0).ravel()
 
     def quietest(self, band: tuple[float, float]) -> list[np.ndarray]:
         """Return the band in the blocks that are quietest outside it, and in the next quietest."""
         power, order = self._power, self._order
         within = (order > band[0] * order.max()) & (order <= band[1] * order.max())
-        texture = power[:, ~within & (order > 0)].sum(1)
-        count = max(int(_QUIET_SHARE * len(power)), _FEWEST_COEFFICIENTS // max(within.sum(), 1))
-        return np.split(power[np.argsort(texture, kind="stable")[: 3 * count]][:, within], [count])
+        texture = power.sum(0, where=(~within & (order > 0))[:, None])
+        count = max(int(_QUIET_SHARE * len(texture)), _FEWEST_COEFFICIENTS // max(within.sum(), 1))
+        quiet = power[within].take(_least(texture, 3 * count), axis=1)
+        return np.split(quiet.T.astype(float), [count])
 
     def high_level(self) -> float:
         quiet, _ = self.quietest(_HIGH)
@@ -126,10 +128,31 @@ class _Blocks:
 
 
 def _cut(planes: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
+    """Return evenly spread blocks as columns, so that whole-array work runs along long rows."""
     dims = len(window)
     stride = max(math.ceil((planes.size / _MOST_BLOCKS) ** (1 / dims)), 1)
     views = sliding_window_view(planes, (1, *window))
-    return views[(slice(None), *(slice(None, None, stride),) * dims)].reshape(-1, *window)
+    views = views[(slice(None), *(slice(None, None, stride),) * dims)]
+    return np.moveaxis(views, range(-dims, 0), range(dims)).reshape(math.prod(window), -1)
+
+
+def _cosine_transform(blocks: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
+    """On blocks this small, a product with a matrix is several times quicker than an FFT."""
+    count = blocks.shape[1]
+    for axis, side in enumerate(window):
+        basis = np.cos(np.outer(np.arange(side), np.arange(side) + 0.5) * np.pi / side)
+        basis /= np.linalg.norm(basis, axis=1, keepdims=True)
+        shape = math.prod(window[:axis]), side, math.prod(window[axis + 1 :]), count
+        source, blocks = blocks.reshape(shape).swapaxes(1, 2), np.empty(shape, blocks.dtype)
+        np.matmul(basis.astype(blocks.dtype), source, out=blocks.swapaxes(1, 2))
+    return blocks.reshape(math.prod(window), count)
+
+
+def _least(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the first indices of a stable sort, without sorting the rest."""
+    limit = np.partition(values, count)[count] if count < len(values) else math.inf
+    candidates = np.flatnonzero(values <= limit)
+    return candidates[np.argsort(values[candidates], kind="stable")[:count]]
 
 
 def _level_past_blur(planes: np.ndarray, kernel: np.ndarray) -> float:
