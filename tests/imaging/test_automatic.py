@@ -118,3 +118,21 @@ def test_auto_follows_each_sample_and_its_scale():
 def test_tiny_and_blank_images(image, fidelity):
     assert np.isfinite(denoise(image, "auto", fidelity=fidelity)).all()
     assert np.isfinite(denoise(image, impulse=True)).all()
+
+
+def test_searches_that_go_different_ways_do_not_affect_each_other():
+    images = np.stack([with_noise(SMALL, sigma) for sigma in (0.005, 0.05, 0.5)])[:, None]
+    together = problems.denoising(images, "auto", fidelity="l2")
+    alone = [problems.denoising(image, "auto", fidelity="l2").weight for image in images]
+    shares = together.weight / together.noise
+    assert shares[0] < 0.45
+    assert shares[2] > 0.9
+    np.testing.assert_allclose(together.weight, alone, rtol=1e-5)
+
+
+@pytest.mark.parametrize("fidelity", ["l1", "l2"])
+def test_auto_suits_a_signal(fidelity):
+    clean = np.sin(np.linspace(0, 20, 10_000))
+    noisy, model = with_noise(clean, 0.1), dict(fidelity=fidelity, spatial_dims=1)
+    best = max(psnr(clean, denoise(noisy, w, **model)) for w in np.geomspace(0.1, 30, 15))
+    assert psnr(clean, denoise(noisy, "auto", **model)) >= best - 0.5

@@ -8,12 +8,14 @@ Noise that is not white is treated as white noise of its level at the frequencie
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._core.state import Batch
+from torchpdhg._core.state import Batch, Point
+from torchpdhg._images.denoising.signal import exact_start, has_exact_start
 from torchpdhg._images.fill import interpolate
 from torchpdhg._images.impulses import find_impulses
 from torchpdhg._images.noise import (
@@ -29,16 +31,21 @@ from torchpdhg._images.task import Task
 from torchpdhg._images.values import checked_weight
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.run import run
-from torchpdhg._tensors import tensor_like, to_host
+from torchpdhg._solver.unchecked import run_unchecked
+from torchpdhg._tensors import computable, tensor_like, to_host
 from torchpdhg.operators import Convolution, Fourier
 
 _PERTURBATION = 0.1  # of the noise
 _FIRST_GUESS = 0.6  # of the gradient that the noise causes at a pixel
-_MOST_STRIDES = 14  # The search goes at most 90 times above or below its first guess.
+# Signals take larger weights. And their exact TV-L1 solution changes only at multiples of ½, so a
+# stride from a lower guess could find no slope.
+_FIRST_GUESS_FOR_SIGNALS = 2.4
+_MOST_STRIDES = 14  # The search goes at most about 100 times above or below its first guess.
 _STRIDE = math.log(1.35)  # The risk is lopsided, so a parabola through wider points would miss.
-# For each trial. With fewer, the risk is that of a picture that is not yet as smooth as it gets.
-_ITERATIONS, _DENOISING_ITERATIONS, _CHECK_EVERY = 100, 60, 40
-_WARM_SHARE = 0.4  # of those iterations, for a solve that goes on from a weight nearby
+# For the first solve, and for each that goes on from a weight nearby. With fewer, the risk is that
+# of a picture that is not yet as smooth as it gets.
+_ITERATIONS, _DENOISING_ITERATIONS, _ROF_ITERATIONS = (100, 40), (60, 24), (20, 16)
+_CHECK_EVERY = 40  # In the first solve, checks balance the steps.
 _LEAST_NOISE = 1e-3  # of the data's spread, since clean data still needs a regulariser
 
 
@@ -61,8 +68,7 @@ class _Trial:
     """The solves on one version of the data. Each goes on from the last, at a weight nearby."""
 
     data: Tensor
-    x: Tensor | None = None
-    y: Tensor | None = None
+    point: Point | None = None
 
 
 class _Risk:
@@ -90,14 +96,18 @@ class _Risk:
         lowest = 0 if task.fidelity.takes_counts else -math.inf
         perturbed = (data + _PERTURBATION * self._probe).clamp(min=lowest)
         self._trials = _Trial(data), _Trial(perturbed)
-        self._iterations = _DENOISING_ITERATIONS if K is None and clean.all() else _ITERATIONS
+        self._iterations, self._is_complete = _ITERATIONS, bool(computable(clean).all())
+        if K is None and self._is_complete:
+            is_rof = task.is_tv_denoising and task.bounds is None and task.fidelity.is_quadratic
+            self._iterations = _ROF_ITERATIONS if is_rof else _DENOISING_ITERATIONS
 
     def __call__(self, log_weight: np.ndarray) -> np.ndarray:
         weight = np.exp(log_weight).reshape(self.samples.shape)
         fitted, shaken = (self._predict(trial, weight) for trial in self._trials)
-        response = (shaken - fitted) / _PERTURBATION
-        misfit = (fitted - self._target).square() * self._known
-        return to_host(self.samples.sum(misfit + 2 * self._probe * response))
+        misfit, response = fitted - computable(self._target), shaken - fitted
+        misfit *= misfit if self._is_complete else misfit * computable(self._known)
+        response *= computable(self._probe)
+        return self._sum(misfit) + 2 / _PERTURBATION * self._sum(response)
 
     def first_guess(self) -> np.ndarray:
         """A weight about as large as the gradient that the noise causes is near the best."""
@@ -105,21 +115,36 @@ class _Risk:
         level = self.samples.spread(rms(task.data).clip(min=1e-30), task.data)
         gradient = rms(self._problem.K.adjoint(task.fidelity.noise_derivative(self._probe, level)))
         strength = self._problem.strength or 1.0
-        return _FIRST_GUESS * np.where(gradient > 0, gradient, 1.0) / strength
+        share = _FIRST_GUESS_FOR_SIGNALS if has_exact_start(task) else _FIRST_GUESS
+        return share * np.where(gradient > 0, gradient, 1.0) / strength
 
-    def _predict(self, trial: _Trial, weights: np.ndarray) -> Tensor:
-        # A fixed count keeps the two solves alike, so that their errors cancel.
-        count = self._iterations if trial.x is None else int(_WARM_SHARE * self._iterations)
+    def _predict(self, trial: _Trial, weights: np.ndarray) -> Any:
         weight = checked_weight(per_sample(weights, self._task), "weight", trial.data)
         problem = solvable(replace(self._task, data=trial.data, weight=weight))
-        options = Options(tol=0, max_iter=count, check_every=_CHECK_EVERY)
-        result = run(structure_for(problem, proves=False), options, trial.x, trial.y)
-        trial.x, trial.y = result.x, result.y
-        return problem.K.apply(problem.variable.image(result.x))
+        trial.point = self._solve(problem, trial.point)
+        image = problem.variable.image(trial.point.x)
+        return computable(image if self._task.operator is None else problem.K.apply(image))
+
+    def _solve(self, problem: ImageProblem, last: Point | None) -> Point:
+        """A fixed count of iterations keeps the two solves alike, so that their errors cancel."""
+        if has_exact_start(problem.task):
+            return exact_start(problem.task)
+        structure, (first, warm) = structure_for(problem, proves=False), self._iterations
+        if last is not None:
+            return run_unchecked(structure, warm, last)
+        if first <= _CHECK_EVERY:
+            return run_unchecked(structure, first, structure.start())
+        result = run(structure, Options(tol=0, max_iter=first, check_every=_CHECK_EVERY))
+        return Point(result.x, result.y)
 
     def _root_mean_square(self, values: Tensor) -> np.ndarray:
-        squares = to_host(self.samples.sum(values.square()))
-        return np.sqrt(squares * self.samples.size / values.numel())
+        return np.sqrt(self._sum(computable(values) ** 2) * self.samples.size / values.numel())
+
+    def _sum(self, terms: Any) -> np.ndarray:
+        if isinstance(terms, Tensor):
+            return to_host(self.samples.sum(terms))
+        # NumPy adds in pairs, which is accurate without a copy in float64.
+        return np.ascontiguousarray(terms).reshape(self.samples.size, -1).sum(1).astype(float)
 
 
 def _generator() -> torch.Generator:
@@ -163,8 +188,11 @@ def _level(planes: np.ndarray, known: np.ndarray, task: Task) -> float:
 
 def _descend(risk: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
     """Stride downhill until each sample's minimum is bracketed, and fit a parabola there."""
-    centre = start
-    above, here, below = (risk(centre + k * _STRIDE) for k in (1, 0, -1))
+    upper, lower = risk(start + _STRIDE), risk(start)
+    rises = upper < lower
+    centre = start + rises * _STRIDE
+    beyond = risk(centre + np.where(rises, _STRIDE, -_STRIDE))
+    below, here, above = np.where(rises, (lower, upper, beyond), (beyond, lower, upper))
     for _ in range(_MOST_STRIDES):
         way = np.where(here <= np.minimum(below, above), 0, np.where(below < above, -1, 1))
         if not way.any():
