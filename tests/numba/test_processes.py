@@ -6,6 +6,7 @@ import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
 
+import numba.core.caching
 import numpy as np
 import pytest
 
@@ -58,7 +59,12 @@ def test_concurrent_callers_get_their_own_answers():
         np.testing.assert_array_equal(result, denoise(image))
 
 
-def test_kernels_compile_when_no_cache_can_be_written(folders):
+def test_kernels_compile_when_no_cache_can_be_written(folders, monkeypatch):
+    def refuse(self):
+        raise PermissionError
+
+    monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
+
     def double(x):
         return 2 * x
 
@@ -76,4 +82,4 @@ def test_a_change_to_a_helper_in_another_file_is_compiled(tmp_path, monkeypatch)
     for number in 1, 22:
         (tmp_path / "helper.py").write_text(f"{jit}@inlined\ndef number():\n    return {number}")
         assert int(subprocess.check_output([sys.executable, tmp_path / "entry.py"])) == number
-    assert len(list(tmp_path.glob("torchpdhg/*.numba"))) == 2
+    assert len(list(tmp_path.rglob("*.nbc"))) == 2

@@ -22,7 +22,7 @@ from llvmlite import binding, ir
 from torchpdhg._llvm.arrays import Array
 from torchpdhg._llvm.target import Target, target
 from torchpdhg._llvm.values import INT, TYPES, Value, builder, tracing
-from torchpdhg._numba.cache import cached_bytes, source_checksum
+from torchpdhg._numba.cache import cached_bytes, compiler_lock, source_checksum
 
 # A kernel takes the address of its arguments, and then a `Turn`.
 ENTRY = ir.FunctionType(ir.VoidType(), [INT] * 4)
@@ -174,8 +174,9 @@ def _load(function: Callable[..., None], kinds: Hashable, cpu: Target) -> tuple[
     identity = repr((function.__module__, kinds, cpu, llvmlite.__version__, sources))
     name = f"{function.__name__.strip('_')}-{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
     code = cached_bytes(name, partial(_compile, function, kinds, cpu))
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine(cpu))
-    engine.add_object_file(binding.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    address = engine.get_function_address("kernel")
+    with compiler_lock:
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine(cpu))
+        engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        address = engine.get_function_address("kernel")
     return _NATIVE(address), address, engine

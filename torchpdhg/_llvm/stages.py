@@ -13,7 +13,7 @@ from torchpdhg._llvm.arrays import Array
 from torchpdhg._llvm.control import Variable, forever, span, when
 from torchpdhg._llvm.kernel import ENTRY, Stage, Turn, kernel
 from torchpdhg._llvm.values import INT, INT32, Value, builder, call, maximum, minimum
-from torchpdhg._numba.threads import run_together
+from torchpdhg._threads import run_together
 
 _YIELD = "SwitchToThread" if os.name == "nt" else "sched_yield"
 _WORK_PER_THREAD = 2**19

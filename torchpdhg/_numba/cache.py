@@ -47,14 +47,20 @@ def cached_bytes(name: str, build: Callable[[], bytes]) -> bytes:
     """
     if (stored := _find(name)) is not None:
         return stored
-    folder = cache_folder()
-    with _timed(), _locked(folder, name):
+    with compiling(name):
         if (stored := _find(name)) is not None:
             return stored
         built = build()
-        if folder is not None:
+        if (folder := cache_folder()) is not None:
             _store(folder / name, built)
         return built
+
+
+@contextlib.contextmanager
+def compiling(name: str) -> Iterator[None]:
+    """Announce and time the work on one kernel, and keep other processes from repeating it."""
+    with _timed(), _locked(cache_folder(), name):
+        yield
 
 
 def cache_folder() -> Path | None:

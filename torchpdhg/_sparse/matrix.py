@@ -10,9 +10,9 @@ from scipy import sparse
 from torch import Tensor
 
 from torchpdhg._core.fork import kernel_threads
-from torchpdhg._numba.threads import run_together
 from torchpdhg._sparse.kernels import CACHED_ENTRIES, COUNTERS, Rows, multiply
 from torchpdhg._tensors import NUMPY_DTYPES
+from torchpdhg._threads import run_together
 from torchpdhg.operators import Matrix
 
 # Work is counted in entries of a sparse matrix.

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from torchpdhg._numba.jit import kernel
 from torchpdhg._numba.simd import address
-from torchpdhg._numba.threads import run_together
+from torchpdhg._threads import run_together
 
 Arrays = tuple[np.ndarray, ...]  # of a CSR matrix: the starts of its rows, indices and entries
 

@@ -13,6 +13,7 @@ from torchpdhg._core.structure import Accelerator, Recentred
 from torchpdhg._images.circling import halpern_after
 from torchpdhg._images.contrast import Contrast, measure_contrast
 from torchpdhg._images.denoising.rules import COARSEST_ROUNDING, DenoisingRules, Weights
+from torchpdhg._images.denoising.signal import exact_start, has_exact_start
 from torchpdhg._images.flat import flat_solution
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.flat import try_flat
@@ -50,6 +51,8 @@ class Denoising(DenoisingRules):
         return self._within_bounds(to_host(lowest)), self._within_bounds(to_host(highest))
 
     def start(self) -> Point:
+        if has_exact_start(self.task):
+            return exact_start(self.task)
         problem, x = self.problem, copy(self.data)
         for sample, pixels, level in self._lowered_outliers():
             computable(self._rows(x))[sample][pixels] = level
@@ -66,7 +69,7 @@ class Denoising(DenoisingRules):
 
     def recentred(self) -> Recentred | None:
         far = self.resolution() > COARSEST_ROUNDING
-        if not (far.any() and self.task.can_be_centred):
+        if not (far.any() and self.task.can_be_centred) or has_exact_start(self.task):
             return None
         origin = self.data.new_tensor(self._contrast.median * far).reshape(-1, 1)
         data = copy(self.data)

@@ -29,9 +29,9 @@ from torchpdhg._numba.simd import (
     total,
     widen,
 )
-from torchpdhg._numba.threads import run_together
 from torchpdhg._solver.iteration import TorchBackend
 from torchpdhg._tensors import NUMPY_DTYPES, aligned_zeros, contiguous, tensor_like
+from torchpdhg._threads import run_together
 from torchpdhg.functions import L21, Conjugate
 
 _WORK_PER_THREAD = 2**18  # updates of one pixel; less is done sooner than a thread wakes up
