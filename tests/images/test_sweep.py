@@ -154,7 +154,7 @@ def test_strips_of_rows_give_the_bits_of_whole_slices(threads, monkeypatch, gene
     backend, active = select_backend(structure, "numba"), np.ones(structure.batch.size, bool)
     arguments = backend, points, steps, active, np.full(13, 1.8), general, general
     whole = run(*arguments)
-    monkeypatch.setattr(tv, "_CACHE_BYTES", 0)
+    monkeypatch.setattr(tv, "_CACHE_SHARE", 0)
     for count in 1, 4:
         threads(count)
         assert all(map(torch.equal, run(*arguments), whole))

@@ -13,11 +13,11 @@ from torchpdhg._llvm.arrays import chunks
 from torchpdhg._llvm.control import span
 from torchpdhg._llvm.kernel import kernel
 from torchpdhg._llvm.target import Target, lanes
-from torchpdhg._llvm.values import clamp, inverse_sqrt, log_ratio
+from torchpdhg._llvm.values import clamp, log_ratio, sqrt
 
 FORMULAS = {
     "log": log_ratio,
-    "root": lambda a, _: inverse_sqrt(a),
+    "root": lambda a, _: 1 / sqrt(a),
     "mixed": lambda a, b: clamp(2 - a / b, -1, 0.5) * 0.1 + abs(-b),
 }
 

@@ -56,10 +56,15 @@ class Chunk:
 
 def chunks(length: Value, lanes: int) -> Iterator[Chunk]:
     """Loop over a row. The body is traced twice: for whole vectors, and for the last one."""
-    last = (length - 1) & -lanes
-    for start in span(0, last, lanes):
+    last = last_chunk(length, lanes)
+    for start in span(0, last.start, lanes):
         yield Chunk(start, lanes)
-    yield Chunk(last, lanes, length - last)
+    yield last
+
+
+def last_chunk(length: Value, lanes: int) -> Chunk:
+    start = (length - 1) & -lanes
+    return Chunk(start, lanes, length - start)
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,7 @@ class Array:
     @classmethod
     def on_stack(cls, rows: int, lanes: int, dtype: Any) -> "Array":
         """Allocate rows of one vector. Those with constant indices become registers."""
-        slot = reserve(ir.ArrayType(ir.VectorType(TYPES[dtype], lanes), rows), 1)
+        slot = reserve(ir.ArrayType(ir.VectorType(TYPES[dtype], lanes), rows))
         pointer = builder().bitcast(slot, TYPES[dtype].as_pointer())
         return cls(pointer, dtype, (rows, lanes), (lanes, 1))
 

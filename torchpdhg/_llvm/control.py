@@ -12,7 +12,7 @@ class Variable:
 
     def __init__(self, first: Any) -> None:
         (self._first,) = unified(first)
-        self._slot = reserve(self._first.ir.type, 1)
+        self._slot = reserve(self._first.ir.type)
         self.value = first
 
     @property
@@ -24,11 +24,11 @@ class Variable:
         builder().store(unified(self._first, new)[1].ir, self._slot)
 
 
-def reserve(kind: Any, count: int) -> Any:
+def reserve(kind: Any) -> Any:
     """Return a pointer to memory on the stack, which is taken once even within a loop."""
     b = builder()
     with b.goto_entry_block():
-        return b.alloca(kind, count)
+        return b.alloca(kind)
 
 
 def span(start: Any, stop: Any = None, step: Any = 1) -> Iterator[Any]:

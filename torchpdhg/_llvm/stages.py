@@ -7,8 +7,8 @@ from itertools import groupby
 from typing import Any, cast
 
 import numpy as np
-import torch
 
+from torchpdhg._core.fork import kernel_threads
 from torchpdhg._llvm.arrays import Array
 from torchpdhg._llvm.control import Variable, forever, span, when
 from torchpdhg._llvm.kernel import ENTRY, Stage, Turn, kernel
@@ -55,7 +55,7 @@ def run_all(
 
 def threads_for(work: float) -> int:
     """Return how many threads repay their start, for the time of so many updates of a pixel."""
-    return max(min(torch.get_num_threads(), int(work // _WORK_PER_THREAD)), 1)
+    return max(min(kernel_threads(), int(work // _WORK_PER_THREAD)), 1)
 
 
 def share(turn: Turn, items: Any, length: Any) -> Iterator[tuple[Any, Any, Any]]:

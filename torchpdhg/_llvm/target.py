@@ -1,7 +1,9 @@
 """The processor that kernels are compiled for."""
 
+import contextlib
 import os
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +34,17 @@ def target() -> Target:
         except RuntimeError:  # LLVM cannot list them on some systems.
             features = ""
     return Target(binding.get_process_triple(), cpu or binding.get_host_cpu_name(), features)
+
+
+@cache
+def cache_bytes(level: int) -> int:
+    """Return the size of a core's first or second data cache; a usual one if Linux does not say."""
+    with contextlib.suppress(OSError, ValueError):
+        for cache_folder in sorted(Path("/sys/devices/system/cpu/cpu0/cache").glob("index*")):
+            own, kind, size = ((cache_folder / n).read_text() for n in ("level", "type", "size"))
+            if int(own) == level and kind.strip() != "Instruction":
+                return 1024 * int(size.strip().removesuffix("K"))
+    return 2**15 if level == 1 else 2**20
 
 
 def lanes(dtype: Any) -> int:

@@ -121,11 +121,11 @@ def _shaped(element: Any, lanes: int) -> Any:
     return ir.VectorType(element, lanes) if lanes else element
 
 
-def call(name: str, result: Any, *arguments: Any, **options: Any) -> Any:
+def call(name: str, result: Any, *arguments: Any) -> Any:
     """Emit a call of one of LLVM's functions, or one of the process."""
     module, signature = builder().module, ir.FunctionType(result, [a.type for a in arguments])
     function = module.globals.get(name) or ir.Function(module, signature, name)
-    return builder().call(function, arguments, **options)
+    return builder().call(function, arguments)
 
 
 def suffix(like: Value) -> str:
@@ -133,8 +133,8 @@ def suffix(like: Value) -> str:
     return (f"v{like.lanes}" if like.lanes else "") + like.element.intrinsic_name
 
 
-def _intrinsic(name: str, x: Value, **options: Any) -> Value:
-    return Value(call(f"llvm.{name}.{suffix(x)}", x.ir.type, x.ir, **options))
+def _intrinsic(name: str, x: Value) -> Value:
+    return Value(call(f"llvm.{name}.{suffix(x)}", x.ir.type, x.ir))
 
 
 def where(condition: Value | bool, a: Any, b: Any) -> Any:
@@ -171,12 +171,6 @@ def tiny(like: Value) -> float:
 
 def sqrt(x: Value) -> Value:
     return _intrinsic("sqrt", x)
-
-
-def inverse_sqrt(x: Value) -> Value:
-    """Return 1/√x for a normal x > 0. In float32 the CPU may refine an estimate, to a few ulp."""
-    root, one = _intrinsic("sqrt", x, fastmath=["fast"]), constant(1, x.dtype, x.lanes)
-    return Value(builder().fdiv(one.ir, root.ir, flags=["fast"]))
 
 
 def log_ratio(a: Any, b: Value) -> Value:

@@ -28,7 +28,7 @@ from torchpdhg._images.sweep.regularizers import AXES, REGULARIZERS
 from torchpdhg._images.sweep.sums import measure, reduced
 from torchpdhg._llvm.kernel import Stage
 from torchpdhg._llvm.stages import run, threads_for
-from torchpdhg._llvm.target import padded
+from torchpdhg._llvm.target import cache_bytes, padded
 from torchpdhg._tensors import NUMPY_DTYPES, Parameter, aligned_zeros
 
 # Work is counted in updates of one entry of x.
@@ -36,9 +36,10 @@ _WORK_PER_CALL = 2**28  # Python sees Ctrl-C only between calls.
 _SUMS_WORK = 8  # per entry
 _MIN_BAND = 8  # slices
 _HALO_SHARE = 16  # A wide band is this many times as thick as the halo slices beside it.
-_CACHE_BYTES = 600_000  # What the iterations in flight may occupy: most of a level-2 cache.
+_CACHE_SHARE = 0.6  # of the second cache, for the iterations in flight
 _MIN_DEPTH, _MAX_DEPTH = 5, 10  # More read memory less often, but crowd the cache.
-_SMALL_BYTES, _SMALL_DEPTH = 6_000_000, 3
+# A picture of this size stays in the last cache. It gets as many iterations as fit in the first.
+_SMALL_BYTES = 6_000_000
 
 
 def knows(problem: ImageProblem) -> bool:
@@ -172,8 +173,12 @@ class Sweep:
     def _depth(self) -> int:
         slices, rows, _ = self._volume
         if rows == 1 and slices * self._row_bytes <= _SMALL_BYTES:
-            return _SMALL_DEPTH
-        return min(max(_CACHE_BYTES // (rows * self._row_bytes), _MIN_DEPTH), _MAX_DEPTH)
+            return min(max(cache_bytes(1) // self._row_bytes, 2), _MAX_DEPTH)
+        return min(max(self._rows_in_cache // rows, _MIN_DEPTH), _MAX_DEPTH)
+
+    @property
+    def _rows_in_cache(self) -> int:
+        return int(_CACHE_SHARE * cache_bytes(2)) // self._row_bytes
 
     def _workspace(self, parts: int, depth: int, halo: int) -> Workspace:
         if (parts, depth, halo) not in self._workspaces:
@@ -188,7 +193,7 @@ class Sweep:
                 aligned_zeros((parts, depth, count, *line), self._dtype)
                 for count in (rows * (dims > 1), slices * (dims > 2))
             )
-            strip = max(_CACHE_BYTES // (depth * self._row_bytes), depth)
+            strip = max(self._rows_in_cache // depth, depth)
             self._workspaces = {(parts, depth, halo): Workspace(Pair(*halos), above, before, strip)}
         return self._workspaces[parts, depth, halo]
 

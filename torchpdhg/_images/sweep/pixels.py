@@ -7,7 +7,8 @@ from torchpdhg._images.sweep.arguments import Model, StepSizes, Weight
 from torchpdhg._images.sweep.regularizers import COLUMN, Link
 from torchpdhg._llvm.arrays import Array, Chunk
 from torchpdhg._llvm.control import span
-from torchpdhg._llvm.values import Value, clamp, constant, inverse_sqrt, minimum, tiny
+from torchpdhg._llvm.target import lanes
+from torchpdhg._llvm.values import Value, clamp, constant, maximum, shift, sqrt, tiny
 
 _UNROLLED = 4  # channels; more would take long to compile, and run no faster
 
@@ -55,6 +56,11 @@ class Pixels:
         self.primal_scale, self.dual_scale = steps.primal_scale, steps.dual_scale
         self._weight = model.weight.scale[sample]
         self._lam = model.data_term and model.data_term.weight.scale[sample]
+        self._vector, sources = Chunk(0, lanes(dtype)), model.penalty.sources
+        self._left = Array.on_stack(model.channels.count * sources, lanes(dtype), dtype)
+        for channel in self.channels():
+            for source in range(sources):
+                self._left[channel * sources + source, self._vector] = 0
 
     def channels(self) -> Iterable[Any]:
         count = self.model.channels.count
@@ -77,6 +83,11 @@ class Pixels:
         """Put zero at the end of an axis."""
         # A product, since LLVM would make a branch of `where`.
         return chunk.inner.keep(vector) if axis == COLUMN else self._has_next[axis] * vector
+
+    def left_of(self, here: Value, channel: Any, link: Link) -> Value:
+        """Return a plane's pixels one column earlier. It must be shown each of the row's chunks."""
+        slot = channel * self.model.penalty.sources + link.source, self._vector
+        return shift(self._left.exchange(slot, here), here)
 
     def forward(
         self, base: Sequence[Any], gains: Sequence[Any], channel: Any, chunk: Chunk
@@ -116,13 +127,20 @@ class Pixels:
         """Whether its norm is that of one number, which takes no root."""
         return len(group) == self.model.channels.count == 1
 
-    def dual_prox(self, group: range, square: Value, weight: Value) -> Callable[[Value], Value]:
-        """Return the prox of σg*, for the members of a group whose squares have that sum."""
-        damping = self.model.penalty.norm.damping(weight, self.sigma[group.start])
+    def shrinkage(self, group: range, square: Value, chunk: Chunk) -> Value | None:
+        """Return what the prox of σg* multiplies a group by, given the sum of its squares."""
         if self.is_single(group):
-            return lambda member: clamp(damping * member, -weight, weight)
-        shrink = minimum(weight * inverse_sqrt(square), damping)
-        return lambda member: shrink * member
+            return None
+        weight = self.weight(chunk)
+        return weight / maximum(self._knee(group.start, weight), sqrt(square))
+
+    def dual_prox(self, plane: int, ascent: Value, shrinkage: Value | None, chunk: Chunk) -> Value:
+        if shrinkage is not None:
+            return shrinkage * ascent
+        weight = self.weight(chunk)
+        if (knee := self._knee(plane, weight)) is not weight:
+            ascent *= weight / knee
+        return clamp(ascent, -weight, weight)
 
     def primal_prox(self, moved: Value, channel: Any, chunk: Chunk) -> Value:
         """Return the prox of τf. A scalar's minimiser within bounds is the free one, clipped."""
@@ -133,9 +151,12 @@ class Pixels:
         return moved if bounds is None else clamp(moved, *bounds)
 
     def least_square(self, chunk: Chunk) -> Value:
-        """Return what a sum of squares starts from, so that it has an inverse root."""
+        """Return what a sum of squares starts from, so that its root is not zero."""
         zero = constant(0, self.dtype, chunk.lanes)
         return constant(tiny(zero), self.dtype, chunk.lanes)
+
+    def _knee(self, plane: int, weight: Value) -> Value:
+        return self.model.penalty.norm.knee(weight, self.sigma[plane])
 
     def _weighted(self, scale: Any, weight: Weight, channel: Any, chunk: Chunk) -> Value:
         if weight.map is None:

@@ -36,9 +36,9 @@ class Norm(NamedTuple):
         """Return the conjugate at a slope of that squared length, which is at most one."""
         return 0.0
 
-    def damping(self, weight: Value, sigma: Any) -> Any:
-        """Return the factor by which the conjugate's prox shrinks a point, before it projects."""
-        return 1.0
+    def knee(self, weight: Value, sigma: Any) -> Value:
+        """Return k such that the prox of σ(weight·norm)* is u·weight/max(|u|, k)."""
+        return weight
 
 
 class HuberNorm(NamedTuple):
@@ -53,8 +53,8 @@ class HuberNorm(NamedTuple):
     def conjugate(self, square: Value) -> Any:
         return self.delta / 2 * square
 
-    def damping(self, weight: Value, sigma: Any) -> Any:
-        return weight / (weight + sigma * self.delta)
+    def knee(self, weight: Value, sigma: Any) -> Value:
+        return weight + sigma * self.delta
 
 
 class Penalty(NamedTuple):

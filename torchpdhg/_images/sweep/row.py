@@ -7,10 +7,11 @@ from typing import Any
 from torchpdhg._images.sweep.arguments import Coupling, Schedule
 from torchpdhg._images.sweep.pixels import Pixels
 from torchpdhg._images.sweep.regularizers import COLUMN, Link
-from torchpdhg._llvm.arrays import Array, Chunk, chunks
+from torchpdhg._llvm.arrays import Array, Chunk
 from torchpdhg._llvm.control import Variable, when
+from torchpdhg._llvm.pipeline import pipelined
 from torchpdhg._llvm.target import lanes
-from torchpdhg._llvm.values import Value, shift
+from torchpdhg._llvm.values import Value
 
 
 @dataclass
@@ -30,59 +31,65 @@ class Row:
         self._relaxation = schedule.relaxation[self.iteration]
         self._age = schedule.age[p.place.sample] + self.iteration
         self._sources, width = p.model.penalty.sources, lanes(p.dtype)
-        self._left = Array.on_stack(p.model.channels.count * self._sources, width, p.dtype)
-        for channel in p.channels():
-            for source in range(self._sources):
-                self._left[channel * self._sources + source, Chunk(0, width)] = 0
-        for chunk in chunks(p.x.shape[-1], width):
-            proxes = self._dual_proxes(chunk)
-            for channel in p.channels():
-                self._descend(self._ascend(proxes, channel, chunk), channel, chunk)
+        # Several channels give the CPU enough to do, and too many values to carry along.
+        self._carries = p.model.channels.count == 1
+        last = [self._ascend, self._descend] if self._carries else [self._update_channels]
+        pipelined(p.x.shape[-1], width, [self._measure, self._project, *last])
 
-    def _ascent(self, channel: Any, chunk: Chunk) -> tuple[list[Value], list[Value]]:
-        """Return y and y + σAx."""
-        y = [self.y[channel, plane, chunk] for plane in range(self.pixels.model.penalty.targets)]
-        return y, self.pixels.forward(y, self.pixels.sigma, channel, chunk)
+    def _duals(self, channel: Any, chunk: Chunk) -> list[Value]:
+        return [self.y[channel, plane, chunk] for plane in range(self.pixels.model.penalty.targets)]
 
-    def _dual_proxes(self, chunk: Chunk) -> list[Any]:
-        """Return the prox of each plane of y, which depends on all channels."""
+    def _ascent(self, channel: Any, chunk: Chunk) -> list[Value]:
+        """Return y + σAx."""
+        return self.pixels.forward(self._duals(channel, chunk), self.pixels.sigma, channel, chunk)
+
+    def _measure(self, chunk: Chunk, _: None) -> Any:
+        """Return y + σAx if it is carried along, and the sum of its squares in each group."""
         p, groups = self.pixels, self.pixels.model.penalty.groups
         squares = [Variable(p.least_square(chunk)) for _ in groups]
         for channel in p.channels():
-            ascent = self._ascent(channel, chunk)[1]
+            ascent = self._ascent(channel, chunk)
             for group, square in zip(groups, squares, strict=True):
                 for plane in group:
                     square.value += ascent[plane] * ascent[plane]
-        pairs, weight = zip(groups, squares, strict=True), p.weight(chunk)
-        proxes = {group: p.dual_prox(group, square.value, weight) for group, square in pairs}
-        return [proxes[group] for group in groups for _ in group]
+        return ascent if self._carries else None, [square.value for square in squares]
 
-    def _ascend(self, proxes: list[Any], channel: Any, chunk: Chunk) -> list[Value]:
-        """Update y, and return 2ŷ − y."""
+    def _project(self, chunk: Chunk, state: Any) -> Any:
+        pairs = zip(self.pixels.model.penalty.groups, state[1], strict=True)
+        return state[0], [self.pixels.shrinkage(group, square, chunk) for group, square in pairs]
+
+    def _update_channels(self, chunk: Chunk, state: Any) -> None:
+        for channel in self.pixels.channels():
+            moves = self._ascend(chunk, (self._ascent(channel, chunk), state[1]), channel)
+            self._descend(chunk, moves, channel)
+
+    def _ascend(self, chunk: Chunk, state: Any, channel: Any = 0) -> list[Value]:
+        """Update y, and return −τAᵀ(2ŷ − y)."""
+        p, (ascent, shrinkages), olds = self.pixels, state, self._duals(channel, chunk)
         reflected = []
-        for plane, (old, ascent) in enumerate(zip(*self._ascent(channel, chunk), strict=True)):
-            new = proxes[plane](ascent)
-            move = new - old
-            self._commit(self.y, 1, (channel, plane, chunk), old + self._relaxation * move, new)
-            reflected.append(new + move)
-        return reflected
-
-    def _descend(self, reflected: list[Value], channel: Any, chunk: Chunk) -> None:
-        p, (gradient, target) = self.pixels, self.coupling
-        olds = [p.x[channel, plane, chunk] for plane in range(self._sources)]
+        for group, shrinkage in zip(p.model.penalty.groups, shrinkages, strict=True):
+            for plane in group:
+                new = p.dual_prox(plane, ascent[plane], shrinkage, chunk)
+                move = new - olds[plane]
+                relaxed = olds[plane] + self._relaxation * move
+                self._commit(self.y, 1, (channel, plane, chunk), relaxed, new)
+                reflected.append(olds[plane] + 2 * move)
         # The moves are added up first: in float32, the gap stalls at about the rounding of x.
-        moves: list[Any] = [-0.0] * len(olds)
-        if gradient is not None:
-            moves[0] = -p.tau[0] * p.place.of(gradient)[channel, chunk]
+        moves: list[Any] = [-0.0] * self._sources
+        if self.coupling.gradient is not None:
+            moves[0] = -p.tau[0] * p.place.of(self.coupling.gradient)[channel, chunk]
         behind = partial(self._exchange, channel, chunk)
-        moves = p.adjoint(moves, [-tau for tau in p.tau], reflected, behind, chunk)
-        for plane, (old, move) in enumerate(zip(olds, moves, strict=True)):
-            new = old + move
-            if plane == 0 and target is not None:
+        return p.adjoint(moves, [-tau for tau in p.tau], reflected, behind, chunk)
+
+    def _descend(self, chunk: Chunk, moves: list[Value], channel: Any = 0) -> None:
+        p = self.pixels
+        for plane, move in enumerate(moves):
+            old = p.x[channel, plane, chunk]
+            if plane == 0 and self.coupling.moved is not None:
                 with when(self.is_own):
-                    p.place.of(target)[channel, chunk] = new
+                    p.place.of(self.coupling.moved)[channel, chunk] = old + move
                 continue
-            new = new if plane else p.primal_prox(new, channel, chunk)
+            new = old + move if plane else p.primal_prox(old + move, channel, chunk)
             # In this form a plain iteration leaves a pixel exactly at its datum or its bound.
             relaxed = new + (self._relaxation - 1) * (new - old)
             self._commit(p.x, 0, (channel, plane, chunk), relaxed, old)
@@ -91,8 +98,7 @@ class Row:
         """Leave these pixels' values for the next ones along an axis, and take the last ones'."""
         if link.axis != COLUMN:
             return self.behind[link.axis].exchange((channel, link.source, chunk.whole), here)
-        slot = channel * self._sources + link.source, Chunk(0, chunk.lanes)
-        return shift(self._left.exchange(slot, here), here)
+        return self.pixels.left_of(here, channel, link)
 
     def _commit(self, rows: Array, part: int, index: Any, new: Value, averaged: Value) -> None:
         """Write to x or y, which `part` counts, and serve the method's anchor and mean."""

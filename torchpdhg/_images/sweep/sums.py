@@ -1,7 +1,6 @@
 """The sums of a check, in float64 whatever the iterates' type."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from torchpdhg._llvm.arrays import Array, Chunk, chunks
 from torchpdhg._llvm.control import Variable, span
 from torchpdhg._llvm.kernel import Turn, kernel
 from torchpdhg._llvm.target import lanes
-from torchpdhg._llvm.values import Value, add, clamp, constant, fold, maximum, shift, sqrt, where
+from torchpdhg._llvm.values import Value, add, clamp, constant, fold, maximum, sqrt, where
 
 _TINY = float(np.finfo(np.float64).tiny)
 
@@ -81,10 +80,8 @@ def measure(
                 y, behind = place.of(z.y), _neighbours(place, z.y, has_last, -1)
                 for chunk in chunks(width, lanes(np.float64)):
                     _add_penalty(totals, pixels, y, chunk)
-                for channel in span(model.channels.count):
-                    last = partial(_last, behind, has_last, channel, _left_of_row(pixels))
-                    for chunk in chunks(width, lanes(np.float64)):
-                        ATy = _adjoint(pixels, y, partial(last, chunk), channel, chunk)
+                    for channel in pixels.channels():
+                        ATy = _adjoint(pixels, y, behind, has_last, channel, chunk)
                         _add_primal(totals, pixels, ATy, coupling, ends, channel, chunk)
             totals.write(table[band.sample, band.set, index])
 
@@ -96,31 +93,17 @@ def _neighbours(place: Place, array: Array, exists: list[Value], way: int) -> li
     ]
 
 
-def _left_of_row(pixels: Pixels) -> list[Variable]:
-    zero = constant(0, np.float64, lanes(np.float64))
-    return [Variable(zero) for _ in range(pixels.model.penalty.sources)]
+def _adjoint(
+    p: Pixels, y: Array, behind: list[Array], exists: list[Value], channel: Any, chunk: Chunk
+) -> list[Value]:
+    def before(link: Link, here: Value) -> Value:
+        if link.axis == COLUMN:
+            return p.left_of(here, channel, link)
+        return exists[link.axis] * p.read(behind[link.axis], channel, link.target, chunk)
 
-
-def _last(
-    behind: list[Array],
-    exists: list[Value],
-    channel: Any,
-    left: list[Variable],
-    chunk: Chunk,
-    link: Link,
-    here: Value,
-) -> Value:
-    """Return y at the pixels before these, along a link's axis."""
-    if link.axis == COLUMN:
-        before, left[link.source].value = left[link.source].value, here
-        return shift(before, here)
-    return exists[link.axis] * behind[link.axis][channel, link.target, chunk].to(np.float64)
-
-
-def _adjoint(p: Pixels, y: Array, behind: Any, channel: Any, chunk: Chunk) -> list[Value]:
     penalty = p.model.penalty
     duals = [p.read(y, channel, plane, chunk) for plane in range(penalty.targets)]
-    return p.adjoint([-0.0] * penalty.sources, [1.0] * penalty.sources, duals, behind, chunk)
+    return p.adjoint([-0.0] * penalty.sources, [1.0] * penalty.sources, duals, before, chunk)
 
 
 def _add_penalty(totals: Totals, p: Pixels, y: Array, chunk: Chunk) -> None:
@@ -140,12 +123,12 @@ def _add_penalty(totals: Totals, p: Pixels, y: Array, chunk: Chunk) -> None:
         slopes = yy * inverse * inverse
         # The prox is shrink·(y + σAx).
         ascent = maximum(yy + sigma * (2 * Axy + sigma * AxAx), _TINY)
-        prox = p.dual_prox(group, ascent, weight)
+        shrinkage = p.shrinkage(group, ascent, chunk)
         for channel in p.channels():
             Ax = p.forward([-0.0] * penalty.targets, [1.0] * penalty.targets, channel, chunk)
             for plane in group:
                 dual = p.read(y, channel, plane, chunk)
-                move = dual - prox(dual + sigma * Ax[plane])
+                move = dual - p.dual_prox(plane, dual + sigma * Ax[plane], shrinkage, chunk)
                 totals.add(chunk, dual_residual=move * move * (scale / (sigma * sigma)))
         length = abs(Ax[group.start]) if p.is_single(group) else sqrt(AxAx)
         conjugate = penalty.norm.conjugate(yy * inverse)
@@ -188,13 +171,18 @@ def _add_primal(
         primal_size=v * v,
         x_size=add(plane * plane for plane in x),
     )
-    if p.model.data_term is None:
+    if (term := p.model.data_term) is None:
         if ends:
             totals.add(chunk, bound=v * where(v > 0, *ends))
         return
-    fidelity, (data, lam) = p.model.data_term.fidelity, p.data(channel, chunk)
-    totals.add(chunk, fidelity=where(lam > 0, lam * fidelity.value(x[0], data), 0))
+    fidelity, (data, lam) = term.fidelity, p.data(channel, chunk)
+
+    def cost(u: Value) -> Value:
+        value = lam * fidelity.value(u, data)  # Without weight, a pixel may be outside the domain.
+        return value if term.weight.map is None else where(lam > 0, value, 0)
+
+    totals.add(chunk, fidelity=cost(x[0]))
     if ends:
         best = clamp(fidelity.best(-v * (1 / maximum(lam, _TINY)), data), *ends)
-        least = where(lam > 0, lam * fidelity.value(best, data), 0) + v * best
+        least = cost(best) + v * best
         totals.add(chunk, bound=least, inflow=maximum(-v - lam, 0), outflow=maximum(v - lam, 0))
