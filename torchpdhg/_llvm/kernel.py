@@ -9,11 +9,13 @@ import gc
 import hashlib
 import inspect
 import struct
+from array import array
 from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
 from functools import cache, partial
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import llvmlite
 import numpy as np
@@ -23,6 +25,8 @@ from torchpdhg._llvm.arrays import Array
 from torchpdhg._llvm.target import Target, target
 from torchpdhg._llvm.values import INT, TYPES, Value, builder, tracing
 from torchpdhg._numba.cache import cached_bytes, compiler_lock, source_checksum
+
+T = TypeVar("T")
 
 # A kernel takes the address of its arguments, and then a `Turn`.
 ENTRY = ir.FunctionType(ir.VoidType(), [INT] * 4)
@@ -56,6 +60,24 @@ class _Dense(NamedTuple):
     ndim: int
 
 
+@dataclass(frozen=True, eq=False)
+class _Known:
+    """One object for each kind, which is quick to hash."""
+
+    kind: Hashable
+
+
+_dense, _known = cache(_Dense), cache(_Known)
+
+
+class Packed(Generic[T]):
+    """An argument that is read once, for many calls. The kernel sees its value."""
+
+    def __init__(self, value: T) -> None:
+        self.value, self.words = value, list[int]()
+        self.kind = _known(_flatten(value, self.words))
+
+
 def kernel(function: Callable[..., None]) -> Callable[..., Stage]:
     """Make a function that binds the arguments after the `Turn`, and compiles at first use.
 
@@ -66,8 +88,8 @@ def kernel(function: Callable[..., None]) -> Callable[..., Stage]:
     def bind(*arguments: Any) -> Stage:
         words: list[int] = []
         code, address, _ = _load(function, _flatten(arguments, words), target())
-        packed = (ctypes.c_int64 * len(words))(*words)
-        return Stage(code, address, ctypes.addressof(packed), (packed, arguments))
+        memory = array("q", words)
+        return Stage(code, address, memory.buffer_info()[0], (memory, arguments))
 
     return bind
 
@@ -80,8 +102,12 @@ def _flatten(argument: Any, words: list[int]) -> Hashable:
             "a kernel's rows are contiguous"
         )
         words += argument.ctypes.data, *shape
-        words += [step // size * (length > 1) for length, step in zip(shape, strides, strict=True)]
-        return _Dense(argument.dtype.type, len(shape))
+        if len(shape) > 1:
+            words += [strides[k] // size if shape[k] > 1 else 0 for k in range(len(shape) - 1)]
+        return _dense(argument.dtype.type, len(shape))
+    if isinstance(argument, Packed):
+        words += argument.words
+        return argument.kind
     if isinstance(argument, tuple):
         return _Nested(type(argument), tuple([_flatten(member, words) for member in argument]))
     if isinstance(argument, float):
@@ -96,13 +122,15 @@ def _flatten(argument: Any, words: list[int]) -> Hashable:
 
 def _symbols(kind: Any, words: Iterator[Value]) -> Any:
     """Undo `_flatten` within the kernel."""
+    if isinstance(kind, _Known):
+        return _symbols(kind.kind, words)
     if isinstance(kind, _Nested):
         members = [_symbols(member, words) for member in kind.members]
         return tuple(members) if kind.kind is tuple else kind.kind(*members)
     if isinstance(kind, _Dense):
         pointer = builder().inttoptr(next(words).ir, TYPES[kind.dtype].as_pointer())
-        shape, strides = ([next(words) for _ in range(kind.ndim)] for _ in range(2))
-        return Array(pointer, kind.dtype, shape, [*strides[:-1], 1])
+        shape, strides = ([next(words) for _ in range(n)] for n in (kind.ndim, kind.ndim - 1))
+        return Array(pointer, kind.dtype, shape, [*strides, 1])
     if kind is float:
         return Value(builder().bitcast(next(words).ir, ir.DoubleType()))
     return next(words) if kind is int else kind
@@ -161,7 +189,7 @@ def _compile(function: Callable[..., None], kinds: Hashable, cpu: Target) -> byt
 def _folders(kind: Any) -> set[Path]:
     """Find the code that comes into a kernel with its arguments."""
     if not isinstance(kind, _Nested):
-        return set()
+        return _folders(kind.kind) if isinstance(kind, _Known) else set()
     own = set() if kind.kind is tuple else {Path(inspect.getfile(kind.kind)).parent}
     return own.union(*map(_folders, kind.members))
 

@@ -1,7 +1,9 @@
 """States a problem for the kernels, and shares its slices out among threads."""
 
 import math
+import operator
 from collections.abc import Sequence
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -26,7 +28,7 @@ from torchpdhg._images.sweep.fidelities import FIDELITIES
 from torchpdhg._images.sweep.order import copy_halos, sweep
 from torchpdhg._images.sweep.regularizers import AXES, REGULARIZERS
 from torchpdhg._images.sweep.sums import measure, reduced
-from torchpdhg._llvm.kernel import Stage
+from torchpdhg._llvm.kernel import Packed, Stage
 from torchpdhg._llvm.stages import run, threads_for
 from torchpdhg._llvm.target import cache_bytes, padded
 from torchpdhg._tensors import NUMPY_DTYPES, Parameter, aligned_zeros
@@ -40,6 +42,7 @@ _CACHE_SHARE = 0.6  # of the second cache, for the iterations in flight
 _MIN_DEPTH, _MAX_DEPTH = 5, 10  # More read memory less often, but crowd the cache.
 # A picture of this size stays in the last cache. It gets as many iterations as fit in the first.
 _SMALL_BYTES = 6_000_000
+_packed = cache(Packed)
 
 
 def knows(problem: ImageProblem) -> bool:
@@ -75,7 +78,8 @@ class Sweep:
             term,
             (float(self._dtype(box.lower)), float(self._dtype(box.upper))) if box else None,
         )
-        self._workspaces: dict[tuple[int, ...], Workspace] = {}
+        self._model, self._workspaces = Packed(self.model), dict[Any, Packed[Workspace]]()
+        self._last_point: tuple[Point, Packed[Pair]] | None = None
 
     def image(self, tensor: Tensor | None) -> Any:
         if tensor is None:
@@ -136,12 +140,12 @@ class Sweep:
         is_cut = len(sizes.samples) * self._sets % parts > 0
         work = self._workspace(parts, min(per_round, self._depth), per_round * is_cut)
         anchor, mean = (point and self._pair(point) for point in (block.anchor, block.mean))
-        pair, age = self._pair(z), np.ascontiguousarray(block.age, np.int64)
+        pair, age = self._state(z), np.ascontiguousarray(block.age, np.int64)
         schedule = Schedule(np.ascontiguousarray(block.relaxation), per_round, age, anchor, mean)
-        copies = zip(pair, work.halo, strict=True) if is_cut else ()
+        copies = zip(pair.value, work.value.halo, strict=True) if is_cut else ()
         return [
             *(copy_halos(sizes.samples, *arrays) for arrays in copies),
-            sweep(model or self.model, pair, sizes, coupling, schedule, work),
+            sweep(model or self._model, pair, sizes, coupling, schedule, work),
         ]
 
     def sums(
@@ -155,32 +159,34 @@ class Sweep:
         """Return a row of `columns` for each sample."""
         table = np.zeros((len(sizes.tau), self._sets, self._volume[0], len(columns)))
         ends = limits and tuple(np.ascontiguousarray(end, float) for end in limits)
-        stage = measure(self.model, self._pair(point), sizes, coupling, ends, columns, table)
+        stage = measure(
+            self._model, self._state(point), sizes, coupling, ends, _packed(columns), table
+        )
         run([stage], self.threads(len(sizes.samples), _SUMS_WORK))
         return reduced(table, columns)
 
-    @property
+    @cached_property
     def _slice_size(self) -> int:
         return self.model.channels.count * self.model.penalty.sources * math.prod(self._volume[1:])
 
-    @property
+    @cached_property
     def _row_bytes(self) -> int:
         penalty, width = self.model.penalty, self._volume[2]
         arrays = self.model.channels.count * (2 * penalty.sources + penalty.targets + 1)
         return arrays * width * np.dtype(self._dtype).itemsize
 
-    @property
+    @cached_property
     def _depth(self) -> int:
         slices, rows, _ = self._volume
         if rows == 1 and slices * self._row_bytes <= _SMALL_BYTES:
             return min(max(cache_bytes(1) // self._row_bytes, 2), _MAX_DEPTH)
         return min(max(self._rows_in_cache // rows, _MIN_DEPTH), _MAX_DEPTH)
 
-    @property
+    @cached_property
     def _rows_in_cache(self) -> int:
         return int(_CACHE_SHARE * cache_bytes(2)) // self._row_bytes
 
-    def _workspace(self, parts: int, depth: int, halo: int) -> Workspace:
+    def _workspace(self, parts: int, depth: int, halo: int) -> Packed[Workspace]:
         if (parts, depth, halo) not in self._workspaces:
             (slices, rows, width), penalty = self._volume, self.model.penalty
             channels, dims = self.model.channels.count, self._problem.task.grid.spatial_dims
@@ -194,11 +200,17 @@ class Sweep:
                 for count in (rows * (dims > 1), slices * (dims > 2))
             )
             strip = max(self._rows_in_cache // depth, depth)
-            self._workspaces = {(parts, depth, halo): Workspace(Pair(*halos), above, before, strip)}
+            work = Workspace(Pair(*halos), above, before, strip)
+            self._workspaces = {(parts, depth, halo): Packed(work)}
         return self._workspaces[parts, depth, halo]
 
     def _weight(self, weight: KernelWeight) -> Weight:
         return Weight(weight.scale, self.image(weight.map))
+
+    def _state(self, z: Point) -> Packed[Pair]:
+        if self._last_point is None or not all(map(operator.is_, z, self._last_point[0])):
+            self._last_point = z, Packed(self._pair(z))
+        return self._last_point[1]
 
     def _pair(self, point: Point) -> Pair:
         """View x, and the regulariser's part of y, which comes last."""

@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torchpdhg._images.restoration.cpu.butterflies import Axis, Complex, Line, root, transform
-from torchpdhg._images.restoration.cpu.layout import Layout, pieces
+from torchpdhg._images.restoration.cpu.layout import pieces
 from torchpdhg._llvm.arrays import Array, Chunk
 from torchpdhg._llvm.control import span, when
 from torchpdhg._llvm.kernel import Turn, kernel
@@ -24,9 +24,9 @@ from torchpdhg._llvm.values import Value, constant, maximum, minimum, shuffle, w
 class Pass(NamedTuple):
     """The transforms along one axis."""
 
-    axis: Axis
-    inlet: Layout
-    outlet: Layout
+    axis: Any  # an `Axis`
+    inlet: Any  # This and the next are a `Layout`.
+    outlet: Any
     is_cosine: bool
     samples: Any
     lines: Any  # scratch: (parts, cells, 2·lanes)

@@ -14,7 +14,7 @@ from torchpdhg._images.restoration.cpu.fft import (
     synthesise_columns,
 )
 from torchpdhg._images.restoration.cpu.layout import Indices, Layout
-from torchpdhg._llvm.kernel import Stage
+from torchpdhg._llvm.kernel import Packed, Stage
 from torchpdhg._llvm.target import lanes
 from torchpdhg._tensors import aligned_zeros
 
@@ -34,9 +34,9 @@ class FourierFilter:
     def __init__(self, inlet: Indices, outlet: Indices, dtype: Any, is_cosine: bool) -> None:
         self.grid, self._dtype, self._is_cosine = tuple(map(len, inlet)), dtype, is_cosine
         self.scale = 1 / (2 * (1 + is_cosine) * self.grid[0] * self.grid[1])
-        self._axes = [plan_axis(length, dtype) for length in self.grid]
+        self._axes = [Packed(plan_axis(length, dtype)) for length in self.grid]
         self._inlets, self._outlets = (
-            [Layout.of(np.append(i[::2], i[1::2][::-1]) if is_cosine else i) for i in indices]
+            [Packed(Layout.of(_even_first(i) if is_cosine else i)) for i in indices]
             for indices in (inlet, outlet)
         )
         self._bands = self.grid[0] // 2 // lanes(dtype) + 1
@@ -71,7 +71,7 @@ class FourierFilter:
         )
         for k, part in enumerate(parts):
             bands = part.reshape(len(gains), self._bands, size, -1)
-            table[:, :, self._axes[1].place, k] = bands.swapaxes(2, 3)
+            table[:, :, self._axes[1].value.place, k] = bands.swapaxes(2, 3)
         return table.reshape(*table.shape[:3], -1)
 
     def stages(
@@ -98,3 +98,7 @@ class FourierFilter:
             filter_rows(horizontal, source, gains, gains.shape[-1] < cell),
             synthesise_columns(vertical, target, relaxation),
         ]
+
+
+def _even_first(index: np.ndarray) -> np.ndarray:
+    return np.append(index[::2], index[1::2][::-1])
