@@ -1,6 +1,6 @@
 """The time of an iteration of each model, over that of ROF on the same image.
 
-It is that of `solve` with its checks, for a fixed count of iterations, in float32.
+It is that of a whole call in float32, with its checks, for a fixed count of iterations.
 """
 
 from collections.abc import Iterator
@@ -12,10 +12,10 @@ import skimage.data
 import torch
 
 from benchmarks._timing import in_turns, print_table
-from torchpdhg import problems, solve
+from torchpdhg import denoise, restore
 from torchpdhg.operators import Convolution, gaussian_kernel, motion_kernel
 
-_ITERATIONS = 500
+_ITERATIONS = 400
 _MODELS: dict[str, dict[str, Any]] = {
     "l2, tv": {},
     "l1": dict(fidelity="l1"),
@@ -34,21 +34,21 @@ _BLURS = {
 }
 
 
-def _times(image: np.ndarray, blurs: dict[str, torch.Tensor]) -> list[float]:
+def _times(image: np.ndarray, blurs: dict[str, torch.Tensor], repeats: int) -> list[float]:
     noise = np.random.default_rng(0).normal(size=image.shape).astype(np.float32)
     noisy, shared = (image + 0.1 * noise).clip(0, 1), dict(fidelity="l2", spatial_dims=image.ndim)
-    stated = [problems.denoising(noisy, 0.5, **shared | model) for model in _MODELS.values()]
+    calls = [partial(denoise, noisy, 0.5, **shared | model) for model in _MODELS.values()]
     for kernel in blurs.values():
         blur = Convolution(kernel, image.shape)
-        stated.append(problems.restoration(blur(torch.tensor(image)) + 0.01 * noise, blur, 2e-3))
-    times = in_turns([partial(solve, problem, tol=0, max_iter=_ITERATIONS) for problem in stated])
+        calls.append(partial(restore, blur(torch.tensor(image)) + 0.01 * noise, blur, 2e-3))
+    times = in_turns([partial(call, tol=0, max_iter=_ITERATIONS) for call in calls], repeats)
     return [1e9 * seconds / _ITERATIONS / image.size for seconds in times]
 
 
 def _rows() -> Iterator[list[str]]:
     camera = np.float32(skimage.data.camera() / 255)
-    volume = np.stack([camera[k : k + 128, 200:328] for k in range(128)])
-    columns = _times(camera, _BLURS), _times(volume, {})
+    volume = np.stack([camera[k : k + 96, 200:296] for k in range(96)])
+    columns = _times(camera, _BLURS, 7), _times(volume, {}, 3)
     for row, name in enumerate(_MODELS | _BLURS):
         yield [
             name,
@@ -57,4 +57,4 @@ def _rows() -> Iterator[list[str]]:
 
 
 def run() -> None:
-    print_table(["ns per pixel and iteration", "512²", "128³"], _rows())
+    print_table(["ns per pixel and iteration", "512²", "96³"], _rows())

@@ -1,4 +1,4 @@
-"""1-D TV denoising in float64: whole default calls, beside prox_tv's direct solver."""
+"""1-D TV denoising in float64: whole default calls, beside the direct solvers of two peers."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 import torchpdhg
+from benchmarks._fastprox import fastprox_seconds
 from benchmarks._timing import fastest, print_table
 
 _WEIGHTS = (0.1, 3.0, 100.0)
@@ -48,12 +49,13 @@ def _rows(peers: dict[str, Peer]) -> Iterator[list[str]]:
             (robust, _), (ours, x) = fastest(call), fastest(partial(call, fidelity="l2"))
             cells = [name, f"{weight:g}", f"{1e3 * robust:.0f} ms", f"{1e3 * ours:.0f} ms"]
             for peer in peers.values():
-                seconds, theirs = peer(data, weight)
-                cells.append(f"{1e3 * seconds:.0f} ms, {np.abs(theirs - x).max():.0e}")
-            yield cells
+                seconds, solution = peer(data, weight)
+                cells.append(f"{1e3 * seconds:.0f} ms, {np.abs(solution - x).max():.0e}")
+            theirs = fastprox_seconds("tv1d", data, weight, 0.0)
+            yield [*cells, f"{1e3 * theirs:.0f} ms" if theirs else "absent"]
 
 
 def run() -> None:
     peers = _peers()
     header = ["signal", "weight", "TV-L1", "ROF", *(f"{p}, largest difference" for p in peers)]
-    print_table(header, _rows(peers))
+    print_table([*header, "fastprox"], _rows(peers))

@@ -18,7 +18,6 @@ from torchpdhg._tensors import NUMPY_DTYPES, Shape, zeros
 from torchpdhg.operators import Convolution, Downsample, LinearOperator
 
 _MOST_TAPS = 60  # More take longer than a Fourier filter.
-_WORK = 4  # of a product, in updates of the sweep
 
 # (samples, source, target, parts) ↦ what sets the target's pictures of those samples
 Product = Callable[[np.ndarray, np.ndarray, np.ndarray, int], list[Stage]]
@@ -42,8 +41,8 @@ class FusedOperator(LinearOperator):
 
 
 def multiply(product: Product, x: Tensor, size: Shape, samples: int = 1) -> Tensor:
-    """Return pictures of that size."""
-    result, parts = zeros((*x.shape[:-2], *size), x.dtype, x.device), threads_for(_WORK * x.numel())
+    """Return pictures of that size. A small product gets one thread, as torch's may be spinning."""
+    result, parts = zeros((*x.shape[:-2], *size), x.dtype, x.device), threads_for(x.numel())
     source, target = planes_of(x.contiguous(), samples), planes_of(result, samples)
     run(product(np.arange(samples), source, target, parts), parts)
     return result
