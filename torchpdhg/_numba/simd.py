@@ -152,16 +152,6 @@ def widen(_: Any, vector: Any) -> Any:
     return _Vector(types.float64)(vector), emit
 
 
-@intrinsic
-def sqrt(_: Any, vector: Any) -> Any:
-    """Take the square root of each lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _call(builder, f"llvm.sqrt.{_suffix(vector.dtype)}", arguments[0].type, *arguments)
-
-    return vector(vector), emit
-
-
 def _emit_lanewise(
     operation: _Operation, context: Any, builder: Any, signature: Any, arguments: Any
 ) -> Any:
@@ -211,7 +201,6 @@ def _arithmetic(instruction: str) -> _Operation:
 
 maximum = _lanewise(_pick(">"))
 minimum = _lanewise(_pick("<"))
-largest = _reduction(_pick(">"))
 total = _reduction(_arithmetic("fadd"))
 
 

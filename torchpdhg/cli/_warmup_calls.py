@@ -1,6 +1,7 @@
 """Small public calls, which between them need the kernels that ordinary calls do."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
@@ -17,8 +18,9 @@ _FIDELITIES = ("l1", "l2", "huber", "poisson")
 _REGULARIZERS = ("tv", "anisotropic_tv", "huber_tv", "tgv")
 _IMAGE, _VOLUME, _SIGNAL = (32, 32), (8, 16, 16), (256,)
 _LARGE_IMAGE = (96, 96)  # large enough to be blurred by Fourier transforms
+_SHARED_IMAGE = (512, 512)  # large enough to be shared among threads
 _SHORT: dict[str, Any] = dict(max_iter=30)
-_BRIEF: dict[str, Any] = dict(tol=0, max_iter=2)
+_BRIEF: dict[str, Any] = dict(max_iter=2)
 _LONG: dict[str, Any] = dict(tol=0, max_iter=2000)  # A slow solve changes its method on the way.
 _LARGE_MATRIX = (2048, 512)  # large enough to be shared among threads
 
@@ -26,6 +28,8 @@ _LARGE_MATRIX = (2048, 512)  # large enough to be shared among threads
 def _denoise(precision: str) -> None:
     for image, layout in _pictures(_IMAGE, precision):
         _denoise_by_tv(image, layout)
+    with _two_threads():
+        denoise(_noise(_SHARED_IMAGE, precision), **_SHORT)
 
 
 def _masks(precision: str) -> None:
@@ -68,6 +72,9 @@ def _restore(precision: str) -> None:
         for (image, layout), operator in product(_pictures(shape, precision), _degradations(shape)):
             for mask in None, image > 0.2:
                 restore(image, operator, 0.01, mask=mask, **layout, **_BRIEF)
+    with _two_threads():
+        blur = next(_degradations(_SHARED_IMAGE))
+        restore(_noise(_SHARED_IMAGE, precision), blur, 0.01, **_SHORT)
     blur = next(_degradations(_IMAGE))
     for image, layout in _pictures(_IMAGE, precision):
         restore(image, blur, "auto", **layout, **_SHORT)
@@ -97,13 +104,10 @@ def _regression(precision: str) -> None:
         linear_model.Ridge(device="cpu").fit(X, target)
         linear_model.QuantileRegressor(alpha=0.01, device="cpu", **_SHORT).fit(X, target)
         linear_model.SparseSVC(device="cpu", **_SHORT).fit(X, target > 0)
-    large, threads = _noise(_LARGE_MATRIX, precision), torch.get_num_threads()
-    torch.set_num_threads(2)  # The machine that runs the kernels may have more cores than this one.
-    try:
+    large = _noise(_LARGE_MATRIX, precision)
+    with _two_threads():
         for X in _sparse_forms(large):
             linear_model.Ridge(device="cpu", **_SHORT).fit(X, large[:, 0])
-    finally:
-        torch.set_num_threads(threads)
 
 
 def _programs(precision: str) -> None:
@@ -125,6 +129,17 @@ CALLS = {
     "regression": _regression,
     "programs": _programs,
 }
+
+
+@contextmanager
+def _two_threads() -> Iterator[None]:
+    """The machine that runs the kernels may have more cores than this one."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _noise(shape: tuple[int, ...], precision: str) -> np.ndarray:
