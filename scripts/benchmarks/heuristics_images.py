@@ -21,8 +21,7 @@ from torchpdhg import imaging
 from torchpdhg import operators as ops
 from torchpdhg._images.denoising.rules import DenoisingRules
 from torchpdhg._images.restoration.certificate import Restoration
-from torchpdhg.functions import L1
-from torchpdhg.regularizers import TV, AnisotropicTV, Custom, HuberTV
+from torchpdhg.regularizers import TV, AnisotropicTV, HuberTV
 
 MAX_ITER = 4000
 WEIGHTS = {"l2": 0.01, "l1": 0.15, "huber": 0.05, "poisson": 0.02}  # for restoration
@@ -96,7 +95,10 @@ def denoising_heuristics() -> Iterator[Heuristic]:
     linear = denoising(noisy, {"l1": (0.3, 0.53, 1.5)}, regularizer="anisotropic_tv")
     others = denoising(noisy, {"l2": weights["l2"]}, regularizer="anisotropic_tv")
     others |= denoising(noisy, {"l1": weights["l1"]}, regularizer="huber_tv")
-    counts = denoising({n: x.clip(0) for n, x in noisy.items()}, {"poisson": (0.1, 0.5, 2)})
+    rng = np.random.default_rng(0)
+    counts = denoising(
+        {n: np.float32(rng.poisson(5 * picture(n))) for n in noisy}, {"poisson": (0.1, 0.5, 2)}
+    )
     same = dict.fromkeys((TV, AnisotropicTV, HuberTV), 1.0)
     rules, memory = "_images.denoising.rules", "_images.denoising.in_memory"
     tuning = f"{rules}.DenoisingRules.tuning"
@@ -161,8 +163,6 @@ def restoration_heuristics() -> Iterator[Heuristic]:
     )
     robust = restoration(reflect | zoom, "l1", (1, 4))
     linear = restoration(reflect, "l1", (2, 6), regularizer="anisotropic_tv")
-    mixed = AnisotropicTV() + 0.1 * Custom(L1(), ops.Identity(size))
-    proven = restoration(same, "l1", (3, 6, 15), regularizer=mixed)
     flat = restoration(reflect, "l2 huber", (1e3, 1e5), bounds=(0, 1))
     pair, blur = (
         np.stack([picture("camera", 32), picture("coins", 32)]),
@@ -198,7 +198,6 @@ def restoration_heuristics() -> Iterator[Heuristic]:
             "constant start", {"_images.restoration.certificate._FLATTENING": math.inf}, flat
         ),
         Heuristic("limit on the first weight", {f"{steps}._LONGEST": math.inf}, joint),
-        Heuristic("balance by the gap", {tuning: without(Restoration, gap_ratio=None)}, proven),
         Heuristic(
             "balance by the residual",
             {tuning: without(Restoration, needs_stationarity=False)},

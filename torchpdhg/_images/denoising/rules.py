@@ -28,7 +28,7 @@ from torchpdhg.regularizers import TV, AnisotropicTV, HuberTV
 # At the best steps, f's share of the gap over g's is about this over √iterations. With ℓ2 it is
 # quadratic in the error, and so small, except where counts are zero, and in a share of
 # `_MANY_HOLES` or more of pixels without data. With restarts it stays as it is.
-_L1_GAP_RATIO, _L2_GAP_RATIO, _COUNTS_GAP_RATIO, _HOLES_GAP_RATIO = 150.0, 1.0, 16.0, 80.0
+_L1_GAP_RATIO, _L2_GAP_RATIO, _COUNTS_GAP_RATIO, _HOLES_GAP_RATIO = 150.0, 1.0, 8.0, 80.0
 _GAP_DECAY, _MANY_HOLES, _HALPERN_GAP_RATIO = 0.5, 0.04, 6.0
 # The more corners a regulariser has, the larger is its own share.
 _GAP_RATIO_FACTORS: dict[type, float] = {HuberTV: 6.0, TV: 1.0, AnisotropicTV: 0.25}
@@ -38,6 +38,7 @@ _L1_FIRST_WEIGHT, _L2_FIRST_WEIGHT, _CURVED_FIRST_WEIGHT = 1.5, 1.0, 6.0
 _L1_RELAXATION, _L2_RELAXATION = 1.75, 1.9
 # The primal weight that damps the longest wave in the image fastest, over lam times the width. A
 # larger one damps nothing faster, though with strong smoothing the gap keeps asking for it.
+# Huber's regulariser has curvature, and needs no such limit.
 _SLOWEST_WAVE = 0.7
 # In widths of the bulk: how far out outliers begin, and how far the farthest must be to matter.
 _OUTLIER_FENCE, _OUTLIER_REACH = 0.5, 3.0
@@ -125,7 +126,7 @@ class DenoisingRules(Structure, ABC):
                 np.where(omega > 0, omega, 1.0),
                 ratio * np.interp(holes, (0, _MANY_HOLES), (least, _HOLES_GAP_RATIO)),
                 _GAP_DECAY,
-                largest_primal_weight=largest,
+                largest_primal_weight=math.inf if isinstance(self.problem.g, Huber) else largest,
             )
         with np.errstate(all="ignore"):
             near = within_reach(distance, self.task, weight / lam, self._contrast.median)

@@ -36,7 +36,6 @@ _ROUNDINGS = 4  # in machine epsilons: what rounding may add to x, or to a term 
 # A weight of this many times the data term's gradient may flatten an image. Below it, the search
 # for a constant solution would cost some iterations' time and find none.
 _FLATTENING = 2.0
-_GAP_RATIO = 12.0  # f's share of the gap over g's, at the best steps for ℓ1 terms
 
 
 class Restoration(Structure):
@@ -98,8 +97,6 @@ class Restoration(Structure):
     def tuning(self, precondition: bool) -> Tuning:
         p = self.problem
         # ℓ1 terms alone make a linear program, where only restarts keep the iterates from circling.
-        # There the gap balances the steps up to four times better than the distances do. Elsewhere
-        # it is no better, and with strong smoothing it shrinks τ without end.
         is_linear = self.task.fidelity.is_piecewise_linear and all(
             isinstance(term.function, L1) for term in p.terms
         )
@@ -109,7 +106,6 @@ class Restoration(Structure):
             "halpern" if is_linear else "pdhg",
             relaxation=_RELAXATION,
             primal_weight=first_primal_weight(p, self._image_scale, self.weight.typical()),
-            gap_ratio=_GAP_RATIO if is_linear and self.has_gap and not p.is_split else None,
             scaling=self._scales.as_scaling(p) if precondition else None,
             needs_stationarity=not (is_linear or is_forgiving or self._is_denoising),
         )
