@@ -48,6 +48,25 @@ def test_shared_arguments_have_the_order_and_defaults_of_denoise():
     assert set(ours) - set(theirs) == {"out", "group", "max_memory", "scratch", "checkpoint"}
 
 
+@pytest.mark.parametrize(
+    "other",
+    [dict(regularizer="huber_tv"), dict(bounds=(0, None)), dict(fidelity_delta=0.2)],
+    ids=str,
+)
+def test_a_checkpoint_is_refused_for_another_model(other, tmp_path):
+    shared = dict(fidelity="huber", max_iter=5, checkpoint=tmp_path / "state")
+    distributed.denoise(VOLUME, np.zeros_like(VOLUME), **shared)
+    with pytest.raises(ValueError, match=f"different {next(iter(other))}"):
+        distributed.denoise(VOLUME, np.zeros_like(VOLUME), **shared, **other)
+
+
+def test_what_slabs_cannot_solve_is_refused():
+    with pytest.raises(ValueError, match="takes TV, AnisotropicTV or HuberTV"):
+        distributed.denoise(VOLUME, np.zeros_like(VOLUME), regularizer="tgv")
+    with pytest.raises(ValueError, match="counts cannot be negative"):
+        distributed.denoise(VOLUME - 1, np.zeros_like(VOLUME), fidelity="poisson")
+
+
 def test_the_precision_can_be_chosen():
     result = distributed.denoise(VOLUME, np.zeros_like(VOLUME), dtype=torch.float64, max_iter=1)
     assert result.x.dtype == torch.float64

@@ -1,4 +1,4 @@
-"""The step rule and the certificate of denoising: min_x Σ lam·φ(x − data) + Σ weight·|Dx|.
+"""The step rule and the certificate of denoising: min_x Σ lam·φ(x − data) + Σ weight·ψ(Dx).
 
 Clipping x to the data's range raises neither term, so the dual may assume that range. That makes
 the duality gap finite at every iterate.
@@ -72,7 +72,7 @@ class Weights(NamedTuple):
 
 
 class DenoisingRules(Structure, ABC):
-    """TV-L1 or ROF, where each sample is one channel or a set of coupled channels.
+    """A task that `is_plain`, where each sample is one channel or a set of coupled channels.
 
     A subclass says where the pixels are. Indices count a sample's entries in row-major order.
     """
