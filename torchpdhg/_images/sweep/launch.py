@@ -53,13 +53,9 @@ def knows(problem: ImageProblem) -> bool:
 
 
 class Sweep:
-    """Gives the same bits on any number of threads.
+    """Gives the same bits on any number of threads. It takes the fidelity only in denoising."""
 
-    Args:
-        with_data: Whether the fidelity is a part of f.
-    """
-
-    def __init__(self, problem: ImageProblem, with_data: bool = True) -> None:
+    def __init__(self, problem: ImageProblem) -> None:
         task, grid, regularizer = problem.task, problem.task.grid, problem.terms[0].regularizer
         self._problem, self._dtype = problem, NUMPY_DTYPES[problem.dtype]
         sizes = dict(zip(AXES[grid.spatial_dims], grid.spatial_shape, strict=True))
@@ -67,7 +63,7 @@ class Sweep:
         channels = math.prod(grid.shape[1 + grid.norm_axes[0] : -grid.spatial_dims])
         self._sets = math.prod(grid.channel_shape) // channels
         term = None
-        if with_data:
+        if task.operator is None:
             fidelity = FIDELITIES[type(task.fidelity)](task.fidelity)
             term = DataTerm(fidelity, self.image(problem.data), self._weight(problem.lam))
         box = task.bounds

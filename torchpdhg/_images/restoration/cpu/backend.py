@@ -45,7 +45,7 @@ class FusedRestoration(TorchBackend):
     def __init__(self, structure: Restoration) -> None:
         super().__init__(structure)
         problem, self._restoration = structure.problem, structure
-        self._sweep = sweep = Sweep(problem, with_data=problem.task.operator is None)
+        self._sweep = sweep = Sweep(problem)
         self._K = fuse_operator(problem.K)
         if structure.prover is not None:
             structure.prover.transforms = FusedTransforms(self._K)
