@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg._parameters import has_values
 from torchpdhg._pil import colour_planes, is_pil, with_colour_planes
+from torchpdhg._subclasses import of_same_class
 from torchpdhg._tensors import (
     Shape,
     as_real_tensor,
@@ -160,7 +162,8 @@ def from_working(x: Tensor, image: Any, layout: Layout, untouched: Tensor | None
     x, dtype = x.to(prototype.device), prototype.dtype
     if isinstance(image, Tensor):
         result = layout.restore_axes(_cast(x, dtype))
-        return result if untouched is None else torch.where(untouched, prototype, result)
+        result = result if untouched is None else torch.where(untouched, prototype, result)
+        return of_same_class(result, image)
     if dtype.is_floating_point:
         floats = layout.restore_axes(x.to(dtype)).numpy()
         array = np.ascontiguousarray(floats, dtype=np.asarray(original).dtype)
@@ -177,11 +180,10 @@ def from_working(x: Tensor, image: Any, layout: Layout, untouched: Tensor | None
 def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     if dtype.is_floating_point:
         return x.to(dtype)
+    if not (x.is_cpu and has_values(x)):
+        return (x.detach() * FULL_SCALE.get(dtype, 1)).round().clip(*_limits(dtype)).to(dtype)
     result = torch.empty(x.shape, dtype=dtype, device=x.device)
-    if x.is_cpu:
-        fill(result.numpy(), partial(_quantise, dtype), computable(x))
-    else:
-        result[...] = (x.detach() * FULL_SCALE.get(dtype, 1)).round().clip(*_limits(dtype))
+    fill(result.numpy(), partial(_quantise, dtype), computable(x))
     return result
 
 

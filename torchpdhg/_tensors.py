@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg._subclasses import without_class
 from torchpdhg._threads import for_each_block
 
 Shape = tuple[int, ...]
@@ -23,6 +24,8 @@ _ALIGNMENT = 64  # bytes in a cache line
 
 def as_shape(shape: int | Sequence[int]) -> Shape:
     sizes = tuple(shape) if isinstance(shape, Iterable) else (shape,)
+    if all(isinstance(size, torch.SymInt) or (type(size) is int and size >= 0) for size in sizes):
+        return sizes  # A tracer's sizes stay free.
     if any(size < 0 or size != int(size) for size in sizes):
         raise ValueError(f"a shape holds whole numbers that are not negative, but got {sizes}")
     return tuple(map(int, sizes))
@@ -37,7 +40,7 @@ def as_real_tensor(values: Any, name: str) -> Tensor:
         values = from_numpy(array)
     if values.is_complex():
         raise TypeError(f"{name} is complex; pass its real part or its magnitude")
-    return values
+    return without_class(values)
 
 
 def from_numpy(array: np.ndarray) -> Tensor:
@@ -101,6 +104,13 @@ def product(first: Parameter, second: Parameter) -> Parameter:
     """Multiply, but spare a tensor the pass that a factor of one would cost."""
     factors = [factor for factor in (first, second) if isinstance(factor, Tensor) or factor != 1]
     return factors[0] * factors[1] if len(factors) == 2 else next(iter(factors), 1.0)
+
+
+def hypot(*lengths: Any) -> Any:
+    """As `math.hypot`, which would drop the history of a tensor."""
+    if not tensors_among(lengths):
+        return math.hypot(*lengths)
+    return sum(length**2 for length in lengths) ** 0.5
 
 
 def tensors_among(values: Iterable[Any]) -> list[Tensor]:

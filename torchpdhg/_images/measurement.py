@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpdhg._layout import Layout, from_working, refuse_masked_array, working_dtype
 from torchpdhg._pil import colour_planes, is_pil
+from torchpdhg._subclasses import of_same_class
 from torchpdhg._tensors import Shape, as_real_tensor, from_numpy
 from torchpdhg.operators import Fourier, LinearOperator, Radon
 from torchpdhg.operators._dot_test import parts_of
@@ -43,8 +44,6 @@ class Measurement:
 
     def operator_within(self, batch_shape: Shape) -> LinearOperator:
         """Extend the operator over the leading axes that are not among these."""
-        if not self.operator.norm():
-            raise ValueError("the operator maps every image to zero, so the data says nothing")
         leading = self.layout.shape[len(batch_shape) : -len(self.operator.in_shape)]
         if not leading:
             return self.operator
@@ -61,7 +60,11 @@ class Measurement:
         image = torch.complex(*parts.unbind(-self.layout.spatial_dims - 1))
         if self.layout.channel_axis is not None:
             image = image.movedim(-self.layout.spatial_dims - 1, self.layout.channel_axis)
-        return image if isinstance(self.prototype, Tensor) else image.numpy()
+        return (
+            of_same_class(image, self.prototype)
+            if isinstance(self.prototype, Tensor)
+            else image.numpy()
+        )
 
 
 def read_measurement(
@@ -126,7 +129,7 @@ def _as_pairs(observed: Tensor | np.ndarray, operator: LinearOperator) -> Tensor
     if operator.out_shape[-1:] != (2,):
         raise TypeError(f"the data is complex, but {operator!r} has real output")
     numbers = observed if isinstance(observed, Tensor) else from_numpy(observed)
-    return torch.view_as_real(numbers.resolve_conj())
+    return as_real_tensor(torch.view_as_real(numbers.resolve_conj()), "the data")
 
 
 def _is_complex(values: Any) -> bool:

@@ -53,6 +53,7 @@ class Arguments:
     device: torch.device | str | None = None
     backend: str = "auto"
     progress: bool = False
+    gradient: str = "exact"
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Call:
     progress: bool
     auto_weight: bool  # Then the task's weight is yet to be chosen.
     impulses: Tensor | None = None  # those that the impulse mode found, in the user's axes
+    gradient: str = "exact"
 
 
 def read_denoising(
@@ -153,7 +155,7 @@ def _read_task(
     if fidelity.takes_counts and bounds and bounds.upper <= 0:
         raise ValueError(f"{given.fidelity!r} needs positive values; raise bounds={given.bounds}")
     if mask is not None:
-        mask = as_real_tensor(colour_planes(mask) if is_pil(mask) else mask, "mask").detach()
+        mask = as_real_tensor(colour_planes(mask) if is_pil(mask) else mask, "mask")
         mask = _with_all_axes(data_layout.align(mask, "mask"), "mask", data_layout, data)
     coupled = max(coupled, regularizer.coupled_axes(layout.spatial_dims))
     grid = Grid.of(layout, given.spacing, given.joint_channels, coupled)
@@ -186,7 +188,18 @@ def _call(
     limit = DEFAULT_MAX_ITER if given.max_iter is None else given.max_iter
     options = Options(tol=given.tol, max_iter=limit, backend=given.backend)
     device = resolve_device(given.device, home)
-    return Call(task, output, options, given.dtype, device, given.progress, is_word, impulses)
+    check_choice("gradient", given.gradient, ("exact", "fast"))
+    return Call(
+        task,
+        output,
+        options,
+        given.dtype,
+        device,
+        given.progress,
+        is_word,
+        impulses,
+        given.gradient,
+    )
 
 
 def _read_weight(value: Any, name: str, layout: Layout, data: Tensor) -> Parameter:

@@ -79,6 +79,10 @@ def solve_call(call: Call, proves: bool = True) -> tuple[Tensor, Result, dict[st
 
 def solve_or_warn(call: Call) -> Tensor:
     """Return the image to a caller who gets no `Result`, and warn if the solve stopped short."""
+    return solve_and_warn(call)[0]
+
+
+def solve_and_warn(call: Call) -> tuple[Tensor, Result]:
     tol = call.options.tol
     image, result, _ = solve_call(call, proves=tol > 0)
     if tol > 0 and not result.converged.all():
@@ -87,9 +91,9 @@ def solve_or_warn(call: Call) -> Tensor:
             f"stopped after {int(result.iterations.max())} iterations with an error of "
             f"{error:.1e}, above {tol=:g}. {result.message}",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    return image
+    return image, result
 
 
 def _clip_to_range(x: Tensor, task: Task) -> None:

@@ -1,6 +1,7 @@
 """The one value that every image call is read into."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchpdhg._images.fidelities import BUILT_IN
 from torchpdhg._images.fidelities.base import Fidelity
+from torchpdhg._parameters import map_tensors, tensors_in
 from torchpdhg._tensors import Parameter, Shape, from_numpy, product
 from torchpdhg.functions import Box
 from torchpdhg.operators import LinearOperator
@@ -74,6 +76,19 @@ class Task:
         """Whether it is plain, and a constant added to the data is only added to the solution."""
         return self.is_plain and self.bounds is None and not self.fidelity.takes_counts
 
+    def tensors(self) -> dict[str, Tensor]:
+        """Return those that have the axes of the batch, by name."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+
+    def with_parameters(self, change: Callable[[Tensor], Tensor]) -> "Task":
+        """Apply a change to each tensor within the operator and the regulariser."""
+        operator, regularizer = map_tensors((self.operator, self.regularizer), change)
+        return replace(self, operator=operator, regularizer=regularizer)
+
+    def parameters(self) -> list[Tensor]:
+        """Return the tensors within the operator and the regulariser."""
+        return tensors_in((self.operator, self.regularizer))
+
     def without_ties(self) -> "Task":
         """Move data that has no weight far away, so that no pixel counts as tied to it."""
         if self.mask is None or not self.fidelity.is_piecewise_linear:
@@ -83,8 +98,7 @@ class Task:
 
     def take(self, rows: slice) -> "Task":
         """View some of the problems along the first axis."""
-        tensors = {name: t for name, t in vars(self).items() if isinstance(t, Tensor)}
-        taken = {name: t[rows] for name, t in tensors.items() if len(t) > 1}
+        taken = {name: t[rows] for name, t in self.tensors().items() if len(t) > 1}
         shape = (len(self.data[rows]), *self.grid.batch_shape[1:])
         grid, samples = replace(self.grid, batch_shape=shape), shape[: len(self.sample_shape)]
         return replace(self, grid=grid, sample_shape=samples, **taken)  # type: ignore[arg-type]
@@ -99,7 +113,7 @@ class Task:
             whole = values.expand(shape + values.shape[len(shape) :])
             return whole[tuple(map(from_numpy, np.unravel_index(rows, shape)))]
 
-        picked = {name: pick(t) for name, t in vars(self).items() if isinstance(t, Tensor)}
+        picked = {name: pick(t) for name, t in self.tensors().items()}
         box = self.bounds and Box(pick(self.bounds.lower), pick(self.bounds.upper))
         grid = replace(self.grid, batch_shape=(len(rows),))
         return replace(self, grid=grid, sample_shape=grid.batch_shape, bounds=box, **picked)

@@ -12,6 +12,7 @@ from torchpdhg._images.contrast import Contrast, measure_contrast
 from torchpdhg._images.fill import interpolate
 from torchpdhg._images.task import Task
 from torchpdhg._layout import to_working
+from torchpdhg._parameters import frozen
 from torchpdhg._tensors import (
     Parameter,
     as_parameter,
@@ -52,7 +53,11 @@ def checked(task: Task, dtype: torch.dtype | None, device: torch.device) -> Task
         factor = computable(lam) if isinstance(lam, Tensor) else lam
         lam, mask = 1.0, torch.as_tensor(computable(mask) * factor)
     weight = checked_weight(task.weight, "weight", data)
-    return replace(task, data=data, mask=mask, lam=lam, weight=weight)
+    # A module sees to its own changes, and keeps its norm while there are none.
+    K, R = frozen((task.operator, task.regularizer), in_modules=False)
+    if K is not None and not K.norm():
+        raise ValueError("the operator maps every image to zero, so the data says nothing")
+    return replace(task, data=data, mask=mask, lam=lam, weight=weight, operator=K, regularizer=R)
 
 
 def recorded(task: Task, dtype: torch.dtype | None, device: torch.device) -> Task:
@@ -71,6 +76,8 @@ def recorded(task: Task, dtype: torch.dtype | None, device: torch.device) -> Tas
     if task.mask is not None:
         mask = mask / _mask_scale(task.mask, mask)
         data = data.where(mask > 0, 0.0)
+        if mask.requires_grad:  # Without its data, an entry cannot say what more weight would do.
+            mask = mask.where(mask != 0, 0.0)
     weights = {name: as_floats(getattr(task, name)) for name in ("lam", "weight")}
     return replace(task, data=data, mask=mask, **weights)
 

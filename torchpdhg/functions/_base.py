@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg._parameters import Part
 from torchpdhg._tensors import (
     Parameter,
     Shape,
@@ -20,7 +21,7 @@ from torchpdhg._tensors import (
 from torchpdhg.functions._numerics import grouped, rounding, vanishing_step
 
 
-class Function(ABC):
+class Function(Part, ABC):
     """A closed convex function h, and the base class of your own.
 
     A subclass defines `value` and `prox`, which `prox_test` checks. With `conjugate` too, `solve`

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torchpdhg._core.structure import DEFAULT_MAX_ITER
-from torchpdhg._images import gradient
+from torchpdhg._images.gradient import needs_dispatch
 from torchpdhg._images.reading import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, read_denoising
 from torchpdhg._images.solving import solve_call, solve_or_warn
 from torchpdhg.imaging._result import ImageResult
@@ -37,6 +37,7 @@ def denoise(
     backend: str = "auto",
     progress: bool = False,
     unroll: int | None = None,
+    gradient: str = "exact",
 ) -> Any:
     """Return argmin_x fidelity(x) + weight·TV(x), with TV(x) = Σ‖Dx‖₂ over the pixels.
 
@@ -72,7 +73,10 @@ def denoise(
         backend: As in `solve`.
         progress: Show a progress bar on standard error.
         unroll: Run exactly this many iterations and differentiate through them. Without it the
-            result is still differentiable in the image and the weight, in constant memory.
+            result is still differentiable, in constant memory: in the image, the weight, the mask
+            and the regulariser's parameters.
+        gradient: How hard the backward pass then works. "exact" is right to about 1%. "fast" has
+            nearly the same direction, and takes about as long as the forward pass.
 
     Returns:
         An image of the same kind, shape, dtype and device. Integers are rounded.
@@ -106,11 +110,12 @@ def denoise(
         device=device,
         backend=backend,
         progress=progress,
+        gradient=gradient,
     )
-    if gradient.is_wanted(image, weight, arguments, unroll):
+    if needs_dispatch((image, weight), arguments, unroll):
         from torchpdhg._images.gradient import dispatch
 
-        return dispatch.denoise(image, weight, unroll, arguments)
+        return dispatch.solve(read_denoising, (image, weight), arguments, unroll)
     call = read_denoising(image, weight, **arguments)
     return call.output(solve_or_warn(call))
 

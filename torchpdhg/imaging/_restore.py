@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torchpdhg._core.structure import DEFAULT_MAX_ITER
-from torchpdhg._images import gradient
+from torchpdhg._images.gradient import needs_dispatch
 from torchpdhg._images.reading import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, read_restoration
 from torchpdhg._images.solving import solve_call, solve_or_warn
 from torchpdhg.imaging._result import ImageResult
@@ -36,6 +36,7 @@ def restore(
     backend: str = "auto",
     progress: bool = False,
     unroll: int | None = None,
+    gradient: str = "exact",
 ) -> Any:
     """Return argmin_x fidelity(operator(x), observed) + weight·regulariser(x).
 
@@ -68,6 +69,7 @@ def restore(
         backend: As in `solve`.
         progress: Show a progress bar on standard error.
         unroll: As in `denoise`.
+        gradient: As in `denoise`. It also reaches the parameters of the operator.
 
     Returns:
         An image of shape (..., *operator.in_shape), of the data's kind, dtype and device. Integers
@@ -104,11 +106,12 @@ def restore(
         device=device,
         backend=backend,
         progress=progress,
+        gradient=gradient,
     )
-    if gradient.is_wanted(observed, weight, arguments, unroll):
+    if needs_dispatch((observed, operator, weight), arguments, unroll):
         from torchpdhg._images.gradient import dispatch
 
-        return dispatch.restore(observed, operator, weight, unroll, arguments)
+        return dispatch.solve(read_restoration, (observed, operator, weight), arguments, unroll)
     call = read_restoration(observed, operator, weight, **arguments)
     return call.output(solve_or_warn(call))
 

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import join_blocks, split_blocks
+from torchpdhg._tensors import hypot, join_blocks, split_blocks
 from torchpdhg.operators._base import Combination, LinearOperator, check_operator
 
 # Pickles of release 0.1.0 look for these here.
@@ -79,5 +80,5 @@ class Stack(Combination):
         pairs = zip(self.operators, self.split(y), strict=True)
         return reduce(torch.add, (operator.adjoint(block) for operator, block in pairs))
 
-    def _norm(self) -> float:
-        return math.hypot(*(operator.norm() for operator in self.operators))
+    def _norm(self) -> Any:
+        return hypot(*(operator.recorded_norm() for operator in self.operators))

@@ -4,17 +4,18 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import overload
+from typing import Any, overload
 
 import torch
 from torch import Tensor
 
 from torchpdhg._checks import check_constant
+from torchpdhg._parameters import Part, is_followed, tensors_in
 from torchpdhg._tensors import Shape, as_shape, tensors_among
-from torchpdhg.operators._norm import estimate_norm
+from torchpdhg.operators._norm import estimate_norm, recorded_estimate
 
 
-class LinearOperator(ABC):
+class LinearOperator(Part, ABC):
     """A linear map A between real tensors, and the base class of your own.
 
     `A(x)` or `A @ x` applies A. Operators combine with `@`, `+`, `-`, and with `*` or `/` by a
@@ -52,8 +53,9 @@ class LinearOperator(ABC):
     @abstractmethod
     def _adjoint(self, y: Tensor) -> Tensor: ...
 
-    def _norm(self) -> float:
-        return estimate_norm(self).upper
+    def _norm(self) -> Any:
+        # This is a tensor only for `recorded_norm`; `norm` switches autograd off.
+        return recorded_estimate(self) if self._is_followed() else estimate_norm(self).upper
 
     def apply(self, x: Tensor) -> Tensor:
         """Return Ax: (..., *in_shape) to (..., *out_shape)."""
@@ -75,7 +77,18 @@ class LinearOperator(ABC):
 
     @cached_property
     def _known_norm(self) -> float:
-        return self._norm()
+        return self._current_norm()
+
+    @torch.no_grad()
+    def _current_norm(self) -> float:
+        return float(self._norm())
+
+    def recorded_norm(self) -> Any:
+        """Internal: `norm()`, as a tensor with its history if it depends on A's parameters."""
+        return self._norm() if self._is_followed() else self.norm()
+
+    def _is_followed(self) -> bool:
+        return torch.is_grad_enabled() and is_followed(*tensors_in(self))
 
     def tensors(self) -> list[Tensor]:
         """Internal: the tensors that A holds, which decide a problem's precision and device."""
@@ -133,7 +146,7 @@ class LinearOperator(ABC):
 
 class Combination(LinearOperator):
     def norm(self) -> float:
-        return self._norm()  # The parts remember theirs, and know when they have changed.
+        return self._current_norm()  # The parts remember theirs, and know when they have changed.
 
 
 class Transposed(Combination):
@@ -147,8 +160,8 @@ class Transposed(Combination):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.inner.apply(y)
 
-    def _norm(self) -> float:
-        return self.inner.norm()
+    def _norm(self) -> Any:
+        return self.inner.recorded_norm()
 
 
 class Scaled(Combination):
@@ -167,8 +180,8 @@ class Scaled(Combination):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.factor * self.inner.adjoint(y)
 
-    def _norm(self) -> float:
-        return abs(self.factor) * self.inner.norm()
+    def _norm(self) -> Any:
+        return abs(self.factor) * self.inner.recorded_norm()
 
 
 class Product(Combination):
@@ -185,8 +198,8 @@ class Product(Combination):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(y))
 
-    def _norm(self) -> float:
-        return self.outer.norm() * self.inner.norm()
+    def _norm(self) -> Any:
+        return self.outer.recorded_norm() * self.inner.recorded_norm()
 
 
 class Sum(Combination):
@@ -202,8 +215,8 @@ class Sum(Combination):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.left.adjoint(y) + self.right.adjoint(y)
 
-    def _norm(self) -> float:
-        return self.left.norm() + self.right.norm()
+    def _norm(self) -> Any:
+        return self.left.recorded_norm() + self.right.recorded_norm()
 
 
 def check_operator(value: object) -> None:

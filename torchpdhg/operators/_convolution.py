@@ -1,4 +1,4 @@
-"""Convolution with a fixed kernel."""
+"""Convolution with a kernel."""
 
 import math
 from collections.abc import Sequence
@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import check_choice, check_constant
-from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, as_shape
+from torchpdhg._checks import check_choice
+from torchpdhg._parameters import is_live
+from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, as_shape, widest_dtype
 from torchpdhg.operators._cosine import cosine_transform
 from torchpdhg.operators._imaging import (
     ImageOperator,
@@ -29,7 +30,8 @@ class Convolution(ImageOperator):
     `size` is the kernel's shape. The output has the shape of x.
 
     Args:
-        kernel: An array with one axis per spatial axis. It is not normalised.
+        kernel: An array with one axis per spatial axis. It is not normalised. It is copied, unless
+            it requires a gradient: then it gets one, and the operator follows its changes.
         shape: The image's shape. Axes before the spatial ones are convolved alike.
         boundary: How x goes on past its edge: "reflect" (b a | a b), "replicate" (a a | a b),
             "circular" or "zeros".
@@ -39,6 +41,8 @@ class Convolution(ImageOperator):
         >>> Convolution([1.0, 2.0, 3.0], (4,), boundary="zeros")(torch.tensor([0.0, 1, 0, 0]))
         tensor([1., 2., 3., 0.])
     """
+
+    _wanted_method = "auto"
 
     def __init__(
         self,
@@ -51,18 +55,27 @@ class Convolution(ImageOperator):
         check_choice("boundary", boundary, BOUNDARIES)
         check_choice("method", method, ("auto", "direct", "fft"))
         shape = as_shape(shape)
-        self.kernel, self.boundary = _checked(kernel, shape), boundary
+        self.kernel, self.boundary = as_real_tensor(kernel, "the kernel"), boundary
+        _check_size(tuple(self.kernel.shape), shape)
         dims = self.kernel.ndim
         super().__init__(shape, shape, dims, spare=len(shape) - dims)
         self._size, self._axes = shape[-dims:], tuple(range(-dims, 0))
-        margins = [((width - 1) // 2, width // 2) for width in self.kernel.shape]
-        self._padding = Padding(margins, boundary)
-        factors = _factorise(np.flip(self.kernel.numpy()))
-        self.taps = sum(map(np.count_nonzero, factors))
-        if method == "auto":
-            method = "direct" if self.taps <= _taps_worth_an_fft(math.prod(self._size)) else "fft"
-        self.method = method
-        self._stencils = [Stencil(factor) for factor in factors] if method == "direct" else []
+        self._wanted_method = method
+        self._settle()
+
+    def _settle(self) -> None:
+        # Autograd can follow the FFT, but not the taps of a stencil.
+        self._is_live, self.method = is_live(self.kernel), "fft"
+        if self._is_live:
+            return
+        self.kernel = self.kernel.detach().cpu().to(torch.float64, copy=True)
+        as_parameter(self.kernel, "the kernel")
+        if not self.kernel.any():
+            raise ValueError("the kernel is all zero, so it keeps nothing of the image; check it")
+        self.method = self._wanted_method
+        if self.method == "auto":
+            taps = sum(map(np.count_nonzero, self._factors))
+            self.method = "direct" if taps <= _taps_worth_an_fft(math.prod(self._size)) else "fft"
 
     def _apply(self, x: Tensor) -> Tensor:
         if self.method == "direct":
@@ -77,11 +90,11 @@ class Convolution(ImageOperator):
             return self._filter(y, True, self._size)
         return self._padding.adjoint(self._filter(y, True, self._padded))
 
-    def _norm(self) -> float:
+    def _norm(self) -> Any:
         if self.boundary in ("circular", "zeros"):  # The second is a block of a circulant matrix.
-            return float(self.response.abs().max()) * (1 + 1e-12)
+            return self.response.abs().max() * (1 + 1e-12)
         if (spectrum := self.spectrum()) is not None:
-            return float(spectrum.eigenvalues.max().sqrt()) * (1 + 1e-6)
+            return spectrum.eigenvalues.max().sqrt() * (1 + 1e-6)
         return nonnegative_norm(self.repeated(())) if self.kernel.min() >= 0 else super()._norm()
 
     def spectrum(self) -> Spectrum | None:
@@ -91,7 +104,8 @@ class Convolution(ImageOperator):
                 partial(torch.fft.rfftn, dim=self._axes),
                 partial(torch.fft.irfftn, s=self._size, dim=self._axes),
             )
-        if self.boundary != "reflect" or not _is_even(self.kernel):
+        # The cosines would hide the gradient in the directions that break the symmetry.
+        if self.boundary != "reflect" or self._is_live or not _is_even(self.kernel):
             return None
         transform = partial(cosine_transform, dims=self.spatial_dims)
         return Spectrum(self._power, transform, partial(transform, inverse=True))
@@ -102,6 +116,18 @@ class Convolution(ImageOperator):
         spectrum = torch.fft.rfftn(x, self.grid, self._axes)
         spectrum = spectrum * (response.conj() if adjoint else response)
         return _corner(torch.fft.irfftn(spectrum, self.grid, self._axes), size)
+
+    @cached_property
+    def _padding(self) -> Padding:
+        return Padding([((n - 1) // 2, n // 2) for n in self.kernel.shape], self.boundary)
+
+    @cached_property
+    def _factors(self) -> list[np.ndarray]:
+        return _factorise(np.flip(self.kernel.numpy()))
+
+    @cached_property
+    def _stencils(self) -> list[Stencil]:
+        return [Stencil(factor) for factor in self._factors]
 
     @cached_property
     def _padded(self) -> Shape:
@@ -116,19 +142,25 @@ class Convolution(ImageOperator):
 
         return tuple(next_fast_len(size, real=True) for size in self._padded)
 
-    @cached_property
+    @property
     def response(self) -> Tensor:
         """Internal: the kernel's transform, shifted to put the result in the grid's corner."""
-        grid = self.kernel.new_zeros(self.grid)
+        return self.derived("response", self._find_response)
+
+    @property
+    def _power(self) -> Tensor:
+        return self.derived("power", self._find_power)
+
+    def _find_response(self) -> Tensor:
+        grid = self.kernel.new_zeros(self.grid, dtype=widest_dtype(self.kernel.device))
         _corner(grid, self.kernel.shape).copy_(self.kernel)
         circular = self.boundary == "circular"
         shifts = [-(width // 2 if circular else width - 1) for width in self.kernel.shape]
         return torch.fft.rfftn(grid.roll(shifts, self._axes))
 
-    @cached_property
-    def _power(self) -> Tensor:
+    def _find_power(self) -> Tensor:
         if self.boundary == "circular":
-            return self.response.real.square() + self.response.imag.square()
+            return torch.view_as_real(self.response).square().sum(-1)
         response = self.kernel
         for size, width in zip(self._size, self.kernel.shape, strict=True):
             phases = np.outer(np.arange(width) - width // 2, np.pi / size * np.arange(size))
@@ -136,10 +168,7 @@ class Convolution(ImageOperator):
         return response.square()
 
 
-def _checked(kernel: Any, shape: Shape) -> Tensor:
-    check_constant("the kernel", kernel)
-    values = as_real_tensor(kernel, "the kernel").detach().cpu().to(torch.float64, copy=True)
-    size = tuple(values.shape)
+def _check_size(size: Shape, shape: Shape) -> None:
     if not 1 <= len(size) <= min(len(shape), 3):
         raise ValueError(
             f"the kernel needs one axis per spatial axis of the image, whose shape is {shape}, "
@@ -152,10 +181,6 @@ def _checked(kernel: Any, shape: Shape) -> Tensor:
             f"the kernel, of shape {size}, is larger than the image, of shape "
             f"{shape[-len(size) :]}; crop the kernel{hint}"
         )
-    as_parameter(values, "the kernel")
-    if not values.any():
-        raise ValueError("the kernel is all zero, so it keeps nothing of the image; check it")
-    return values
 
 
 def _factorise(kernel: np.ndarray) -> list[np.ndarray]:

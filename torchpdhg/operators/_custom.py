@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchpdhg._parameters import has_values, is_followed
 from torchpdhg._tensors import Shape, as_shape, placement
 from torchpdhg.operators._base import LinearOperator
 from torchpdhg.operators._foreign import as_callables, is_foreign, matrix_callables
@@ -20,7 +22,8 @@ class Custom(LinearOperator):
     Args:
         forward: x ↦ Ax for one tensor of `in_shape`; a batch is passed one sample at a time.
             A matrix, or a SciPy or PyLops operator, acts on the flattened x. A module's
-            parameters may change between solves; any other map must stay as it is.
+            parameters get gradients, and may change between solves; any other map must stay as it
+            is.
         in_shape: The shape of x, which a PyLops operator knows itself. The output's shape is found
             by one call; a square matrix keeps that of x.
         adjoint: y ↦ Aᵀy. By default it comes from autograd. Check your own with `dot_test`.
@@ -71,8 +74,11 @@ class Custom(LinearOperator):
         self._dtype = accepted[0] if len(accepted) == 1 else None
         # Tells a problem the device, and the precision if only one works.
         self._placement = origins[0].new_empty(0, dtype=self._dtype or torch.bool)
-        self._tapes: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
         self._versions: list[tuple[int, int]] = []
+
+    @cached_property
+    def _tapes(self) -> dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]]:
+        return {}
 
     def norm(self) -> float:
         self._follow_module()
@@ -89,14 +95,15 @@ class Custom(LinearOperator):
         backward = self._backward or self._backpropagate
         return _each(backward, y.to(dtype=self._dtype), self.out_shape, self.in_shape).to(y.dtype)
 
-    def _norm(self) -> float:
+    def _norm(self) -> Any:
         return super()._norm() if self._given_norm is None else self._given_norm
 
     def _follow_module(self) -> None:
         """Forget the norm and the recorded calls of a module that has been trained or loaded."""
         if not isinstance(module := self._forward, torch.nn.Module):
             return
-        tensors = [t for t in (*module.parameters(), *module.buffers()) if not t.is_inference()]
+        tensors = [*module.parameters(), *module.buffers()]
+        tensors = [t for t in tensors if has_values(t) and not t.is_inference()]
         versions = [(t.data_ptr() if t.layout == torch.strided else 0, t._version) for t in tensors]
         if versions != self._versions:
             self._versions, self._tapes = versions, {}
@@ -105,12 +112,14 @@ class Custom(LinearOperator):
     def _backpropagate(self, y: Tensor) -> Tensor:
         self._follow_module()
         # A linear map has one Jacobian, so one recorded call serves every adjoint.
-        key, differentiable = (y.dtype, y.device), y.requires_grad and torch.is_grad_enabled()
+        # Only a gradient in the parameters needs a call of its own, which `backward` will free.
+        key, is_learnt = (y.dtype, y.device), self._is_followed()
+        tapes, differentiable = {} if is_learnt else self._tapes, is_learnt or is_followed(y)
         with torch.inference_mode(False), torch.enable_grad():
-            if key not in self._tapes:
+            if key not in tapes:
                 x = torch.zeros(self.in_shape, dtype=y.dtype, device=y.device, requires_grad=True)
-                self._tapes[key] = x, self._forward(x)
-            x, image = self._tapes[key]
+                tapes[key] = x, self._forward(x)
+            x, image = tapes[key]
             if not image.requires_grad:
                 raise ValueError("autograd cannot follow the operator; pass its adjoint as well")
             cotangent = y.to(image.dtype, copy=y.is_inference())

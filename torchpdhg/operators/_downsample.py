@@ -1,6 +1,7 @@
 """Anti-aliased reduction of an image's size."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from torch import Tensor
@@ -57,12 +58,16 @@ class Downsample(ImageOperator):
                 "give the shape of the large image, and crop it if need be"
             )
         super().__init__(shape, (*shape[:-dims], *sizes), dims, spare=len(shape) - dims)
-        self.profiles = [_profile(filter, step) for step in self.factor]
-        self._passes = []
+        self.profiles = [_profile(filter, step).tolist() for step in self.factor]
+
+    @cached_property
+    def _passes(self) -> list[tuple[Padding, Stencil]]:
+        passes, dims = [], self.spatial_dims
         for axis, (step, profile) in enumerate(zip(self.factor, self.profiles, strict=True)):
             margins = [((len(profile) - step) // 2 * (axis == k),) * 2 for k in range(dims)]
-            stencil = Stencil(profile.reshape(along(axis, dims, -1)), along(axis, dims, step))
-            self._passes.append((Padding(margins, "reflect"), stencil))
+            stencil = Stencil(np.reshape(profile, along(axis, dims, -1)), along(axis, dims, step))
+            passes.append((Padding(margins, "reflect"), stencil))
+        return passes
 
     def _apply(self, x: Tensor) -> Tensor:
         for padding, stencil in self._passes:

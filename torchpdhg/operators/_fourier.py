@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import check_constant
+from torchpdhg._parameters import is_live
 from torchpdhg._tensors import from_numpy
 from torchpdhg.operators._imaging import ImageOperator, Spectrum
 from torchpdhg.operators._mask import as_mask
@@ -21,7 +21,8 @@ class Fourier(ImageOperator):
 
     Args:
         mask: True for the measured frequencies, of the image's shape.
-        coil_maps: The coils' complex sensitivities, of shape (coils, *mask.shape).
+        coil_maps: The coils' complex sensitivities, of shape (coils, *mask.shape). They are
+            copied, unless they require a gradient: then they get one, and are followed.
         centered: The origins of the image and of k-space are in the middle, so that F is
             `fftshift(fftn(ifftshift(x)))`. If false, F is `fftn`.
         complex_image: The image has a phase. Then x has shape (2, *mask.shape), its real and
@@ -44,10 +45,20 @@ class Fourier(ImageOperator):
         size = tuple(self.mask.shape)
         if len(size) > 3:
             raise ValueError(f"the mask needs the shape of one image or volume, but has {size}")
-        self.coil_maps = None if coil_maps is None else _checked_maps(coil_maps, size)
+        self.coil_maps = None if coil_maps is None else _as_maps(coil_maps, size)
         coils = () if self.coil_maps is None else (len(self.coil_maps),)
         super().__init__((2,) * complex_image + size, (*coils, *size, 2), len(size))
         self._axes, self._planes = tuple(range(-len(size), 0)), -len(size) - 1
+        self._settle()
+
+    def _settle(self) -> None:
+        self.mask, maps = as_mask(self.mask), self.coil_maps
+        self._is_live = maps is not None and is_live(maps)
+        if maps is None or self._is_live:
+            return
+        self.coil_maps = maps = maps.detach().cpu().to(torch.complex128, copy=True)
+        if not (maps.isfinite().all() and maps.any()):
+            raise ValueError("coil_maps must be finite and not all zero; put zero in place of NaN")
 
     def _apply(self, x: Tensor) -> Tensor:
         image = self._join(x) if self.complex_image else x
@@ -62,10 +73,11 @@ class Fourier(ImageOperator):
             image = (image * self.constant("coil_maps", y).conj()).sum(self._planes)
         return self._part(image) if self.complex_image else image.real
 
-    def _norm(self) -> float:
+    def _norm(self) -> Any:
         if self.coil_maps is None:
             return 1.0
-        return float(self.coil_maps.abs().square().sum(0).max().sqrt()) * (1 + 1e-12)
+        maps = self.coil_maps.cpu().to(torch.complex128)
+        return maps.abs().square().sum(0).max().sqrt() * (1 + 1e-12)
 
     def spectrum(self) -> Spectrum | None:
         if self.coil_maps is not None:
@@ -99,14 +111,10 @@ class Fourier(ImageOperator):
         return torch.stack([z.real, z.imag], self._planes)
 
 
-def _checked_maps(coil_maps: Any, size: tuple[int, ...]) -> Tensor:
+def _as_maps(coil_maps: Any, size: tuple[int, ...]) -> Tensor:
     maps = coil_maps if isinstance(coil_maps, Tensor) else from_numpy(np.asarray(coil_maps))
     if maps.shape[1:] != size:
         raise ValueError(
             f"coil_maps needs shape (coils, *{size}) to fit the mask, but has {tuple(maps.shape)}"
         )
-    check_constant("the coil maps", maps)
-    maps = maps.detach().cpu().to(torch.complex128, copy=True)
-    if not (maps.isfinite().all() and maps.any()):
-        raise ValueError("coil_maps must be finite and not all zero; put zero in place of NaN")
     return maps

@@ -1,15 +1,17 @@
 """What the operators of image restoration share."""
 
 import copy
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchpdhg._tensors import Shape
-from torchpdhg.operators._base import LinearOperator
+from torchpdhg.operators._base import Combination, LinearOperator
+
+T = TypeVar("T")
 
 _POWER_STEPS = 6  # Each tightens the bound, for one product with A and one with Aᵀ.
 
@@ -23,10 +25,7 @@ class Spectrum(NamedTuple):
 
 
 class ImageOperator(LinearOperator):
-    """An operator that works in the precision and on the device of whatever it is given.
-
-    Its own parameters are constants: no gradient flows into them.
-    """
+    """An operator that works in the precision and on the device of whatever it is given."""
 
     def __init__(
         self, in_shape: Sequence[int], out_shape: Sequence[int], spatial_dims: int, spare: int = 0
@@ -36,7 +35,14 @@ class ImageOperator(LinearOperator):
         if 0 in self.in_shape:
             raise ValueError(f"the image is empty: its shape is {self.in_shape}")
         self.spatial_dims, self._spare = spatial_dims, spare
-        self._constants: dict[Any, Any] = {}
+
+    @cached_property
+    def _constants(self) -> dict[Any, Any]:
+        """What has been worked out so far. The copies that `repeated` makes share it."""
+        return {}
+
+    def norm(self) -> float:
+        return self.derived("norm", self._current_norm)
 
     def tensors(self) -> list[Tensor]:
         return []
@@ -50,22 +56,31 @@ class ImageOperator(LinearOperator):
         twin = copy.copy(self)
         twin.in_shape = leading + self.in_shape[self._spare :]
         twin.out_shape = leading + self.out_shape[self._spare :]
-        twin._spare = len(leading)
+        twin._spare, twin._constants = len(leading), self._constants
         return twin
 
     def constant(self, name: str, x: Tensor) -> Tensor:
         """Internal: the named attribute in the precision and on the device of `x`."""
-        key = name, x.dtype, x.device
+
+        def convert() -> Tensor:
+            values = getattr(self, name)
+            dtype = x.dtype.to_complex() if values.is_complex() else x.real.dtype
+            return values.to(dtype, copy=True).to(x.device)
+
+        return self.derived((name, x.dtype, x.device), convert)
+
+    def derived(self, key: Hashable, work: Callable[[], T]) -> T:
+        """Internal: the result of some work, which is done once unless the operator is live."""
+        if self._is_live:
+            return work()
         if key not in self._constants:
             # A tensor made in inference mode could never serve a later, differentiated call.
             with torch.inference_mode(False):
-                values = getattr(self, name)
-                dtype = x.dtype.to_complex() if values.is_complex() else x.real.dtype
-                self._constants[key] = values.to(dtype, copy=True).to(x.device)
+                self._constants[key] = work()
         return self._constants[key]
 
 
-class Repeated(LinearOperator):
+class Repeated(Combination):
     """Any operator applied along more leading axes, which then belong to one sample."""
 
     def __init__(self, inner: LinearOperator, leading: Shape) -> None:
@@ -78,25 +93,25 @@ class Repeated(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(y)
 
-    def _norm(self) -> float:
-        return self.inner.norm()
+    def _norm(self) -> Any:
+        return self.inner.recorded_norm()
 
 
-@torch.no_grad()
-def nonnegative_norm(A: LinearOperator) -> float:
+def nonnegative_norm(A: LinearOperator) -> Tensor:
     """Bound the norm of an operator without negative entries.
 
     No eigenvalue of AᵀA exceeds max (AᵀAv)/v for a positive v (Collatz and Wielandt), and power
     steps tighten that.
     """
-    v, bound = torch.ones(A.in_shape, dtype=torch.float64, device="cpu"), math.inf
+    v, bounds = torch.ones(A.in_shape, dtype=torch.float64, device="cpu"), []
     for _ in range(_POWER_STEPS):
         image = A.adjoint(A.apply(v))
-        bound = min(bound, float((image / v).max()))
-        if bound <= 1.01 * float((image * v).sum() / v.square().sum()):
+        bounds.append((image / v).max())
+        bound = torch.stack(bounds).min()
+        if bound <= 1.01 * (image * v).sum() / v.square().sum():
             break
         v = (image / bound).clamp(min=1e-6)
-    return math.sqrt(bound) * (1 + 1e-6)
+    return bound.sqrt() * (1 + 1e-6)
 
 
 def refuse_channels_last(shape: Shape, spatial_dims: int) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg._parameters import has_values
 from torchpdhg._tensors import as_real_tensor, as_shape
 from torchpdhg.operators._imaging import ImageOperator
 
@@ -31,6 +32,9 @@ class Mask(ImageOperator):
             raise ValueError(f"the mask has shape {size}, which does not fit an image of {shape}")
         super().__init__(shape, shape, min(len(shape), 2), spare=len(shape) - len(size))
 
+    def _settle(self) -> None:
+        self.mask = as_mask(self.mask)
+
     def _apply(self, x: Tensor) -> Tensor:
         return x * self.constant("mask", x)
 
@@ -43,7 +47,10 @@ class Mask(ImageOperator):
 
 def as_mask(mask: Any) -> Tensor:
     """Check an array of two values, of which zero means lost, and return it as booleans."""
-    values = as_real_tensor(mask, "the mask").detach().cpu()
+    values = as_real_tensor(mask, "the mask").detach()
+    if not has_values(values):  # The solve checks it, when it has them.
+        return values
+    values = values.cpu()
     kept = values.to(torch.bool, copy=True)
     if not values.ndim or not kept.any():
         raise ValueError("the mask keeps nothing; it must be an array, true for what is kept")

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,8 +51,16 @@ class Matrix(LinearOperator):
     def _hold(self, transpose: Tensor) -> None:
         super().__init__(*transpose.shape)
         self.transpose = transpose
-        self._converted: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
-        self.fused: dict[torch.dtype, Any] = {}  # what a fused back end keeps between solves
+        self._converted, self.fused = {}, {}
+
+    @cached_property
+    def _converted(self) -> dict[torch.dtype, tuple[Tensor, Tensor]]:
+        return {}
+
+    @cached_property
+    def fused(self) -> dict[torch.dtype, Any]:
+        """Internal: what a fused back end keeps between solves."""
+        return {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"fused": {}}  # It holds views, which a copy would double.
@@ -87,12 +96,12 @@ class Matrix(LinearOperator):
         ATy = _multiply(self.in_precision(y.dtype)[1], y)
         return ATy if self.shift is None else ATy + y.sum(-1, True) * self.shift.to(y.dtype)
 
-    def _norm(self) -> float:
+    def _norm(self) -> Any:
         m, n = self.matrix.shape
         if self.is_sparse or not 0 < m * n * min(m, n) <= _SVD_UP_TO:
             return super()._norm()
-        wide = self.matrix.detach().to(widest_dtype(self.matrix.device))
-        return float(torch.linalg.matrix_norm(wide, 2)) * (1 + 16 * torch.finfo(wide.dtype).eps)
+        wide = self.matrix.to(widest_dtype(self.matrix.device))
+        return torch.linalg.matrix_norm(wide, 2) * (1 + 16 * torch.finfo(wide.dtype).eps)
 
 
 def _multiply(matrix: Tensor, x: Tensor) -> Tensor:

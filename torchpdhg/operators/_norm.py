@@ -24,10 +24,12 @@ class NormBounds(NamedTuple):
 
 
 @torch.no_grad()
-def estimate_norm(A: Any) -> NormBounds:
-    """Bracket an operator's ‖A‖₂ by the largest eigenvalue of the smaller of AᵀA and AAᵀ."""
-    if math.prod(A.out_shape) < math.prod(A.in_shape):
-        A = A.T
+def estimate_norm(A: Any, basis: list[Tensor] | None = None) -> NormBounds:
+    """Bracket an operator's ‖A‖₂ by the largest eigenvalue of the smaller of AᵀA and AAᵀ.
+
+    `basis` receives the orthonormal vectors in whose span that eigenvalue was sought.
+    """
+    A = _narrow(A)
     size = math.prod(A.in_shape)
     if size == 0:
         return NormBounds(0.0, 0.0)
@@ -35,17 +37,34 @@ def estimate_norm(A: Any) -> NormBounds:
     rounding = 16 * torch.finfo(start.dtype).eps
 
     def gram(x: Tensor) -> Tensor:
+        if basis is not None:
+            basis.append(x)
         return A.adjoint(A.apply(x))
 
     if size <= _EXACT_UP_TO:
-        basis = torch.eye(size, dtype=start.dtype, device=start.device).reshape(size, *A.in_shape)
-        matrix = torch.stack([gram(x) for x in basis]).reshape(size, size).cpu().double().numpy()
+        units = torch.eye(size, dtype=start.dtype, device=start.device).reshape(size, *A.in_shape)
+        matrix = torch.stack([gram(x) for x in units]).reshape(size, size).cpu().double().numpy()
         lower = upper = _top(matrix) if np.isfinite(matrix).all() else math.nan
     else:
         lower, upper = bracket_eigenvalue(gram, start, _ERROR)
     if math.isnan(lower):
         raise ValueError(f"{A!r} returns NaN or infinite values for finite input; check its data")
     return NormBounds(math.sqrt(lower * (1 - rounding)), math.sqrt(upper * (1 + rounding)))
+
+
+def recorded_estimate(A: Any) -> Tensor:
+    """Return the upper bound, with the relative gradient of ‖Av‖ at the best v that was found."""
+    basis: list[Tensor] = []
+    bound, A, vectors = estimate_norm(A, basis).upper, _narrow(A), torch.stack(basis)
+    with torch.no_grad():
+        images = A.apply(vectors).reshape(len(vectors), -1)
+        best = torch.tensordot(torch.linalg.eigh(images @ images.T).eigenvectors[:, -1], vectors, 1)
+    length = A.apply(best).norm()
+    return bound * (length / length.detach()) if bound else length.detach()
+
+
+def _narrow(A: Any) -> Any:
+    return A.T if math.prod(A.out_shape) < math.prod(A.in_shape) else A
 
 
 def bracket_eigenvalue(gram: Callable[[Any], Any], start: Any, error: float) -> tuple[float, float]:

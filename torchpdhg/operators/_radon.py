@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._checks import check_constant
+from torchpdhg._parameters import has_values
 from torchpdhg._tensors import as_real_tensor, as_shape
 from torchpdhg.operators._imaging import ImageOperator, nonnegative_norm
 from torchpdhg.operators._matrix import Matrix
@@ -42,10 +43,8 @@ class Radon(ImageOperator):
         if len(shape) < 2:
             raise ValueError(f"Radon needs an image of two axes or more, but the shape is {shape}")
         check_constant("the angles", theta)
-        angles = as_real_tensor(np.arange(180) if theta is None else theta, "theta")
-        self.theta = angles.detach().cpu().to(torch.float64, copy=True)
-        if self.theta.ndim != 1 or not (len(self.theta) and self.theta.isfinite().all()):
-            raise ValueError("theta must be a list of finite angles in degrees, with at least one")
+        self.theta = as_real_tensor(np.arange(180) if theta is None else theta, "theta")
+        self._settle()
         size = shape[-2:]
         self._side = side = min(size) if circle else math.ceil(math.sqrt(2) * max(size))
         # Each side is cropped or padded to the square that turns.
@@ -53,6 +52,12 @@ class Radon(ImageOperator):
         self._margins = [m for n, s in zip(size, starts, strict=True) for m in (side - n - s, s)]
         self._margins.reverse()
         super().__init__(shape, (*shape[:-2], side, len(self.theta)), 2, spare=len(shape) - 2)
+
+    def _settle(self) -> None:
+        self.theta = theta = self.theta.detach().cpu().to(torch.float64, copy=True)
+        is_list = theta.ndim == 1 and len(theta) > 0
+        if not is_list or (has_values(theta) and not theta.isfinite().all()):
+            raise ValueError("theta must be a list of finite angles in degrees, with at least one")
 
     def _apply(self, x: Tensor) -> Tensor:
         square = torch.nn.functional.pad(x, self._margins).reshape(-1, self._side, self._side)
@@ -64,7 +69,7 @@ class Radon(ImageOperator):
         x = torch.nn.functional.pad(square, [-margin for margin in self._margins])
         return x.reshape(y.shape[:-2] + self.in_shape[-2:])
 
-    def _norm(self) -> float:
+    def _norm(self) -> Tensor:
         return nonnegative_norm(self.repeated(()))
 
     def _project(self, square: Tensor) -> Tensor:
@@ -111,14 +116,12 @@ class Radon(ImageOperator):
 
     @property
     def _matrix(self) -> Matrix:
-        # Kept among the constants, which the operator's copies share.
-        if "matrix" not in self._constants:
-            from scipy import sparse
+        return self.derived("matrix", self._find_matrix)
 
-            with torch.inference_mode(False):
-                blocks = [self._view(angle[None]) for angle in self.theta]
-                self._constants["matrix"] = Matrix(sparse.vstack(blocks, "csr"))
-        return self._constants["matrix"]
+    def _find_matrix(self) -> Matrix:
+        from scipy import sparse
+
+        return Matrix(sparse.vstack([self._view(angle[None]) for angle in self.theta], "csr"))
 
     def _view(self, angle: Tensor) -> Any:
         """Return the matrix's rows for one angle."""

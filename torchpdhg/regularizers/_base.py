@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchpdhg._layout import read_layout, to_working
+from torchpdhg._parameters import Part
 from torchpdhg._tensors import Parameter, Shape, product
 from torchpdhg.functions import L21, Function, Huber
 from torchpdhg.functions._base import Derived, check_function
@@ -44,7 +45,7 @@ class Term(NamedTuple):
     inverse: Inverse | None
 
 
-class Regularizer(ABC):
+class Regularizer(Part, ABC):
     """R(x) = function(operator(x)), and the base class of your own.
 
     A subclass defines `function`, and `operator` unless that is the gradient. It then works in

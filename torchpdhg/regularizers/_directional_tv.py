@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpdhg._checks import check_positive
 from torchpdhg._layout import read_layout, to_working
+from torchpdhg._parameters import has_values, is_followed
 from torchpdhg._tensors import as_parameter, broadcasts_to
 from torchpdhg.functions import L21, Function
 from torchpdhg.operators import Gradient, LinearOperator
@@ -26,7 +27,7 @@ class DirectionalTV(Regularizer):
     Args:
         guide: An image of the same size, of shape (H, W) or (C, H, W). With shape (B, C, H, W),
             each sample has its own. Its number of channels and its units need not be the image's.
-            It is copied, and gets no gradient.
+            It is copied, unless it requires a gradient: then it gets one.
         eta: η over the guide's largest ‖Dg‖. Weaker edges hardly count, so raise it for a noisy
             guide.
         gamma: From 0, which is TV, to 1, which makes the guide's edges free.
@@ -54,10 +55,10 @@ class DirectionalTV(Regularizer):
         if not 0 <= gamma <= 1:
             raise ValueError(f"gamma must lie between 0 and 1, but is {gamma!r}")
         pixels, layout = read_layout(guide, channel_axis, spatial_dims)
-        if pixels.requires_grad and torch.is_grad_enabled():
-            raise ValueError("there is no gradient in the guide; detach it")
-        values = to_working(pixels, None, pixels.device, recorded=True).detach().clone()
-        if not torch.compiler.is_compiling():
+        values = to_working(pixels, None, pixels.device, recorded=True)
+        if not is_followed(values):
+            values = values.clone()
+        if has_values(values):
             as_parameter(values, "the guide")
         self.guide = values if layout.leading_shape else values[None]
         self.eta, self.gamma, self.spatial_dims = float(eta), float(gamma), spatial_dims

@@ -1,17 +1,8 @@
-"""Implicit differentiation of a solution, from the problem's parts alone.
+"""The adjoint problem of a `Linearisation`, for the one solver loop."""
 
-A solution is a fixed point of x = prox_τf(x − τAᵀy) and y = prox_σg*(y + σAx). Replacing both
-proxes by their Jacobians gives the adjoint problem, in which f and g* are quadratic:
-
-    min_u max_v  ½⟨u, ∇²f u⟩ − ⟨c, u⟩ + ⟨Au, v⟩ − ½⟨v, ∇²g* v⟩.
-
-A Hessian is infinite where its function is nonsmooth. The solver takes this problem like any other,
-and its solution gives the derivative of ⟨c, x⟩ in every parameter at once.
-"""
-
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import cast
+import os
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -21,88 +12,90 @@ from torchpdhg._core.measures import Measures
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Accelerator, Structure, Tuning
-from torchpdhg._images.problem import ImageProblem
-from torchpdhg._images.task import Task
-from torchpdhg._tensors import Parameter, like
+from torchpdhg._images.gradient.linearisation import Linearisation, jacobian
+from torchpdhg._tensors import Parameter, like, to_host
 from torchpdhg.functions import Conjugate, Function
 
+E_ = lambda n, d: float(os.environ.get(n, d))
 # In a mode of the iteration, u's residual has this many times the energy of v's when the mode is
 # critically damped, which is when it decays fastest.
 _CRITICAL_DAMPING = 0.25
-_FIRST_WEIGHT = 3.0  # times the original problem's primal weight
-
-
-@contextmanager
-def recording() -> Iterator[None]:
-    """Turn autograd on, also inside a backward pass or a custom op."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
+_FIRST_WEIGHT = 1.0  # times the original problem's last primal weight
+_RELAXATION = 1.8
 
 
 class Linearised(Function):
     """u ↦ ½⟨u, ∇²h u⟩ − ⟨tilt, u⟩, known only through its prox.
 
-    The Hessian is taken at `base`, the prox of `argument`. Since prox_sh(base + s·slope) = base for
-    every step s, the Jacobian there is (1 + s∇²h)⁻¹, and autograd supplies it.
+    The Hessian is taken at `base`, the prox of an argument. Since prox_sh(base + s·slope) = base
+    for every step s, the Jacobian there is (1 + s∇²h)⁻¹.
     """
 
     def __init__(
-        self, function: Function, argument: Tensor, step: Parameter, tilt: Parameter = 0.0
+        self, h: Function, argument: Callable[[], Tensor], step: Parameter, tilt: Parameter = 0.0
     ) -> None:
-        self.function, self.tilt = function, tilt
-        self.base = function.prox(argument, step)
-        self.slope = (argument - self.base) / step
+        self._h, self._argument, self._step, self.tilt = h, argument, step, tilt
         self._recorded: tuple[Parameter, Callable[[Tensor], Tensor]] | None = None
 
     def value(self, x: Tensor) -> Tensor:
         raise TypeError("a linearised function has only a prox")
 
     def prox(self, x: Tensor, step: Parameter) -> Tensor:
+        base, slope = self._base_and_slope
         # A back end passes the same step throughout a block, so one recording serves all of it.
         if self._recorded is None or self._recorded[0] is not step:
-            self._recorded = step, self.jacobian(like(step, self.base))
-        return self._recorded[1](x.to(self.base.dtype) + step * self.tilt).to(x.dtype)
+            own = like(step, base)
+            self._recorded = step, jacobian(self._h.prox, base + own * slope, own)
+        return self._recorded[1](x.to(base.dtype) + step * self.tilt).to(x.dtype)
 
-    def jacobian(self, step: Parameter) -> Callable[[Tensor], Tensor]:
-        """Return the product with (1 + step·∇²h)⁻¹, which is symmetric."""
-        with recording():
-            argument = (self.base + step * self.slope).requires_grad_()
-            result = self.function.prox(argument, step)
-        return lambda x: torch.autograd.grad(result, argument, x, retain_graph=True)[0]
+    @cached_property
+    def _base_and_slope(self) -> tuple[Tensor, Tensor]:
+        base = self._h.prox(argument := self._argument(), self._step)
+        return base, (argument - base) / self._step
 
 
 class Adjoint(Structure):
-    """An adjoint problem. Its residual is the length of one step, relative to that from zero."""
+    """Its residual is the length of one step, relative to that from zero."""
+
+    check_cost = 20.0
 
     def __init__(
-        self, problem: Problem, accelerate: Accelerator, task: Task, original: Tuning, growth: float
+        self,
+        around: Linearisation,
+        cotangent: Tensor,
+        accelerate: Accelerator,
+        growth: float = 1.0,
     ) -> None:
-        """The primal weight starts from the original problem's, and may rise by `growth`."""
-        super().__init__(problem, accelerate)
-        self.task, first = task, _FIRST_WEIGHT * original.primal_weight
-        self._tuning = Tuning(
-            "pdhg", primal_weight=first, gap_ratio=_CRITICAL_DAMPING, scaling=original.scaling
+        """The primal weight may rise by `growth`. The problem has the cotangent's precision."""
+        p, dtype = around.problem, cotangent.dtype
+        self._primal = Linearised(p.f, lambda: around.descent, around.tau, cotangent)
+        self._dual = Linearised(Conjugate(p.g), lambda: around.ascent, around.sigma)
+        g = Conjugate(self._dual)
+        problem = Problem(
+            self._primal, g, p.A, batch_shape=p.batch_shape, dtype=dtype, device=p.device
         )
+        super().__init__(problem, accelerate)
+        self.around, self.cotangent = around, cotangent
+        first = _FIRST_WEIGHT * around.steps.primal_weight
         self._limits = first, first * growth
-        self.primal = cast(Linearised, problem.f)
-        self.dual = cast(Linearised, cast(Conjugate, problem.g).inner)
-        tilt = torch.as_tensor(self.primal.tilt).square()
-        scale = None if original.scaling is None else original.scaling.primal
-        self._size = self.batch.sum(tilt if scale is None else tilt * scale).cpu().numpy()
+        scale = around.steps.primal_scale
+        divisor = None if scale is None else 1 / like(scale, cotangent)
+        self.size = to_host(self.batch.dot(cotangent, cotangent, divisor))
 
     def tuning(self, precondition: bool) -> Tuning:
-        return self._tuning
+        first, scaling = self._limits[0], self.around.scaling
+        return Tuning("pdhg", _RELAXATION, first, _CRITICAL_DAMPING, scaling=scaling)
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
         """Return the squared lengths of the moves of u and of v in one step."""
         (u, v), A = point, self.problem.A
         tau, sigma = steps.primal(u), steps.dual(v)
-        new_v = self.dual.prox(v + sigma * A.apply(u), sigma)
-        new_u = self.primal.prox(u - tau * A.adjoint(2 * new_v - v), tau)
+        new_v = self._dual.prox(v + sigma * A.apply(u), sigma)
+        new_u = self._primal.prox(u - tau * A.adjoint(2 * new_v - v), tau)
         return torch.stack(steps.squared_lengths(Point(new_u - u, new_v - v)), dim=1)
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
-        size = np.where(self._size == 0, 1.0, self._size) * steps.tau
+        size = np.where(self.size == 0, 1.0, self.size) * steps.tau
         with np.errstate(all="ignore"):  # An overflowed cotangent is passed on as NaN.
             primal, dual = table[:, 0] / (steps.tau * size), table[:, 1] / (steps.sigma * size)
             # The two energies stand in for the shares of a gap, which the balancing rule compares.
@@ -112,42 +105,3 @@ class Adjoint(Structure):
             return Measures(
                 energy, np.zeros_like(energy), np.sqrt(energy), energy * odds / (1 + odds)
             )
-
-
-class Linearisation:
-    """⟨cotangent, x⟩ around the solution of a problem, which was reached with the given steps."""
-
-    def __init__(
-        self, problem: ImageProblem, solution: Point, steps: Steps, cotangent: Tensor
-    ) -> None:
-        self.problem, self._solution = problem, solution
-        # The gradient is linear in the cotangent, whose own size might not survive being squared.
-        largest = problem._batch.flatten(cotangent).abs().amax(1)
-        self._size = largest.where(largest != 0, 1.0)
-        self._cotangent = cotangent / problem._batch.spread(self._size, cotangent)
-        self._tau, self._sigma = steps.primal(solution.x), steps.dual(solution.y)
-
-    @torch.no_grad()
-    def adjoint(
-        self, tuning: Tuning, growth: float, dtype: torch.dtype, accelerate: Accelerator
-    ) -> Adjoint:
-        """State the adjoint problem, given the original's tuning."""
-        p, (primal, dual) = self.problem, self._arguments()
-        f = Linearised(p.f, primal, self._tau, self._cotangent)
-        g = Conjugate(Linearised(Conjugate(p.g), dual, self._sigma))
-        adjoint = Problem(f, g, p.A, batch_shape=p.batch_shape, dtype=dtype, device=p.device)
-        return Adjoint(adjoint, accelerate, p.task, tuning, growth)
-
-    def surrogate(self, adjoint: Point) -> Tensor:
-        """Return a number whose gradient in the problem's parameters is that of ⟨cotangent, x⟩."""
-        p, tau, sigma = self.problem, self._tau, self._sigma
-        u, v = (part.to(self._cotangent.dtype) for part in adjoint)
-        on_x, on_y = u / tau + self._cotangent - p.A.adjoint(v), v / sigma + p.A.apply(u)
-        primal, dual = self._arguments()
-        x, y = p.f.prox(primal, tau), p.g.conjugate_prox(dual, sigma)
-        return ((p._batch.sum(on_x * x) - p._batch.sum(on_y * y)) * self._size).sum()
-
-    def _arguments(self) -> Point:
-        """Return the points at which the two proxes give the solution back."""
-        (x, y), A = self._solution, self.problem.A
-        return Point(x - self._tau * A.adjoint(y), y + self._sigma * A.apply(x))

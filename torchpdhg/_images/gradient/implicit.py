@@ -1,80 +1,82 @@
-"""The gradient of the exact solution, in memory that does not depend on the iterations.
-
-The derivative depends on where the solution is flat, which a solve settles later than it settles
-the picture. So the backward pass solves again, more tightly, and then solves the adjoint problem.
-"""
+"""The forward and the backward pass of a solution, in memory that the iterations do not affect."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
-from torchpdhg._core.state import Point, Steps
-from torchpdhg._core.structure import Structure, Tuning
-from torchpdhg._errors import ConvergenceWarning
-from torchpdhg._images.gradient.adjoint import Linearisation, recording
+from torchpdhg._core.state import Point
+from torchpdhg._images.gradient.effort import effort_for, refined, solve_adjoint
+from torchpdhg._images.gradient.linearisation import Linearisation, recording
+from torchpdhg._images.gradient.record import is_rounded, packed, unpacked
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reading import Call
-from torchpdhg._images.selection import for_adjoint, solvable, structure_for
+from torchpdhg._images.solving import solve_and_warn
 from torchpdhg._images.task import Task
 from torchpdhg._images.values import checked, recorded
-from torchpdhg._solver.options import Options
-from torchpdhg._solver.result import Result
-from torchpdhg._solver.run import full_precision, run
+from torchpdhg._parameters import frozen
+from torchpdhg._solver.run import full_precision
 from torchpdhg._tensors import widest_dtype
 
-
-class _Effort(NamedTuple):
-    """How hard the backward pass works."""
-
-    solution: float  # its tolerance, over `tol`
-    adjoint: float  # its tolerance, over √tol: a gap is quadratic in the error
-    patience: int  # The tighter solve stops at this many times the iterations that `tol` took.
-
-
-# These give gradients within about 1%. Looser ones make the backward pass little faster.
-_EFFORTS = {torch.float32: _Effort(1e-3, 0.2, 8), torch.float64: _Effort(1e-5, 0.02, 40)}
-# Below these tolerances, rounding would stall the two solves.
-_TIGHTEST_SOLUTION = {torch.float32: 1e-5, torch.float64: 1e-12}
-_TIGHTEST_ADJOINT = {torch.float32: 1e-4, torch.float64: 1e-7}
-_USUAL_TOL = 1e-4  # stands in for tol=0 where the steps are chosen
-_LEAST_ITERATIONS = 50  # what `patience` multiplies, at least
-_PIXELS_AT_ONCE = {"cpu": 2**20}  # More would use the device better, and take more memory.
+_PIXELS_AT_ONCE = {"cpu": 2**19}  # More would leave the cache, and take more memory.
 _PIXELS_AT_ONCE_ON_A_GPU = 2**24
 
 
+def solve_for_backward(call: Call, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor]:
+    """Return the image in the solver's axes, and the solve's record, by default with all digits."""
+    image, result = solve_and_warn(call)
+    return image, packed(call.task, result, dtype or result.x.dtype)
+
+
 def gradients(
-    read: Callable[..., Call], cotangent: Tensor, given: Sequence[Any], wanted: Sequence[bool]
+    call: Call, record: Tensor, cotangent: Tensor, leaves: Sequence[Tensor]
 ) -> list[Tensor]:
-    """Return the gradient of ⟨cotangent, output⟩ in each wanted argument of `read`."""
+    """Return the gradient of ⟨cotangent, call.output(solution)⟩ in what the call was made from."""
     with recording(), full_precision(cotangent.device):
-        pairs = list(zip(given, wanted, strict=True))
-        leaves = [t if t is None else t.detach().requires_grad_(needed) for t, needed in pairs]
-        call = read(*leaves)
         task = recorded(call.task, call.dtype, call.device)
         image = task.data.new_zeros(()).requires_grad_().expand(task.image_shape)
-        (cotangent,) = torch.autograd.grad(call.output(image), image, cotangent)
+        if (output := call.output(image)) is not image:
+            (cotangent,) = torch.autograd.grad(output, image, cotangent)
 
-        sources = {n: t for n, t in vars(task).items() if isinstance(t, Tensor) and t.requires_grad}
-        totals = {name: torch.zeros_like(source) for name, source in sources.items()}
+        named = {name: t for name, t in task.tensors().items() if t.requires_grad}
+        parameters = [t for t in task.parameters() if t.requires_grad]
+        sources = [*named.values(), *parameters]
+        totals = [torch.zeros_like(source) for source in sources]
         for rows in _pieces(task):
             piece = task if rows is None else task.take(rows)
-            found = _gradients_of(piece, list(sources), _take(cotangent, rows), call.options)
-            for total, part in zip(totals.values(), found, strict=True):
-                _take(total, rows).add_(part)
-        chosen: list[Any] = [leaf for leaf, needed in zip(leaves, wanted, strict=True) if needed]
-        found = torch.autograd.grad(list(sources.values()), chosen, list(totals.values()))
-        return [gradient.contiguous() for gradient in found]
+            wanted = [getattr(piece, name) for name in named] + parameters
+            pairs = _surrogate(piece, _take(record, rows), _take(cotangent, rows), call)
+            for index, part in enumerate(backpropagate(pairs, wanted)):
+                _take(totals[index], rows if index < len(named) else None).add_(part)
+        return [
+            part.contiguous() for part in backpropagate(zip(sources, totals, strict=True), leaves)
+        ]
+
+
+def backpropagate(
+    pairs: Iterable[tuple[Tensor, Tensor]], inputs: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    """Return the gradient of Σ⟨a, b⟩ over the pairs, with each b held."""
+    if not (followed := [pair for pair in pairs if pair[0].requires_grad]):
+        return [torch.zeros_like(tensor) for tensor in inputs]
+    outputs, cotangents = zip(*followed, strict=True)
+    return torch.autograd.grad(outputs, inputs, cotangents, materialize_grads=True)
 
 
 def in_place_of(wanted: Sequence[bool], found: Iterable[Tensor]) -> tuple[Tensor | None, ...]:
     """Put each gradient at the position of its input, and None at the others."""
     remaining = iter(found)
     return tuple(next(remaining) if needed else None for needed in wanted)
+
+
+def as_leaves(tensors: Sequence[Any], wanted: Sequence[bool]) -> tuple[list[Any], list[Tensor]]:
+    """Cut tensors off from their history. Return them all, and those that want a gradient."""
+    pairs = zip(tensors, wanted, strict=True)
+    leaves = [t if t is None else t.detach().requires_grad_(needed) for t, needed in pairs]
+    return leaves, [leaf for leaf, needed in zip(leaves, wanted, strict=True) if needed]
 
 
 def refuse_second_order(*_: Any) -> NoReturn:
@@ -96,77 +98,36 @@ def _take(tensor: Tensor, rows: slice | None) -> Tensor:
     return tensor if rows is None or len(tensor) == 1 else tensor[rows]
 
 
-def _gradients_of(
-    task: Task, names: list[str], cotangent: Tensor, options: Options
-) -> Sequence[Tensor]:
-    """Return the gradient of ⟨cotangent, solution⟩ in the named tensors of a recorded task."""
-    dtype, device = task.data.dtype, task.data.device
-    wide = widest_dtype(device)
-    tensors: Any = {n: t.detach().to(wide) for n, t in vars(task).items() if isinstance(t, Tensor)}
-    task = replace(task, **tensors)
+def _surrogate(
+    task: Task, rows: Tensor, cotangent: Tensor, call: Call
+) -> list[tuple[Tensor, Tensor]]:
+    """Solve the adjoint problem of a recorded task, and return `Linearisation.surrogate`."""
+    given, device = task.data.dtype, task.data.device
+    effort = effort_for(call.gradient, task, given)
+    if is_rounded(rows):
+        effort = effort._replace(is_wide=True, solution_patience=max(effort.solution_patience, 1))
+    dtype = widest_dtype(device) if effort.is_wide else rows.dtype
+    task = replace(task, **{name: t.to(dtype) for name, t in task.tensors().items()})  # type: ignore[arg-type]
     with torch.no_grad():
-        structure = structure_for(solvable(checked(task, wide, device)), proves=False)
-        tuning = structure.tuning(precondition=True)
-    result = _solve_tightly(structure, dtype, options)
-    scales = (None, None) if tuning.scaling is None else tuning.scaling[:2]
-    steps = Steps(
-        structure.batch, result.tau.numpy().ravel(), result.sigma.numpy().ravel(), *scales
-    )
-
-    # This problem lacks the data's range, which only served the proof and moves with the data.
-    followed = [tensors[name].requires_grad_() for name in names]
-    problem = ImageProblem(task.without_ties())
-    cotangent = problem.variable.with_zero_fields(cotangent.to(wide))
-    linearisation = Linearisation(problem, Point(result.x, result.y), steps, cotangent)
-    adjoint = _solve_adjoint(linearisation, tuning, dtype, options)
-    return torch.autograd.grad(linearisation.surrogate(Point(adjoint.x, adjoint.y)), followed)
-
-
-def _solve_tightly(structure: Structure, dtype: torch.dtype, options: Options) -> Result:
-    effort, tol = _EFFORTS[dtype], options.tol
-    tighter = tol and max(effort.solution * tol, _TIGHTEST_SOLUTION[structure.problem.dtype])
-    options = replace(options, tol=tighter, backend=_backend(options))
-    return run(structure, options, callback=_Patience(tol, effort.patience))
-
-
-def _solve_adjoint(
-    linearisation: Linearisation, tuning: Tuning, dtype: torch.dtype, options: Options
-) -> Result:
-    tol, side = options.tol, max(linearisation.problem.task.grid.spatial_shape)
-    accuracy = max(_EFFORTS[dtype].adjoint * math.sqrt(tol or _USUAL_TOL), _TIGHTEST_ADJOINT[dtype])
-    # The best primal weight grows with the flat regions, and with the accuracy that is asked for.
-    growth = max(side / 30, 0.012 / accuracy, 1.0)
-    # Where the solution jumps there is no derivative, and the iterates drift for ever.
-    limit = min(options.max_iter, round(20 * side + 4 / accuracy)) if tol else options.max_iter
-    result = run(
-        linearisation.adjoint(tuning, growth, dtype, for_adjoint),
-        Options(tol=tol and accuracy, stop="kkt", max_iter=limit, backend=_backend(options)),
-    )
-    # NaN is no cause: an overflowed cotangent must come back quietly, for a gradient scaler to see.
-    if tol > 0 and (error := float(result.residual.max())) > 10 * accuracy:
-        warnings.warn(
-            f"the backward pass stopped after {limit} iterations with an error of {error:.1e}. "
-            "Raise max_iter if it is that low. Otherwise the solution jumps near these inputs; "
-            "change the weight a little, or use unroll.",
-            ConvergenceWarning,
-            stacklevel=2,
+        detached: Any = frozen(
+            task.tensors() | dict(operator=task.operator, regularizer=task.regularizer)
         )
-    return result
+        plain = replace(task, **detached)
+        # This problem lacks the data's range, which only served the proof and moves with the data.
+        problem = ImageProblem(plain.without_ties())
+        record = unpacked(rows, problem)
+        if effort.solution_patience:
+            record = refined(checked(plain, dtype, device), record, effort, call.options)
+        around = Linearisation(problem, *record[:3])
 
-
-def _backend(options: Options) -> str:
-    """A fused back end that the user names may have no kernel for the adjoint."""
-    return "torch" if options.backend == "torch" else "auto"
-
-
-class _Patience:
-    """Stops a solve that has run for many times as long as it took to reach `tol`."""
-
-    def __init__(self, tol: float, factor: int) -> None:
-        self._tol, self._factor, self._limit = tol, factor, math.inf
-
-    def __call__(self, result: Result) -> bool:
-        iterations = int(result.iterations.max())
-        if torch.where(result.gap.isinf(), result.residual, result.gap).max() < self._tol:
-            self._limit = min(self._limit, self._factor * max(iterations, _LEAST_ITERATIONS))
-        return iterations >= self._limit
+        # The gradient is linear in the cotangent, whose own size might not survive being squared.
+        batch, cotangent = problem._batch, problem.variable.with_zero_fields(cotangent.to(given))
+        size = batch.flatten(cotangent).abs().amax(1)
+        size = size.where(size != 0, 1.0)
+        unit = cotangent / batch.spread(size, cotangent)
+        u, v = (
+            part.to(dtype)
+            for part in solve_adjoint(around, unit, record.iterations, effort, call.options)
+        )
+        adjoint = Point(u.mul_(batch.spread(size, u)), v.mul_(batch.spread(size, v)))
+    return list(around.surrogate(ImageProblem(task.without_ties()), cotangent.to(dtype), adjoint))

@@ -1,61 +1,59 @@
-"""`denoise` as the compiler and other tracers see it: custom ops.
+"""`denoise` and `restore` as the compiler and other tracers see them: custom ops.
 
-An op takes only tensors and plain values. So the other arguments travel as one JSON object, and
-the tensors that a regulariser holds as one flat tensor, `constants`.
+`torchpdhg::denoise` is the op that stays in an exported program. It expands into `solve`, which
+also returns what its backward pass needs. Each op reads the call's arguments again.
 """
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx.experimental.symbolic_shapes import guard_scalar
 
-from torchpdhg import regularizers
-from torchpdhg._images.gradient.implicit import gradients, in_place_of, refuse_second_order
+from torchpdhg._images.gradient.encoding import as_json, decode, decode_operator, encode
+from torchpdhg._images.gradient.implicit import (
+    as_leaves,
+    backpropagate,
+    gradients,
+    in_place_of,
+    refuse_second_order,
+    solve_for_backward,
+)
+from torchpdhg._images.gradient.linearisation import recording
+from torchpdhg._images.gradient.overflow import may_overflow, passing_overflow
+from torchpdhg._images.gradient.record import record_length
 from torchpdhg._images.gradient.unrolled import unrolled
-from torchpdhg._images.reading import Call, read_denoising
+from torchpdhg._images.reading import Call, read_denoising, read_restoration
 from torchpdhg._images.solving import solve_or_warn
+from torchpdhg._layout import working_dtype
+from torchpdhg._parameters import is_built_in, is_followed
 from torchpdhg._pil import colour_planes, is_pil
 from torchpdhg._tensors import as_real_tensor
-from torchpdhg.regularizers import Regularizer
-from torchpdhg.regularizers._base import Sum
+
+_MAPS = ("weight", "lam", "mask")
 
 
-def can_encode(arguments: dict[str, Any]) -> bool:
+def can_encode(given: tuple[Any, ...], arguments: dict[str, Any]) -> bool:
     """The impulse mode reads the pixels, and a user's classes cannot be written as text."""
-    regularizer = arguments["regularizer"]
-    parts = regularizer.summands() if isinstance(regularizer, Regularizer) else []
-    return not arguments["impulse"] and all(
-        type(part) is getattr(regularizers, type(part).__name__, None)
-        and all(
-            value is None or isinstance(value, (int, float, Tensor))
-            for value in vars(part).values()
-        )
-        for _, part in parts
-    )
+    return not arguments.get("impulse") and is_built_in((given[1:-1], arguments["regularizer"]))
 
 
-def call(image: Tensor, weight: Any, unroll: int | None, arguments: dict[str, Any]) -> Tensor:
-    options = dict(arguments, weight=weight)
+def call(given: tuple[Any, ...], arguments: dict[str, Any], unroll: int | None) -> Tensor:
+    image, *operator, weight = given
+    options = dict(arguments, weight=weight, unroll=unroll, may_overflow=may_overflow(image))
+    if operator:
+        options["operator"] = operator[0]
     held: list[Tensor] = []
-    tensors = [_take_tensor(options, name) for name in ("weight", "lam", "mask")]
-    if isinstance(options["regularizer"], Regularizer):
-        options["regularizer"] = [
-            [factor, type(part).__name__, [_field(*item, held) for item in vars(part).items()]]
-            for factor, part in options["regularizer"].summands()
-        ]
-    # As text, the options are a constant to the compiler, with guards on their numbers.
-    text = _as_json(**{name: _fixed(value) for name, value in options.items()})
-    constants = torch.cat([tensor.flatten() for tensor in held]) if held else None
-    if unroll is None:
-        return denoise(image, *tensors, text, constants)
-    return torch.ops.torchpdhg.denoise_unrolled(image, *tensors, text, unroll, constants)
+    maps = [_take_tensor(options, name) for name in _MAPS]
+    text = as_json(**{name: encode(value, held) for name, value in options.items()})
+    op = torch.ops.torchpdhg.restore if operator else torch.ops.torchpdhg.denoise
+    return op(image, *maps, text, held)
 
 
 def _take_tensor(options: dict[str, Any], name: str) -> Tensor | None:
     """Move an argument out of `options`, unless it is None or a word."""
-    if options[name] is None or isinstance(options[name], str):
+    if options.get(name) is None or isinstance(options[name], str):
         return None
     value = options.pop(name)
     if isinstance(value, Tensor):
@@ -66,106 +64,112 @@ def _take_tensor(options: dict[str, Any], name: str) -> Tensor | None:
     return as_real_tensor(colour_planes(value) if is_pil(value) else value, name)
 
 
-def _field(name: str, value: Any, held: list[Tensor]) -> list[Any]:
-    """Describe an attribute by its value or, if it is a tensor, by its shape."""
-    if isinstance(value, Tensor):
-        held.append(value)
-    return [name, list(value.shape) if isinstance(value, Tensor) else value]
-
-
-def _fixed(value: Any) -> Any:
-    if isinstance(value, tuple | list):
-        return [_fixed(entry) for entry in value]
-    return guard_scalar(value) if isinstance(value, int | float) else value
-
-
-@torch.compiler.assume_constant_result
-def _as_json(**options: Any) -> str:
-    return json.dumps(options, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
-
-
-def _read(image: Tensor, weight: Any, lam: Any, mask: Any, options: str, constants: Any) -> Call:
-    arguments = dict(weight=weight, lam=lam, mask=mask) | json.loads(options)
+def _read(tensors: Sequence[Any], text: str) -> tuple[Call, int | None]:
+    """Return the call and its `unroll`. The tensors are the image, the maps, and those held."""
+    (image, *maps), held, options = tensors[:4], list(tensors[4:]), json.loads(text)
+    operator = options.pop("operator", None)
+    arguments = {name: t for name, t in zip(_MAPS, maps, strict=True) if t is not None}
+    arguments |= {name: decode(value, held) for name, value in options.items()}
     if isinstance(name := arguments.get("dtype"), str):
         arguments["dtype"] = getattr(torch, name.removeprefix("torch."), name)
-    if isinstance(arguments["regularizer"], list):
-        parts = []
-        for factor, kind, fields in arguments["regularizer"]:
-            parts.append((factor, part := object.__new__(getattr(regularizers, kind))))
-            for name, value in fields:
-                if isinstance(value, list):
-                    size = torch.Size(value).numel()
-                    value, constants = constants[:size].view(value), constants[size:]
-                setattr(part, name, value)
-        arguments["regularizer"] = Sum(parts)
-    return read_denoising(image, **arguments)
+    unroll, passes = arguments.pop("unroll", None), arguments.pop("may_overflow", False)
+    if operator is None:
+        call = read_denoising(image, **arguments)
+    else:
+        call = read_restoration(image, decode_operator(operator, held), **arguments)
+    return passing_overflow(call) if passes else call, unroll
 
 
-@torch.library.custom_op("torchpdhg::denoise", mutates_args=())
-def denoise(
-    image: Tensor,
-    weight: Tensor | None,
-    lam: Tensor | None,
-    mask: Tensor | None,
-    options: str,
-    constants: Tensor | None = None,
-) -> Tensor:
-    call = _read(image, weight, lam, mask, options, constants)
-    return call.output(solve_or_warn(call)).contiguous()
+def _record_dtype(call: Call) -> torch.dtype:
+    return working_dtype(call.task.data, call.dtype, call.device)
 
 
-@denoise.register_fake
-def _(image: Tensor, *_: Any) -> Tensor:
-    return image.new_empty(image.shape)
+@torch.library.custom_op("torchpdhg::solve", mutates_args=())
+def _solve(
+    tensors: list[Tensor], present: list[bool], text: str, keeps: bool
+) -> tuple[Tensor, Tensor]:
+    call, unroll = _read(in_place_of(present, tensors), text)
+    record = torch.empty(0, dtype=_record_dtype(call), device=call.device)
+    if unroll is not None:
+        return unrolled(call, unroll).contiguous(), record
+    if not keeps:
+        return call.output(solve_or_warn(call)).contiguous(), record
+    image, record = solve_for_backward(call, record.dtype)
+    return call.output(image).contiguous(), record
 
 
-@torch.library.custom_op("torchpdhg::denoise_backward", mutates_args=())
-def _denoise_backward(
+@_solve.register_fake
+def _(tensors: list[Tensor], present: list[bool], text: str, keeps: bool) -> tuple[Tensor, Tensor]:
+    call, unroll = _read(in_place_of(present, tensors), text)
+    task, place = call.task, dict(dtype=_record_dtype(call), device=call.device)
+    shape = (*task.grid.batch_shape, record_length(task)) if keeps and unroll is None else (0,)
+    output = call.output(torch.empty(task.image_shape, **place))  # type: ignore[call-overload]
+    return output.new_empty(output.shape), torch.empty(shape, **place)  # type: ignore[call-overload]
+
+
+@torch.library.custom_op("torchpdhg::solve_backward", mutates_args=())
+def _solve_backward(
     cotangent: Tensor,
-    image: Tensor,
-    weight: Tensor | None,
-    lam: Tensor | None,
-    mask: Tensor | None,
-    constants: Tensor | None,
-    options: str,
+    record: Tensor,
+    tensors: list[Tensor],
+    present: list[bool],
+    text: str,
     wanted: list[bool],
 ) -> list[Tensor]:
-    def read(image: Tensor, weight: Tensor | None, lam: Tensor | None) -> Call:
-        return _read(image, weight, lam, mask, options, constants)
-
-    return gradients(read, cotangent, (image, weight, lam), wanted)
-
-
-@_denoise_backward.register_fake
-def _(cotangent: Tensor, *arguments: Any) -> list[Tensor]:
-    pairs = zip(arguments[:3], arguments[-1], strict=True)
-    return [tensor.new_empty(tensor.shape) for tensor, wanted in pairs if wanted]
+    with recording():
+        given, leaves = as_leaves(tensors, wanted)
+        call, unroll = _read(in_place_of(present, given), text)
+        if unroll is None:
+            return gradients(call, record, cotangent, leaves)
+        found = backpropagate([(unrolled(call, unroll), cotangent)], leaves)
+        return [gradient.contiguous() for gradient in found]
 
 
-def _keep_inputs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    *tensors, ctx.options, constants = inputs
-    ctx.save_for_backward(*tensors, constants)
+@_solve_backward.register_fake
+def _(cotangent: Tensor, record: Tensor, tensors: list[Tensor], *rest: Any) -> list[Tensor]:
+    return [t.new_empty(t.shape) for t, wanted in zip(tensors, rest[-1], strict=True) if wanted]
 
 
-def _backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-    wanted = list(ctx.needs_input_grad[:3])
-    found = _denoise_backward(cotangent, *ctx.saved_tensors, ctx.options, wanted)
-    return in_place_of(ctx.needs_input_grad, found)
+def _keep_inputs(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    tensors, ctx.present, ctx.text, _ = inputs
+    ctx.wanted = [tensor.requires_grad for tensor in tensors]
+    ctx.mark_non_differentiable(output[1])
+    ctx.save_for_backward(output[1], *tensors)
 
 
-denoise.register_autograd(_backward, setup_context=_keep_inputs)
-_denoise_backward.register_autograd(refuse_second_order)
-
-# The compiler expands this op by running it on fake tensors, which suits its checks on the host.
-torch.library.define(
-    "torchpdhg::denoise_unrolled",
-    "(Tensor image, Tensor? weight, Tensor? lam, Tensor? mask, str options, int count, "
-    "Tensor? constants=None) -> Tensor",
-)
+def _backward(ctx: Any, cotangent: Tensor, _: Any) -> tuple[Any, ...]:
+    record, *tensors = ctx.saved_tensors
+    found = _solve_backward(cotangent, record, tensors, ctx.present, ctx.text, ctx.wanted)
+    return list(in_place_of(ctx.wanted, found)), None, None, None
 
 
-@torch.library.impl("torchpdhg::denoise_unrolled", "CompositeImplicitAutograd")
-def _(
-    image: Tensor, weight: Any, lam: Any, mask: Any, options: str, count: int, constants: Any = None
+_solve.register_autograd(_backward, setup_context=_keep_inputs)
+_solve_backward.register_autograd(refuse_second_order)
+
+
+def _expand(image: Tensor, weight: Any, lam: Any, mask: Any, text: str, held: Any = None) -> Tensor:
+    """The compiler runs this on fake tensors, which suits the checks on the host."""
+    everything, options = [image, weight, lam, mask, *(held or ())], json.loads(text)
+    # An operator's steps depend on its values, so only denoising is unrolled into the graph.
+    if options.get("unroll") is not None and "operator" not in options:
+        return unrolled(_read(everything, text)[0], options["unroll"])
+    tensors = [tensor for tensor in everything if tensor is not None]
+    keeps = is_followed(*tensors) and not isinstance(options.get("weight"), str)
+    return _solve(tensors, [tensor is not None for tensor in everything], text, keeps)[0]
+
+
+def _expand_unrolled(
+    image: Tensor, weight: Any, lam: Any, mask: Any, text: str, count: int
 ) -> Tensor:
-    return unrolled(_read(image, weight, lam, mask, options, constants), count)
+    """Programs that release 0.1.0 exported hold this op."""
+    return _expand(image, weight, lam, mask, json.dumps(json.loads(text) | {"unroll": count}))
+
+
+for _name, _last, _function in (
+    ("denoise", "Tensor[]? held=None", _expand),
+    ("restore", "Tensor[]? held=None", _expand),
+    ("denoise_unrolled", "int count", _expand_unrolled),
+):
+    _schema = f"(Tensor image, Tensor? weight, Tensor? lam, Tensor? mask, str options, {_last})"
+    torch.library.define(f"torchpdhg::{_name}", f"{_schema} -> Tensor")
+    torch.library.impl(f"torchpdhg::{_name}", "CompositeImplicitAutograd", _function)

@@ -16,9 +16,11 @@ from torchpdhg._images.reading import Call
 from torchpdhg._images.restoration.steps import block_scales
 from torchpdhg._images.task import Task
 from torchpdhg._images.values import recorded
+from torchpdhg._parameters import is_followed, tensors_in
 from torchpdhg._solver.iteration import Step, iterate
 from torchpdhg._solver.run import full_precision
 from torchpdhg._tensors import Parameter, tensor_like, with_trailing_axes
+from torchpdhg.regularizers._base import Term
 
 _SAFETY, _RELAXATION = 0.998, 1.7  # Nearer 2, a few iterations would end far from settled.
 # Where every unknown has its own data, the best primal weight grows as the error falls; its square
@@ -38,7 +40,9 @@ def unrolled(call: Call, count: int) -> Any:
         x, y = problem.variable.with_zero_fields(image), image.new_zeros(problem.dual_shape)
 
         is_direct = task.operator is None and task.mask is None and not problem.variable.fields
-        scales, omega = block_scales(problem), _primal_weight(problem, image, is_direct)
+        problem.terms = [_with_recorded_norm(term) for term in problem.terms]
+        scales = block_scales(problem, problem.K.recorded_norm() if problem.is_split else None)
+        omega = _primal_weight(problem, image, is_direct)
         length = _SAFETY / scales.norm
         tau, sigma = with_trailing_axes(length / omega, x), with_trailing_axes(length * omega, y)
         if (scaling := scales.as_scaling(problem)) is not None:
@@ -48,6 +52,18 @@ def unrolled(call: Call, count: int) -> Any:
         schedule = [Step(tau / growth, sigma * growth, _RELAXATION) for growth in growths]
         schedule[-1] = schedule[-1]._replace(relaxation=1.0)  # This ends within the bounds.
         return call.output(problem.variable.image(iterate(problem, Point(x, y), schedule)[0]))
+
+
+def _with_recorded_norm(term: Term) -> Term:
+    """The steps depend on an operator's parameters through its norm, and autograd must see that."""
+    if not is_followed(*tensors_in(term.operator)):
+        return term
+    if not (isinstance(norm := term.operator.recorded_norm(), Tensor) and norm):
+        return term
+    one: Any = norm / norm.detach()
+    scales = term.scales
+    scales = scales._replace(norm=scales.norm * one, image_norm=scales.image_norm * one)
+    return term._replace(strength=term.strength * one, scales=scales)
 
 
 def _check_on_device(task: Task) -> None:
@@ -84,7 +100,7 @@ def _primal_weight(problem: ImageProblem, image: Tensor, is_direct: bool) -> Ten
     else:
         squares = _mean(task, D.apply(image).square()) * min(D.spacing) ** 2
         squares = squares + _FAINTEST**2 * _mean(task, image.square())
-        weight = _mean(task, task.weight) * problem.strength
+        weight = _mean(task, task.weight) * sum(term.strength for term in problem.terms)
         omega = weight / squares.where(squares > 0, 1.0).sqrt() / (2 if task.operator else 1)
     return omega.where(omega > 0, 1.0)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torchpdhg._images.contrast import measure_contrast
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reach import within_reach
 from torchpdhg._images.task import Task
-from torchpdhg._tensors import Parameter, tensor_like, value_range
+from torchpdhg._tensors import Parameter, hypot, tensor_like, value_range
 from torchpdhg.operators import Downsample
 from torchpdhg.regularizers._base import Term
 
@@ -72,16 +72,17 @@ def term_scales(terms: list[Term], task: Task) -> list[TermScale]:
     return found
 
 
-def block_scales(problem: ImageProblem) -> BlockScales:
+def block_scales(problem: ImageProblem, operator_norm: Any = None) -> BlockScales:
+    """The norms of K and of the terms may be tensors, whose history the scales then keep."""
     task, scales = problem.task, term_scales(problem.terms, problem.task)
     dual, pairs = [scale.steps for scale in scales], zip(scales, problem.terms, strict=True)
-    norms = [math.sqrt(scale.factor) * (term.scales.norm or 1.0) for scale, term in pairs]
-    norm = math.hypot(*norms)
+    norms = [scale.factor**0.5 * (term.scales.norm or 1.0) for scale, term in pairs]
+    norm = hypot(*norms)
     if problem.is_split:
         share = _DATA_NORM_ZOOM if _is_plain_zoom(task) else _DATA_NORM
         data_norm = norm * (_DATA_NORM_L1 if task.fidelity.is_piecewise_linear else share)
-        dual.insert(0, (data_norm / problem.K.norm()) ** 2)
-        norm = math.hypot(norm, data_norm)
+        dual.insert(0, (data_norm / (operator_norm or problem.K.norm())) ** 2)
+        norm = hypot(norm, data_norm)
     fields = [root for term in problem.terms for root in term.scales.fields]
     return BlockScales(_per_plane([1.0, *fields], task) if fields else 1.0, dual, norm)
 

@@ -27,6 +27,14 @@ class DataTerm(NamedTuple):
     weight: Weight
 
 
+class Tangent(NamedTuple):
+    """What stands in for the penalty's norm in a backward pass, and its −⟨tilt, image⟩."""
+
+    normal: Any  # like y: the unit direction of an edge, and zero where there is none
+    curvature: Any  # of g* across the normal, with one channel, and one plane for each group
+    tilt: Any
+
+
 class Model(NamedTuple):
     """data_term(image) + weight·penalty(x), with the image within bounds."""
 
@@ -35,6 +43,7 @@ class Model(NamedTuple):
     weight: Weight
     data_term: DataTerm | None
     bounds: tuple[Any, Any] | None
+    tangent: Tangent | None = None
 
 
 class Pair(NamedTuple):

@@ -53,7 +53,11 @@ def knows(problem: ImageProblem) -> bool:
 
 
 class Sweep:
-    """Gives the same bits on any number of threads. It takes the fidelity only in denoising."""
+    """Gives the same bits on any number of threads. It takes the fidelity only in denoising.
+
+    Attributes:
+        model: What the kernels are given. It may be replaced until one has run.
+    """
 
     def __init__(self, problem: ImageProblem) -> None:
         task, grid, regularizer = problem.task, problem.task.grid, problem.terms[0].regularizer
@@ -74,13 +78,18 @@ class Sweep:
             term,
             (float(self._dtype(box.lower)), float(self._dtype(box.upper))) if box else None,
         )
-        self._model, self._workspaces = Packed(self.model), dict[Any, Packed[Workspace]]()
+        self._last_workspace: tuple[Any, Packed[Workspace]] | None = None
         self._last_point: tuple[Point, Packed[Pair]] | None = None
 
     def image(self, tensor: Tensor | None) -> Any:
         if tensor is None:
             return None
         return tensor.view(self._problem._batch.size, self._sets, -1, *self._volume).numpy()
+
+    def planes(self, tensor: Tensor) -> Tensor:
+        """View x, or the regulariser's y, with the kernels' axes."""
+        head = self._problem._batch.size, self._sets, self.model.channels.count
+        return tensor.view(*head, -1, *self._volume)
 
     def step_sizes(
         self, steps: Steps, active: np.ndarray, primal: Parameter = 1.0, dual: Parameter = 1.0
@@ -162,6 +171,10 @@ class Sweep:
         return reduced(table, columns)
 
     @cached_property
+    def _model(self) -> Packed[Model]:
+        return Packed(self.model)
+
+    @cached_property
     def _slice_size(self) -> int:
         return self.model.channels.count * self.model.penalty.sources * math.prod(self._volume[1:])
 
@@ -169,6 +182,8 @@ class Sweep:
     def _row_bytes(self) -> int:
         penalty, width = self.model.penalty, self._volume[2]
         arrays = self.model.channels.count * (2 * penalty.sources + penalty.targets + 1)
+        if self.model.tangent is not None:
+            arrays += self.model.channels.count * penalty.targets + len(penalty.groups)
         return arrays * width * np.dtype(self._dtype).itemsize
 
     @cached_property
@@ -183,7 +198,7 @@ class Sweep:
         return int(_CACHE_SHARE * cache_bytes(2)) // self._row_bytes
 
     def _workspace(self, parts: int, depth: int, halo: int) -> Packed[Workspace]:
-        if (parts, depth, halo) not in self._workspaces:
+        if self._last_workspace is None or self._last_workspace[0] != (parts, depth, halo):
             (slices, rows, width), penalty = self._volume, self.model.penalty
             channels, dims = self.model.channels.count, self._problem.task.grid.spatial_dims
             halos = (
@@ -197,8 +212,8 @@ class Sweep:
             )
             strip = max(self._rows_in_cache // depth, depth)
             work = Workspace(Pair(*halos), above, before, strip)
-            self._workspaces = {(parts, depth, halo): Packed(work)}
-        return self._workspaces[parts, depth, halo]
+            self._last_workspace = (parts, depth, halo), Packed(work)
+        return self._last_workspace[1]
 
     def _weight(self, weight: KernelWeight) -> Weight:
         return Weight(weight.scale, self.image(weight.map))
@@ -210,7 +225,7 @@ class Sweep:
 
     def _pair(self, point: Point) -> Pair:
         """View x, and the regulariser's part of y, which comes last."""
-        head = self._problem._batch.size, self._sets, self.model.channels.count
-        x, y = point.x.view(*head, -1, *self._volume), point.y.view(head[0], -1)
-        shape = (*head[1:], self.model.penalty.targets, *self._volume)
-        return Pair(x.numpy(), y[:, -math.prod(shape) :].unflatten(1, shape).numpy())
+        size, channels = self._problem._batch.size, self.model.channels.count
+        shape = (self._sets, channels, self.model.penalty.targets, *self._volume)
+        y = point.y.view(size, -1)[:, -math.prod(shape) :]
+        return Pair(self.planes(point.x).numpy(), y.unflatten(1, shape).numpy())

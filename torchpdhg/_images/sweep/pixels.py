@@ -1,4 +1,4 @@
-"""What the iteration and the sums both do to a vector of pixels: A, Aᵀ and the two proxes."""
+"""What the iteration and the sums both do to a vector of pixels: A, Aᵀ and the prox of f."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from torchpdhg._images.sweep.regularizers import COLUMN, Link
 from torchpdhg._llvm.arrays import Array, Chunk
 from torchpdhg._llvm.control import span
 from torchpdhg._llvm.target import lanes
-from torchpdhg._llvm.values import Value, clamp, constant, maximum, shift, sqrt, tiny
+from torchpdhg._llvm.values import Value, clamp, constant, shift
 
 _UNROLLED = 4  # channels; more would take long to compile, and run no faster
 
@@ -127,21 +127,6 @@ class Pixels:
         """Whether its norm is that of one number, which takes no root."""
         return len(group) == self.model.channels.count == 1
 
-    def shrinkage(self, group: range, square: Value, chunk: Chunk) -> Value | None:
-        """Return what the prox of σg* multiplies a group by, given the sum of its squares."""
-        if self.is_single(group):
-            return None
-        weight = self.weight(chunk)
-        return weight / maximum(self._knee(group.start, weight), sqrt(square))
-
-    def dual_prox(self, plane: int, ascent: Value, shrinkage: Value | None, chunk: Chunk) -> Value:
-        if shrinkage is not None:
-            return shrinkage * ascent
-        weight = self.weight(chunk)
-        if (knee := self._knee(plane, weight)) is not weight:
-            ascent *= weight / knee
-        return clamp(ascent, -weight, weight)
-
     def primal_prox(self, moved: Value, channel: Any, chunk: Chunk) -> Value:
         """Return the prox of τf. A scalar's minimiser within bounds is the free one, clipped."""
         term, bounds = self.model.data_term, self.model.bounds
@@ -149,14 +134,6 @@ class Pixels:
             data, lam = self.data(channel, chunk)
             moved = term.fidelity.prox(moved, data, self.tau[0] * lam)
         return moved if bounds is None else clamp(moved, *bounds)
-
-    def least_square(self, chunk: Chunk) -> Value:
-        """Return what a sum of squares starts from, so that its root is not zero."""
-        zero = constant(0, self.dtype, chunk.lanes)
-        return constant(tiny(zero), self.dtype, chunk.lanes)
-
-    def _knee(self, plane: int, weight: Value) -> Value:
-        return self.model.penalty.norm.knee(weight, self.sigma[plane])
 
     def _weighted(self, scale: Any, weight: Weight, channel: Any, chunk: Chunk) -> Value:
         if weight.map is None:

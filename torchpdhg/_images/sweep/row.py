@@ -6,6 +6,7 @@ from typing import Any
 
 from torchpdhg._images.sweep.arguments import Coupling, Schedule
 from torchpdhg._images.sweep.pixels import Pixels
+from torchpdhg._images.sweep.projection import LinearisedProjection, Projection
 from torchpdhg._images.sweep.regularizers import COLUMN, Link
 from torchpdhg._llvm.arrays import Array, Chunk
 from torchpdhg._llvm.control import Variable, when
@@ -31,6 +32,7 @@ class Row:
         self._relaxation = schedule.relaxation[self.iteration]
         self._age = schedule.age[p.place.sample] + self.iteration
         self._sources, width = p.model.penalty.sources, lanes(p.dtype)
+        self._projection = (Projection if p.model.tangent is None else LinearisedProjection)(p)
         # Several channels give the CPU enough to do, and too many values to carry along.
         self._carries = p.model.channels.count == 1
         last = [self._ascend, self._descend] if self._carries else [self._update_channels]
@@ -44,19 +46,19 @@ class Row:
         return self.pixels.forward(self._duals(channel, chunk), self.pixels.sigma, channel, chunk)
 
     def _measure(self, chunk: Chunk, _: None) -> Any:
-        """Return y + σAx if it is carried along, and the sum of its squares in each group."""
+        """Return y + σAx if it is carried along, and the projection's sum over each group."""
         p, groups = self.pixels, self.pixels.model.penalty.groups
-        squares = [Variable(p.least_square(chunk)) for _ in groups]
+        totals = [Variable(self._projection.first(chunk)) for _ in groups]
         for channel in p.channels():
             ascent = self._ascent(channel, chunk)
-            for group, square in zip(groups, squares, strict=True):
+            for group, total in zip(groups, totals, strict=True):
                 for plane in group:
-                    square.value += ascent[plane] * ascent[plane]
-        return ascent if self._carries else None, [square.value for square in squares]
+                    total.value += self._projection.term(ascent[plane], channel, plane, chunk)
+        return ascent if self._carries else None, [total.value for total in totals]
 
     def _project(self, chunk: Chunk, state: Any) -> Any:
         pairs = zip(self.pixels.model.penalty.groups, state[1], strict=True)
-        return state[0], [self.pixels.shrinkage(group, square, chunk) for group, square in pairs]
+        return state[0], [self._projection.factors(group, total, chunk) for group, total in pairs]
 
     def _update_channels(self, chunk: Chunk, state: Any) -> None:
         for channel in self.pixels.channels():
@@ -65,11 +67,11 @@ class Row:
 
     def _ascend(self, chunk: Chunk, state: Any, channel: Any = 0) -> list[Value]:
         """Update y, and return −τAᵀ(2ŷ − y)."""
-        p, (ascent, shrinkages), olds = self.pixels, state, self._duals(channel, chunk)
+        p, (ascent, all_factors), olds = self.pixels, state, self._duals(channel, chunk)
         reflected = []
-        for group, shrinkage in zip(p.model.penalty.groups, shrinkages, strict=True):
+        for group, factors in zip(p.model.penalty.groups, all_factors, strict=True):
             for plane in group:
-                new = p.dual_prox(plane, ascent[plane], shrinkage, chunk)
+                new = self._projection.apply(ascent[plane], factors, channel, plane, chunk)
                 move = new - olds[plane]
                 relaxed = olds[plane] + self._relaxation * move
                 self._commit(self.y, 1, (channel, plane, chunk), relaxed, new)
@@ -78,6 +80,8 @@ class Row:
         moves: list[Any] = [-0.0] * self._sources
         if self.coupling.gradient is not None:
             moves[0] = -p.tau[0] * p.place.of(self.coupling.gradient)[channel, chunk]
+        if p.model.tangent is not None:
+            moves[0] += p.tau[0] * p.place.of(p.model.tangent.tilt)[channel, chunk]
         behind = partial(self._exchange, channel, chunk)
         return p.adjoint(moves, [-tau for tau in p.tau], reflected, behind, chunk)
 

@@ -8,6 +8,7 @@ import numpy as np
 from torchpdhg._images.sweep.arguments import Coupling, Model, Pair, StepSizes
 from torchpdhg._images.sweep.order import bands
 from torchpdhg._images.sweep.pixels import Pixels, Place
+from torchpdhg._images.sweep.projection import Projection
 from torchpdhg._images.sweep.regularizers import COLUMN, ROW, SLICE, Link
 from torchpdhg._llvm.arrays import Array, Chunk, chunks
 from torchpdhg._llvm.control import Variable, span
@@ -108,7 +109,7 @@ def _adjoint(
 
 def _add_penalty(totals: Totals, p: Pixels, y: Array, chunk: Chunk) -> None:
     penalty, weight = p.model.penalty, p.weight(chunk)
-    inverse = 1 / maximum(weight, _TINY)
+    inverse, projection = 1 / maximum(weight, _TINY), Projection(p)
     for group in penalty.groups:
         sigma, scale = p.sigma[group.start], p.dual_scale[group.start]
         squares = [Variable(constant(0, np.float64, chunk.lanes)) for _ in range(3)]
@@ -123,12 +124,13 @@ def _add_penalty(totals: Totals, p: Pixels, y: Array, chunk: Chunk) -> None:
         slopes = yy * inverse * inverse
         # The prox is shrink·(y + σAx).
         ascent = maximum(yy + sigma * (2 * Axy + sigma * AxAx), _TINY)
-        shrinkage = p.shrinkage(group, ascent, chunk)
+        shrinkage = projection.factors(group, ascent, chunk)
         for channel in p.channels():
             Ax = p.forward([-0.0] * penalty.targets, [1.0] * penalty.targets, channel, chunk)
             for plane in group:
                 dual = p.read(y, channel, plane, chunk)
-                move = dual - p.dual_prox(plane, dual + sigma * Ax[plane], shrinkage, chunk)
+                moved = dual + sigma * Ax[plane]
+                move = dual - projection.apply(moved, shrinkage, channel, plane, chunk)
                 totals.add(chunk, dual_residual=move * move * (scale / (sigma * sigma)))
         length = abs(Ax[group.start]) if p.is_single(group) else sqrt(AxAx)
         conjugate = penalty.norm.conjugate(yy * inverse)

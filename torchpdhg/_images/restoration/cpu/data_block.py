@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
+from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.certificate import Restoration
 from torchpdhg._images.restoration.cpu.layout import planes_of
 from torchpdhg._images.restoration.cpu.operators import FusedOperator
+from torchpdhg._images.restoration.steps import BlockScales
 from torchpdhg._images.restoration.sums import TermSums
 from torchpdhg._images.sweep.arguments import DataTerm, Weight
 from torchpdhg._images.sweep.fidelities import FIDELITIES
@@ -29,20 +31,31 @@ _COLUMNS = (*TermSums._fields, "reach")
 _RUN = 4096  # entries that are summed together, whichever thread has them
 
 
+def data_term_of(problem: ImageProblem) -> DataTerm:
+    """Return the fidelity, with one row of entries for each sample."""
+    fidelity, (scale, weight_map) = problem.task.fidelity, problem.lam
+    weight = Weight(scale, None if weight_map is None else rows_of(weight_map, problem))
+    return DataTerm(FIDELITIES[type(fidelity)](fidelity), rows_of(problem.data, problem), weight)
+
+
+def rows_of(tensor: Tensor, problem: ImageProblem) -> np.ndarray:
+    return tensor.view(problem._batch.size, -1).numpy()
+
+
 class DataBlock:
     """Sets `gradient` to Kᵀ(2ŷ − y) in an iteration, and to Kᵀy in a check. K may run in torch."""
 
-    def __init__(self, structure: Restoration, K: LinearOperator, gradient: Tensor) -> None:
-        problem, task = structure.problem, structure.task
-        self._structure, self._problem, self._gradient = structure, problem, gradient
-        self._K = K
-        self._fit = zeros(problem.batch_shape + self._K.out_shape, problem.dtype, problem.device)
-        scale, weight_map = problem.lam
-        self._term = DataTerm(
-            FIDELITIES[type(task.fidelity)](task.fidelity),
-            self._rows(problem.data),
-            Weight(scale, None if weight_map is None else self._rows(weight_map)),
-        )
+    def __init__(
+        self,
+        problem: ImageProblem,
+        term: DataTerm,
+        scales: Callable[[Steps], BlockScales],
+        K: LinearOperator,
+        gradient: Tensor,
+    ) -> None:
+        self._problem, self._term, self._scales = problem, term, scales
+        self._K, self._gradient = K, gradient
+        self._fit = zeros(problem.batch_shape + K.out_shape, problem.dtype, problem.device)
 
     def stages(self, z: Point, block: Block, parts: int) -> list[Stage | Callable[[], object]]:
         samples = np.flatnonzero(block.active)
@@ -50,12 +63,14 @@ class DataBlock:
         ascent = _ascend(*self._arguments(z.y, block.steps, samples), block.relaxation)
         return [*forward, ascent, *backward]
 
-    def sums(self, point: Point, steps: Steps, samples: np.ndarray, parts: int) -> TermSums:
+    def sums(
+        self, structure: Restoration, point: Point, steps: Steps, samples: np.ndarray, parts: int
+    ) -> TermSums:
         forward, backward = self._products(point.x, samples, parts)
         y = self._problem.duals(point.y)[0]
-        if self._structure.task.fidelity.takes_counts:  # Its fit may be outside its domain.
+        if structure.task.fidelity.takes_counts:  # Its fit may be outside its domain.
             run_all(forward, parts)
-            sums = self._structure.plain_sums.data_sums(self._fit, y, steps)
+            sums = structure.plain_sums.data_sums(self._fit, y, steps)
             self._fit.copy_(y)
             run_all(backward, parts)
             return TermSums(*(column.numpy() for column in sums))
@@ -65,7 +80,7 @@ class DataBlock:
         )
         value, conjugate, coupling, residual, Ax_size, y_size, reach = reduced(table, _COLUMNS).T
         conjugate = np.where(reach > 1 + rounding(y), np.inf, conjugate)
-        scale = self._structure.scales(steps).dual[0]
+        scale = self._scales(steps).dual[0]
         return TermSums(
             value, conjugate, coupling, residual * scale, Ax_size * scale, y_size / scale
         )
@@ -86,12 +101,9 @@ class DataBlock:
         return [forward(samples, source, middle, parts), backward(samples, middle, target, parts)]
 
     def _arguments(self, y: Tensor, steps: Steps, samples: np.ndarray) -> tuple[Any, ...]:
-        sigma = steps.sigma * self._structure.scales(steps).dual[0]
-        duals = self._rows(self._problem.duals(y)[0])
-        return self._term, samples, sigma, duals, self._rows(self._fit)
-
-    def _rows(self, tensor: Tensor) -> np.ndarray:
-        return tensor.view(self._problem._batch.size, -1).numpy()
+        sigma = steps.sigma * self._scales(steps).dual[0]
+        duals, fit = (rows_of(t, self._problem) for t in (self._problem.duals(y)[0], self._fit))
+        return self._term, samples, sigma, duals, fit
 
 
 def _runs(turn: Turn, samples: Array, y: Array) -> Iterator[tuple[Value, Value]]:

@@ -1,0 +1,98 @@
+"""An iteration on the CPU kernels: the sweep, with an operator before it or a filter after it.
+
+An operator or a filter that has no kernel runs in torch, between the stages.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from torchpdhg._core.backend import Block
+from torchpdhg._core.state import Point, Steps
+from torchpdhg._images.least_squares import LeastSquares
+from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.restoration.cpu.data_block import DataBlock
+from torchpdhg._images.restoration.cpu.layout import planes_of
+from torchpdhg._images.restoration.cpu.least_squares import FusedLeastSquares, fuse_least_squares
+from torchpdhg._images.restoration.cpu.operators import fuse_operator
+from torchpdhg._images.restoration.steps import BlockScales
+from torchpdhg._images.sweep.arguments import Coupling, DataTerm, StepSizes
+from torchpdhg._images.sweep.launch import Sweep
+from torchpdhg._llvm.kernel import Stage
+from torchpdhg._llvm.stages import run_all
+from torchpdhg._tensors import zeros
+
+WORK = 8  # of an iteration or a check, in updates of the sweep
+_ENTRIES_PER_CALL = 2**25  # Python sees Ctrl-C only between calls.
+
+
+class FusedIteration:
+    """Runs a problem, or with the given parts in place of its own, its linearisation.
+
+    Args:
+        data: The function of Kx, as a block or as a filter.
+    """
+
+    def __init__(
+        self,
+        problem: ImageProblem,
+        sweep: Sweep,
+        scales: Callable[[Steps], BlockScales],
+        data: DataTerm | LeastSquares | None,
+    ) -> None:
+        self._problem, self._batch, self._scales = problem, problem._batch, scales
+        self.sweep, self.K = sweep, fuse_operator(problem.K)
+        self.coupling, self.data_block, self.filter = Coupling(), None, None
+        if data is not None:
+            self.image = zeros(problem.task.image_shape, problem.dtype, problem.device)
+        if isinstance(data, LeastSquares):
+            self.filter = fuse_least_squares(data)
+            self.coupling = Coupling(moved=sweep.image(self.image))
+        elif data is not None:
+            self.data_block = DataBlock(problem, data, scales, self.K, self.image)
+            self.coupling = Coupling(gradient=sweep.image(self.image))
+
+    def advance(self, z: Point, block: Block) -> None:
+        sizes, sweep = self.step_sizes(block.steps, block.active), self.sweep
+        if not (self.data_block or self.filter):
+            sweep.advance(z, block, sizes)
+            return
+        parts = sweep.threads(len(sizes.samples), WORK * len(block.relaxation))
+        stages = self.data_block.stages(z, block, parts) if self.data_block else []
+        stages += sweep.stages(
+            z, replace(block, anchor=None, mean=None), sizes, self.coupling, parts
+        )
+        if self.filter:
+            stages += self._filter_stages(z.x, block, sizes.samples, parts)
+        rounds = range(len(block.relaxation))
+        at_once = 1 if block.anchor or block.mean else max(_ENTRIES_PER_CALL // z.x.numel(), 1)
+        for k in rounds[::at_once]:
+            if block.mean is not None:
+                self._blend(block.mean.x, z.x, block.active / (block.age + k + 1))
+            run_all(stages, parts, rounds[k : k + at_once])
+            if block.mean is not None:  # A method that keeps a mean does not relax, so y is ŷ.
+                self._blend(block.mean.y, z.y, block.active / (block.age + k + 1))
+            for part, goal in zip(z, block.anchor or (), strict=False):
+                self._blend(part, goal, block.active / (block.age + k + 2))
+
+    def _filter_stages(
+        self, x: Tensor, block: Block, samples: np.ndarray, parts: int
+    ) -> list[Stage | Callable[[], object]]:
+        """Return what relaxes the image towards the prox of what the sweep has left."""
+        assert self.filter is not None
+        f, moved, image = self.filter, self.image, self._problem.variable.image(x)
+        tau, size = self._batch.spread(block.steps.tau, image), self._batch.size
+        if isinstance(f, FusedLeastSquares) and (fused := f.fused_prox(tau)):
+            planes = planes_of(moved, size), planes_of(image, size)
+            return [*fused.stages(block.relaxation, samples, *planes, parts)]
+        solve, factors = f.filter(tau), iter(block.relaxation)
+        return [lambda: self._blend(image, solve(moved), block.active * next(factors))]
+
+    def step_sizes(self, steps: Steps, active: np.ndarray) -> StepSizes:
+        scales = self._scales(steps)
+        return self.sweep.step_sizes(steps, active, scales.primal, scales.dual[-1])
+
+    def _blend(self, part: Tensor, goal: Tensor, share: np.ndarray) -> None:
+        part.lerp_(goal, self._batch.spread(share, part))
