@@ -70,6 +70,14 @@ def tensors_in(value: Any) -> list[Tensor]:
     return list({id(tensor): tensor for tensor in found}.values())
 
 
+def trainable_in(value: Any) -> list[Any]:
+    """Return each module within a value, and each parameter outside those, once."""
+    if isinstance(value, torch.nn.Module | torch.nn.Parameter):
+        return [value]
+    found = [part for member in _within(value).values() for part in trainable_in(member)]
+    return list({id(part): part for part in found}.values())
+
+
 def is_built_in(value: Any) -> bool:
     """Whether it consists only of plain values, dense tensors and the package's own parts."""
     if isinstance(value, Tensor):

@@ -38,6 +38,8 @@ class Custom(LinearOperator):
         tensor([3., 2., 1.])
     """
 
+    _module_placement: tuple[torch.dtype | None, torch.device | None] | None = None
+
     def __init__(
         self,
         forward: Any,
@@ -75,6 +77,7 @@ class Custom(LinearOperator):
         # Tells a problem the device, and the precision if only one works.
         self._placement = origins[0].new_empty(0, dtype=self._dtype or torch.bool)
         self._versions: list[tuple[int, int]] = []
+        self._follow_module()
 
     @cached_property
     def _tapes(self) -> dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]]:
@@ -84,14 +87,20 @@ class Custom(LinearOperator):
         self._follow_module()
         return super().norm()
 
+    def tensors(self) -> list[Tensor]:
+        self._follow_module()
+        return super().tensors()
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_tapes": {}}  # A graph can be neither copied nor stored.
 
     def _apply(self, x: Tensor) -> Tensor:
+        self._follow_module()
         image = _each(self._forward, x.to(dtype=self._dtype), self.in_shape, self.out_shape)
         return image.to(x.dtype)
 
     def _adjoint(self, y: Tensor) -> Tensor:
+        self._follow_module()
         backward = self._backward or self._backpropagate
         return _each(backward, y.to(dtype=self._dtype), self.out_shape, self.in_shape).to(y.dtype)
 
@@ -99,7 +108,7 @@ class Custom(LinearOperator):
         return super()._norm() if self._given_norm is None else self._given_norm
 
     def _follow_module(self) -> None:
-        """Forget the norm and the recorded calls of a module that has been trained or loaded."""
+        """Forget the norm and the recorded calls of a module that was trained, loaded or moved."""
         if not isinstance(module := self._forward, torch.nn.Module):
             return
         tensors = [*module.parameters(), *module.buffers()]
@@ -108,9 +117,12 @@ class Custom(LinearOperator):
         if versions != self._versions:
             self._versions, self._tapes = versions, {}
             vars(self).pop("_known_norm", None)
+            now = placement(tensors)
+            if now != (self._module_placement or now):
+                self._dtype, self._placement = now[0], tensors[0].new_empty(0, dtype=now[0])
+            self._module_placement = now
 
     def _backpropagate(self, y: Tensor) -> Tensor:
-        self._follow_module()
         # A linear map has one Jacobian, so one recorded call serves every adjoint.
         # Only a gradient in the parameters needs a call of its own, which `backward` will free.
         key, is_learnt = (y.dtype, y.device), self._is_followed()

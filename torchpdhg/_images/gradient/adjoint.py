@@ -1,6 +1,5 @@
 """The adjoint problem of a `Linearisation`, for the one solver loop."""
 
-import os
 from collections.abc import Callable
 from functools import cached_property
 
@@ -16,11 +15,9 @@ from torchpdhg._images.gradient.linearisation import Linearisation, jacobian
 from torchpdhg._tensors import Parameter, like, to_host
 from torchpdhg.functions import Conjugate, Function
 
-E_ = lambda n, d: float(os.environ.get(n, d))
 # In a mode of the iteration, u's residual has this many times the energy of v's when the mode is
 # critically damped, which is when it decays fastest.
 _CRITICAL_DAMPING = 0.25
-_FIRST_WEIGHT = 1.0  # times the original problem's last primal weight
 _RELAXATION = 1.8
 
 
@@ -64,9 +61,9 @@ class Adjoint(Structure):
         around: Linearisation,
         cotangent: Tensor,
         accelerate: Accelerator,
-        growth: float = 1.0,
+        limits: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        """The primal weight may rise by `growth`. The problem has the cotangent's precision."""
+        """The primal weight starts at its lower limit. The precision is the cotangent's."""
         p, dtype = around.problem, cotangent.dtype
         self._primal = Linearised(p.f, lambda: around.descent, around.tau, cotangent)
         self._dual = Linearised(Conjugate(p.g), lambda: around.ascent, around.sigma)
@@ -76,8 +73,7 @@ class Adjoint(Structure):
         )
         super().__init__(problem, accelerate)
         self.around, self.cotangent = around, cotangent
-        first = _FIRST_WEIGHT * around.steps.primal_weight
-        self._limits = first, first * growth
+        self._limits = limits
         scale = around.steps.primal_scale
         divisor = None if scale is None else 1 / like(scale, cotangent)
         self.size = to_host(self.batch.dot(cotangent, cotangent, divisor))

@@ -6,7 +6,6 @@ the picture. So the solution may be refined first. Then the adjoint problem is s
 
 import math
 import warnings
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,76 +13,89 @@ import torch
 from torch import Tensor
 
 from torchpdhg._core.state import Point
-from torchpdhg._core.structure import Structure
 from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._images.gradient.adjoint import Adjoint
 from torchpdhg._images.gradient.linearisation import Linearisation
 from torchpdhg._images.gradient.record import Record
 from torchpdhg._images.selection import for_adjoint, solvable, structure_for
 from torchpdhg._images.task import Task
-from torchpdhg._solver.loop import Checkpoint, Loop
+from torchpdhg._solver.loop import Loop
 from torchpdhg._solver.options import Options
-from torchpdhg._solver.result import Result, Status
+from torchpdhg._solver.result import Status
 from torchpdhg._solver.run import solving_context
+from torchpdhg._solver.unchecked import run_unchecked
 
 
 class Effort(NamedTuple):
-    """Each solve stops at its tolerance, or at a multiple of the forward pass's iterations."""
+    """Iterations are counted in multiples of those of the forward pass, as are primal weights."""
 
-    is_wide: bool  # whether the solution is refined in float64
-    solution: float  # its tolerance, over `tol`
-    solution_patience: float
-    adjoint: float  # its tolerance, over √tol: a gap is quadratic in the error
-    adjoint_patience: float
-
-
-_FAST = Effort(False, 1.0, 0, 3.0, 2)
-_FAST_ROBUST = Effort(False, 1e-2, 1, 3.0, 2)
-# These give gradients within about 1%.
-_EXACT = {
-    torch.float32: Effort(True, 1e-3, 7, 0.2, math.inf),
-    torch.float64: Effort(True, 1e-5, 40, 0.02, math.inf),
-}
-# Below these tolerances, rounding would stall the two solves.
-_TIGHTEST_SOLUTION = {torch.float32: 1e-7, torch.float64: 1e-12}
-_TIGHTEST_ADJOINT = {torch.float32: 1e-4, torch.float64: 1e-7}
-_USUAL_TOL = 1e-4  # stands in for tol=0 where the steps are chosen
-_LEAST_ITERATIONS = 50  # what a patience multiplies, at least
+    refinement: float  # its iterations
+    first_weight: float  # of the refinement
+    accuracy: float  # the adjoint's tolerance, over √tol: a gap is quadratic in the error
+    patience: float = math.inf  # the adjoint's most iterations
+    is_wide: bool = False  # whether the refinement runs in float64
 
 
-def effort_for(kind: str, task: Task, dtype: torch.dtype) -> Effort:
+# For a fidelity with curvature, and for one that ignores outliers. With the second, a few pixels
+# hardly affect the objective, and are still on their way when the gap is small.
+_FAST = Effort(0, 1 / 16, 2.0, 2), Effort(1, 1 / 32, 2.0, 1)
+_EXACT = Effort(4, 1 / 16, 0.2), Effort(8, 1 / 256, 0.2)
+_EXACT_FLOAT64 = Effort(24, 1 / 256, 0.02, is_wide=True)
+# The refinement's primal weight rises to a peak, and falls again. Long primal steps let the slow
+# pixels arrive, long dual steps decide which are flat, and the last steps make those flat.
+_PEAK_WEIGHT, _LAST_WEIGHT, _STAGES = 16.0, 2.0, 12
+# The adjoint's best primal weight starts lower, and grows with the accuracy that is asked for.
+_FIRST_ADJOINT_WEIGHT, _GROWTH = 0.4, 0.012
+# With an operator or a field, the same error leaves a residual that is this much smaller.
+_ILL_CONDITIONED = 0.5
+_TIGHTEST = {torch.float32: 1e-4, torch.float64: 1e-7}  # Rounding would stall the adjoint solve.
+_USUAL_TOL = 1e-4  # also stands in for tol=0
+_LEAST_ITERATIONS = 50  # what a forward pass counts as
+
+
+def effort_for(kind: str, task: Task, tol: float, is_rounded: bool) -> Effort:
+    """`is_rounded` says that the forward pass needed more digits than were kept of it."""
+    effort = _FAST[task.fidelity.ignores_outliers]
     if kind == "exact":
-        return _EXACT[dtype]
-    return _FAST_ROBUST if task.fidelity.ignores_outliers else _FAST
+        effort = _EXACT[task.fidelity.ignores_outliers]._replace(is_wide=tol < _USUAL_TOL)
+        effort = _EXACT_FLOAT64 if task.data.dtype == torch.float64 else effort
+    if is_rounded or task.operator is not None:
+        effort = effort._replace(refinement=max(effort.refinement, 1))
+    if not task.is_plain:
+        effort = effort._replace(accuracy=_ILL_CONDITIONED * effort.accuracy)
+    return effort._replace(is_wide=True) if is_rounded else effort
 
 
-def refined(task: Task, record: Record, effort: Effort, options: Options) -> Record:
+def refined(task: Task, record: Record, effort: Effort, backend: str) -> Record:
     """Go on with the solve of a checked task."""
     structure, (solution, tau, sigma, counts) = structure_for(solvable(task), proves=False), record
-    tol = options.tol and max(effort.solution * options.tol, _TIGHTEST_SOLUTION[task.data.dtype])
-    start = Checkpoint(solution.copy(), np.zeros(len(tau), int), tau, sigma, np.zeros(()))
-    options = replace(options, tol=tol, backend=_backend(options))
-    result = _run(structure, options, effort.solution_patience, counts, start)
-    tau, sigma = result.tau.numpy().ravel(), result.sigma.numpy().ravel()
-    return Record(Point(result.x, result.y), tau, sigma, counts)
+    knots = np.log([effort.first_weight, _PEAK_WEIGHT, _LAST_WEIGHT])
+    factors = np.exp(np.interp(np.linspace(0, 2, _STAGES), range(3), knots))
+    lengths = np.ceil(effort.refinement * np.maximum(counts, _LEAST_ITERATIONS) / _STAGES)
+    weights = list(np.outer(factors, np.sqrt(sigma / tau)))
+    solution = run_unchecked(structure, lengths.astype(int), solution.copy(), weights, backend)
+    return Record(solution, tau / _LAST_WEIGHT, sigma * _LAST_WEIGHT, counts)
 
 
 def solve_adjoint(
-    around: Linearisation, cotangent: Tensor, counts: np.ndarray, effort: Effort, options: Options
+    around: Linearisation, cotangent: Tensor, record: Record, effort: Effort, options: Options
 ) -> Point:
+    """`record` is that of the forward pass."""
     tol, side = options.tol, max(around.problem.task.grid.spatial_shape)
-    accuracy = effort.adjoint * math.sqrt(tol or _USUAL_TOL)
-    accuracy = max(accuracy, _TIGHTEST_ADJOINT[cotangent.dtype])
-    # The best primal weight grows with the flat regions, and with the accuracy that is asked for.
-    growth = max(side / 30, 0.012 / accuracy, 1.0)
+    accuracy = max(effort.accuracy * math.sqrt(tol or _USUAL_TOL), _TIGHTEST[cotangent.dtype])
+    first = _FIRST_ADJOINT_WEIGHT * np.sqrt(record.sigma / record.tau)
+    growth = max(_GROWTH / accuracy, 2.0)
     # Where the solution jumps there is no derivative, and the iterates drift for ever.
     limit = min(options.max_iter, round(20 * side + 4 / accuracy)) if tol else options.max_iter
-    result = _run(
-        Adjoint(around, cotangent, for_adjoint, growth),
-        Options(tol=tol and accuracy, stop="kkt", max_iter=limit, backend=_backend(options)),
-        effort.adjoint_patience,
-        counts,
-    )
+    limits = effort.patience * np.maximum(record.iterations, _LEAST_ITERATIONS)
+    # A fused back end that the user names may have no kernel for the adjoint.
+    backend = "torch" if options.backend == "torch" else "auto"
+    options = Options(tol=tol and accuracy, stop="kkt", max_iter=limit, backend=backend)
+    with solving_context(cotangent.device):
+        loop = Loop(Adjoint(around, cotangent, for_adjoint, (first, first * growth)), options)
+        for iterations in loop:
+            loop.monitor.finish(Status.STOPPED, iterations >= limits)
+        result = loop.result()
     # NaN is no cause: an overflowed cotangent must come back quietly, for a gradient scaler to see.
     if tol > 0 and (error := float(result.residual.max())) > 10 * accuracy:
         warnings.warn(
@@ -94,23 +106,3 @@ def solve_adjoint(
             stacklevel=2,
         )
     return Point(result.x, result.y)
-
-
-def _run(
-    structure: Structure,
-    options: Options,
-    patience: float,
-    counts: np.ndarray,
-    start: Checkpoint | None = None,
-) -> Result:
-    limits = patience * np.maximum(counts, _LEAST_ITERATIONS)
-    with solving_context(structure.problem.device):
-        loop = Loop(structure, options, checkpoint=start)
-        for iterations in loop:
-            loop.monitor.finish(Status.STOPPED, iterations >= limits)
-        return loop.result()
-
-
-def _backend(options: Options) -> str:
-    """A fused back end that the user names may have no kernel for the adjoint."""
-    return "torch" if options.backend == "torch" else "auto"

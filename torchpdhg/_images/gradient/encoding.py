@@ -55,9 +55,7 @@ def decode_operator(value: Any, held: list[Tensor]) -> Any:
     tensors = tensors_in(operator)
     if any(map(is_live, tensors)):
         return operator
-    contents = [
-        (t.dtype, t.shape, hashlib.sha256(t.contiguous().numpy()).digest()) for t in tensors
-    ]
+    contents = [(t.dtype, t.shape, hashlib.sha256(t.numpy().tobytes()).digest()) for t in tensors]
     return _remembered((json.dumps(value), *contents)).setdefault("operator", operator)
 
 

@@ -72,10 +72,12 @@ def in_place_of(wanted: Sequence[bool], found: Iterable[Tensor]) -> tuple[Tensor
     return tuple(next(remaining) if needed else None for needed in wanted)
 
 
-def as_leaves(tensors: Sequence[Any], wanted: Sequence[bool]) -> tuple[list[Any], list[Tensor]]:
+def as_leaves(
+    tensors: Sequence[Tensor], wanted: Sequence[bool]
+) -> tuple[list[Tensor], list[Tensor]]:
     """Cut tensors off from their history. Return them all, and those that want a gradient."""
     pairs = zip(tensors, wanted, strict=True)
-    leaves = [t if t is None else t.detach().requires_grad_(needed) for t, needed in pairs]
+    leaves = [t.detach().requires_grad_(needed) for t, needed in pairs]
     return leaves, [leaf for leaf, needed in zip(leaves, wanted, strict=True) if needed]
 
 
@@ -103,9 +105,7 @@ def _surrogate(
 ) -> list[tuple[Tensor, Tensor]]:
     """Solve the adjoint problem of a recorded task, and return `Linearisation.surrogate`."""
     given, device = task.data.dtype, task.data.device
-    effort = effort_for(call.gradient, task, given)
-    if is_rounded(rows):
-        effort = effort._replace(is_wide=True, solution_patience=max(effort.solution_patience, 1))
+    effort = effort_for(call.gradient, task, call.options.tol, is_rounded(rows))
     dtype = widest_dtype(device) if effort.is_wide else rows.dtype
     task = replace(task, **{name: t.to(dtype) for name, t in task.tensors().items()})  # type: ignore[arg-type]
     with torch.no_grad():
@@ -115,9 +115,9 @@ def _surrogate(
         plain = replace(task, **detached)
         # This problem lacks the data's range, which only served the proof and moves with the data.
         problem = ImageProblem(plain.without_ties())
-        record = unpacked(rows, problem)
-        if effort.solution_patience:
-            record = refined(checked(plain, dtype, device), record, effort, call.options)
+        record = forward = unpacked(rows, problem)
+        if effort.refinement:
+            record = refined(checked(plain, dtype, device), forward, effort, call.options.backend)
         around = Linearisation(problem, *record[:3])
 
         # The gradient is linear in the cotangent, whose own size might not survive being squared.
@@ -126,8 +126,7 @@ def _surrogate(
         size = size.where(size != 0, 1.0)
         unit = cotangent / batch.spread(size, cotangent)
         u, v = (
-            part.to(dtype)
-            for part in solve_adjoint(around, unit, record.iterations, effort, call.options)
+            part.to(dtype) for part in solve_adjoint(around, unit, forward, effort, call.options)
         )
         adjoint = Point(u.mul_(batch.spread(size, u)), v.mul_(batch.spread(size, v)))
     return list(around.surrogate(ImageProblem(task.without_ties()), cotangent.to(dtype), adjoint))

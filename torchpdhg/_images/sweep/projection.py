@@ -1,4 +1,4 @@
-"""The prox of σg* on a vector of pixels, and its Jacobian, which takes its place in a backward pass.
+"""The prox of σg* on a vector of pixels, and its Jacobian, which replaces it in a backward pass.
 
 Both first add up one number over a group, turn that into factors, and then treat each plane.
 """
