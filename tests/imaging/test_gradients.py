@@ -5,12 +5,22 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import skimage.data
 import torch
 from torch.autograd import forward_ad
 
 from torchpdhg import ConvergenceWarning, denoise, restore
 from torchpdhg._images.gradient import implicit
-from torchpdhg.operators import Convolution, Custom, Downsample, Fourier, Mask, gaussian_kernel
+from torchpdhg.operators import (
+    Convolution,
+    Custom,
+    Downsample,
+    Fourier,
+    Mask,
+    gaussian_kernel,
+    motion_kernel,
+)
+from torchpdhg.regularizers import NuclearTV
 
 SIZE = (7, 9)
 KEPT = torch.arange(63).reshape(SIZE) % 5 > 0
@@ -104,6 +114,44 @@ def test_denoising_matches_finite_differences(weight, options):
         return denoise(image, weight, **options, **tight)
 
     assert_matches_differences(call, picture(2, 2, *SIZE), weight)
+
+
+@pytest.mark.parametrize(
+    ("weight", "options"),
+    [
+        (0.1, dict(fidelity="l2")),
+        (0.1, dict(fidelity="l2", regularizer="tgv")),
+        (0.07, dict(fidelity="l2", regularizer="anisotropic_tv", bounds=(0.2, 0.8))),
+        (0.1, dict(fidelity="l2", regularizer=NuclearTV())),
+        (0.55, dict(fidelity="l1")),
+        (0.55, dict(fidelity="huber", regularizer="huber_tv")),
+        (0.2, dict(fidelity="poisson")),
+        (0.03, dict(operator=Convolution(gaussian_kernel(1.0), (48, 48)))),
+        (0.03, dict(operator=Convolution(motion_kernel(5, 30), (48, 48)))),
+    ],
+)
+def test_the_fast_gradient_points_as_the_exact_one(weight, options):
+    clean = torch.from_numpy(skimage.data.astronaut()[80:176:2, 180:276:2, :2] / 255).movedim(-1, 0)
+    noisy = (clean + 0.1 * noise(*clean.shape)).abs().float()
+
+    def loss(image, weight, **kind):
+        call = restore if "operator" in options else denoise
+        return (call(image, weight=weight, **options, **kind) - clean).square().sum()
+
+    inputs = noisy, torch.full(noisy.shape[1:], weight)
+    pairs = zip(
+        gradients(loss, None, *inputs), gradients(loss, None, *inputs, gradient="fast"), strict=True
+    )
+    assert all(torch.cosine_similarity(a.flatten(), b.flatten(), 0) > 0.99 for a, b in pairs)
+
+
+def test_a_faint_image_on_an_offset_has_the_gradient_of_its_contrast():
+    image, cotangent = picture(*SIZE), noise(*SIZE, seed=2)
+    faint = (1000 + image).float()
+    expected = gradients(denoise, cotangent, faint.double() - 1000, number(0.1), fidelity="l2")[0]
+    for call in denoise, torch.compile(denoise, fullgraph=True, backend="aot_eager"):
+        found = gradients(call, cotangent.float(), faint, number(0.1), fidelity="l2")[0]
+        assert (found - expected).norm() < 0.01 * expected.norm()
 
 
 def test_lam_and_last_channels_match_finite_differences():
@@ -240,7 +288,7 @@ def test_a_backward_pass_that_stops_short_warns():
     ("call", "error", "words"),
     [
         (lambda x: denoise(x, "auto", fidelity="l2"), ValueError, "give a number"),
-        (lambda x: denoise(x, mask=x), ValueError, "no gradient in mask"),
+        (lambda x: denoise(x, mask=x, impulse=True), ValueError, "no gradient in mask"),
         (lambda x: denoise(x, bounds=(x[0, 0], None)), ValueError, "no gradient in bounds"),
         (lambda x: denoise(np.ones(SIZE), x[0, 0]), TypeError, "tensor of floats"),
         (lambda x: denoise(x.detach().byte(), x[0, 0]), TypeError, "tensor of floats"),

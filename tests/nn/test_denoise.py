@@ -123,12 +123,12 @@ def test_denoise_compiles_without_gradients(images):
 
 
 def test_the_op_passes_opcheck(images, monkeypatch):
-    calls, op = [], ops.denoise
-    monkeypatch.setattr(ops, "denoise", lambda *given: calls.append(given) or op(*given))
+    calls, op = [], ops._solve
+    monkeypatch.setattr(ops, "_solve", lambda *given: calls.append(given) or op(*given))
     weights = torch.tensor([0.1, 0.2], device=images.device, requires_grad=True)
-    monkeypatch.setattr(dispatch, "_is_traced", lambda _: True)
+    monkeypatch.setattr(dispatch, "is_traced", lambda _: True)
     denoise(images.mT.requires_grad_(), weights, fidelity="l2")
-    report = torch.library.opcheck(torch.ops.torchpdhg.denoise.default, calls[0])
+    report = torch.library.opcheck(torch.ops.torchpdhg.solve.default, calls[0])
     assert set(report.values()) == {"SUCCESS"}
 
 
@@ -141,6 +141,8 @@ def test_the_op_passes_opcheck(images, monkeypatch):
         (dict(weight=0.1, lam=2.0), ValueError, "not both"),
         (dict(fidelity="l3"), ValueError, "fidelity"),
         (dict(unroll=0), ValueError, "unroll"),
+        (dict(gradient="quick"), ValueError, "'exact', 'fast'"),
+        (dict(gradient="fast", unroll=5), ValueError, "leave out gradient"),
         (dict(tolerance=1e-3), TypeError, "tolerance"),
         (dict(weight="auto"), TypeError, "transforms.TVDenoise takes"),
         (dict(weight=(0.1, 0.2)), TypeError, "transforms.TVDenoise takes"),

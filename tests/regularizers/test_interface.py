@@ -215,12 +215,19 @@ def test_the_transform_takes_one_that_is_made_for_a_size():
 @pytest.mark.parametrize("unroll", [None, 2])
 @pytest.mark.parametrize(
     ("regularizer", "one_graph"),
-    [(R.NuclearTV() + 0.5 * R.DirectionalTV(IMAGES[1]), True), (R.Custom(F.L1()), False)],
+    [
+        (R.NuclearTV() + 0.5 * R.DirectionalTV(IMAGES[1]), True),
+        (R.Custom(F.L1()), True),
+        (R.Custom(summed_l1()), False),
+    ],
 )
 def test_the_layer_compiles(regularizer, one_graph, unroll):
     layer = nn.TVDenoise(0.1, "l2", learnable=True, regularizer=regularizer, unroll=unroll)
     results = []
-    for model in layer, torch.compile(layer, fullgraph=one_graph, backend="aot_eager"):
+    for model in (
+        layer,
+        torch.compile(layer, fullgraph=one_graph, dynamic=one_graph, backend="aot_eager"),
+    ):
         output = model(IMAGES)
         results.append((output, *torch.autograd.grad(output.square().sum(), layer.log_weight)))
     torch.compiler.reset()
@@ -259,7 +266,6 @@ BAD_INPUT = {
     "fails the dot test": lambda: R.Custom(F.L1(), ops.Custom(torch.neg, 3, adjoint=torch.clone)),
     "gamma must lie": lambda: R.DirectionalTV(IMAGES, gamma=2),
     "guide holds NaN": lambda: R.DirectionalTV(IMAGES / 0),
-    "no gradient in the guide": lambda: R.DirectionalTV(LEARNT * IMAGES),
     "pass an instance": with_(lambda: R.TV),
     "must be one of": with_(lambda: "nuclear"),
     r"write HuberTV\(delta\)": with_(R.TGV, tgv_ratio=3),
@@ -272,8 +278,7 @@ BAD_INPUT = {
         lambda: R.Custom(F.L1(), ops.Custom(torch.flatten, SIZE)), np.ones(SIZE)
     ),
     "one term per pixel": with_(lambda: R.Custom(summed_l1()), np.ones(SIZE)),
-    "regulariser's parameters": with_(lambda: R.Custom(F.L1(LEARNT)), LEARNT),
-    "as when a model is exported": with_(lambda: R.Custom(F.L1()), LEARNT, IMAGES.to("meta")),
+    "as when a model is exported": with_(lambda: R.Custom(summed_l1()), LEARNT, IMAGES.to("meta")),
     "has no kernel": with_(R.NuclearTV, backend="numba"),
 }
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpdhg._images.gradient import ops as ops  # An exported layer needs them registered.
 from torchpdhg._parameters import map_tensors, trainable_in
+from torchpdhg._subclasses import of_same_class, without_class
 from torchpdhg._tensors import as_parameter, value_range
 from torchpdhg.imaging._preset import describe
 
@@ -69,7 +70,7 @@ class Layer(torch.nn.Module):
             and result.ndim == image.ndim
             and image.is_contiguous(memory_format=layout)
         ):
-            return result.contiguous(memory_format=layout)
+            return of_same_class(without_class(result).contiguous(memory_format=layout), image)
         return result
 
     def _with_own_parts(self, value: Any) -> Any:

@@ -59,7 +59,7 @@ class Stack(Combination):
     def __init__(self, operators: Sequence[LinearOperator]) -> None:
         for operator in operators:
             check_operator(operator)
-        if len({operator.in_shape for operator in operators}) != 1:
+        if not operators or any(A.in_shape != operators[0].in_shape for A in operators):
             raise ValueError(f"Stack needs operators of one input shape, but got {list(operators)}")
         self.operators = tuple(operators)
         self.block_shapes = tuple(operator.out_shape for operator in operators)

@@ -73,8 +73,9 @@ class Convolution(ImageOperator):
         if not self.kernel.any():
             raise ValueError("the kernel is all zero, so it keeps nothing of the image; check it")
         self.method = self._wanted_method
+        if self.method != "fft":
+            taps = sum(len(stencil.taps) for stencil in self._stencils)
         if self.method == "auto":
-            taps = sum(map(np.count_nonzero, self._factors))
             self.method = "direct" if taps <= _taps_worth_an_fft(math.prod(self._size)) else "fft"
 
     def _apply(self, x: Tensor) -> Tensor:
@@ -117,30 +118,24 @@ class Convolution(ImageOperator):
         spectrum = spectrum * (response.conj() if adjoint else response)
         return _corner(torch.fft.irfftn(spectrum, self.grid, self._axes), size)
 
-    @cached_property
+    @property
     def _padding(self) -> Padding:
         return Padding([((n - 1) // 2, n // 2) for n in self.kernel.shape], self.boundary)
 
     @cached_property
-    def _factors(self) -> list[np.ndarray]:
-        return _factorise(np.flip(self.kernel.numpy()))
-
-    @cached_property
     def _stencils(self) -> list[Stencil]:
-        return [Stencil(factor) for factor in self._factors]
+        return [Stencil(factor) for factor in _factorise(np.flip(self.kernel.numpy()))]
 
-    @cached_property
+    @property
     def _padded(self) -> Shape:
         return tuple(n + width - 1 for n, width in zip(self._size, self.kernel.shape, strict=True))
 
-    @cached_property
+    @property
     def grid(self) -> Shape:
         """Internal: the size of the periodic grid on which the FFT convolves."""
         if self.boundary == "circular":
             return self._size
-        from scipy.fft import next_fast_len
-
-        return tuple(next_fast_len(size, real=True) for size in self._padded)
+        return tuple(_fast_length(size) for size in self._padded)
 
     @property
     def response(self) -> Tensor:
@@ -193,6 +188,13 @@ def _factorise(kernel: np.ndarray) -> list[np.ndarray]:
     ]
     error = np.abs(reduce(np.multiply, factors) - kernel)
     return factors if (error <= 4 * _ROUNDING * np.abs(kernel)).all() else [kernel]
+
+
+def _fast_length(size: int) -> int:
+    """Return the next with no prime factor over 5. The compiler could not follow SciPy's search."""
+    while 30**30 % size:
+        size += 1
+    return size
 
 
 def _taps_worth_an_fft(pixels: int) -> float:

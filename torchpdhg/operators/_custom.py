@@ -117,8 +117,8 @@ class Custom(LinearOperator):
         if versions != self._versions:
             self._versions, self._tapes = versions, {}
             vars(self).pop("_known_norm", None)
-            now = placement(tensors)
-            if now != (self._module_placement or now):
+        if (now := placement(tensors))[0] and now != self._module_placement:
+            if self._module_placement is not None:
                 self._dtype, self._placement = now[0], tensors[0].new_empty(0, dtype=now[0])
             self._module_placement = now
 

@@ -59,6 +59,7 @@ class Downsample(ImageOperator):
             )
         super().__init__(shape, (*shape[:-dims], *sizes), dims, spare=len(shape) - dims)
         self.profiles = [_profile(filter, step).tolist() for step in self.factor]
+        self._passes = self._passes  # The compiler cannot follow the first use of a cache.
 
     @cached_property
     def _passes(self) -> list[tuple[Padding, Stencil]]:

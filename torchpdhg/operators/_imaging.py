@@ -64,14 +64,18 @@ class ImageOperator(LinearOperator):
 
         def convert() -> Tensor:
             values = getattr(self, name)
-            dtype = x.dtype.to_complex() if values.is_complex() else x.real.dtype
+            dtype = (
+                torch.promote_types(x.dtype, torch.complex64)
+                if values.is_complex()
+                else x.real.dtype
+            )
             return values.to(dtype, copy=True).to(x.device)
 
         return self.derived((name, x.dtype, x.device), convert)
 
     def derived(self, key: Hashable, work: Callable[[], T]) -> T:
         """Internal: the result of some work, which is done once unless the operator is live."""
-        if self._is_live:
+        if self._is_live or torch.compiler.is_compiling():
             return work()
         if key not in self._constants:
             # A tensor made in inference mode could never serve a later, differentiated call.

@@ -46,9 +46,10 @@ def _solve(
     if may_overflow(image):
         call = passing_overflow(call)
     task = call.task
-    tensors = [*task.tensors().values(), *task.parameters()]
-    can_follow = isinstance(image, Tensor) and (image.is_floating_point() or image.is_complex())
-    is_differentiated = can_follow and not call.auto_weight and is_followed(*tensors)
+    # Under `vmap`, a tensor does not show whether it requires a gradient.
+    is_hidden = not all(map(has_values, tensors := [*task.tensors().values(), *task.parameters()]))
+    is_differentiated = _can_carry_a_gradient(image) and not call.auto_weight
+    is_differentiated &= is_hidden or any(map(is_live, tensors))
     if torch.is_grad_enabled() and (is_differentiated or unroll is not None):
         _refuse_hidden_parameters(task, call.device)
     if unroll is not None:
@@ -56,7 +57,11 @@ def _solve(
     if is_differentiated:
         return solution(call)
     with torch.no_grad():
-        return solution(call) if any(map(is_live, tensors)) else call.output(solve_or_warn(call))
+        return solution(call) if is_hidden else call.output(solve_or_warn(call))
+
+
+def _can_carry_a_gradient(image: Any) -> bool:
+    return isinstance(image, Tensor) and (image.is_floating_point() or image.is_complex())
 
 
 def _check(image: Any, arguments: dict[str, Any], unroll: int | None) -> None:
@@ -66,9 +71,7 @@ def _check(image: Any, arguments: dict[str, Any], unroll: int | None) -> None:
             remedy = "stack its entries into one tensor" if name in _MAPS else "detach it"
             raise ValueError(f"there is no gradient in {name}; {remedy}")
     followed = is_followed(image, *(arguments.get(name) for name in _MAPS))
-    if followed and not (
-        isinstance(image, Tensor) and (image.is_floating_point() or image.is_complex())
-    ):
+    if followed and not _can_carry_a_gradient(image):
         raise TypeError(
             "a weight requires a gradient, which only a tensor of floats can carry; convert the "
             "image to one, or use torch.no_grad()"

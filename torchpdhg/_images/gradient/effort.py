@@ -59,6 +59,9 @@ def effort_for(kind: str, task: Task, tol: float, is_rounded: bool) -> Effort:
     if kind == "exact":
         effort = _EXACT[task.fidelity.ignores_outliers]._replace(is_wide=tol < _USUAL_TOL)
         effort = _EXACT_FLOAT64 if task.data.dtype == torch.float64 else effort
+        # A tighter forward pass has taken more iterations, and has left less to do.
+        share = min(tol / _USUAL_TOL or 1, 1) ** 0.25
+        effort = effort._replace(refinement=max(share * effort.refinement, 2))
     if is_rounded or task.operator is not None:
         effort = effort._replace(refinement=max(effort.refinement, 1))
     if not task.is_plain:

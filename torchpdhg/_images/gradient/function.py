@@ -33,7 +33,8 @@ def solution(call: Call) -> Any:
     blank = replace(call, task=replace(task, **dict.fromkeys(named)), output=_unchanged)  # type: ignore[arg-type]
     template = _Template(blank, tuple(named), tuple(copies.values()), torch.is_grad_enabled())
     image, _ = _Solution.apply(template, *named.values(), *template.parameters)
-    return call.output(image).contiguous()
+    output = call.output(image)
+    return output if output.is_contiguous() else output.contiguous()
 
 
 def _unchanged(image: Tensor) -> Tensor:

@@ -5,7 +5,8 @@ also returns what its backward pass needs. Each op reads the call's arguments ag
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -84,7 +85,16 @@ def _record_dtype(call: Call) -> torch.dtype:
     return working_dtype(call.task.data, call.dtype, call.device)
 
 
+@contextmanager
+def _as_in_eager_code() -> Iterator[None]:
+    """A compiled graph first runs under a dispatch mode, where `conj()` would have no effect."""
+    exclude, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey  # none is public
+    with exclude(keys.Conjugate, False), exclude(keys.Negative, False):
+        yield
+
+
 @torch.library.custom_op("torchpdhg::solve", mutates_args=())
+@_as_in_eager_code()
 def _solve(
     tensors: list[Tensor], present: list[bool], text: str, keeps: bool
 ) -> tuple[Tensor, Tensor]:
@@ -108,6 +118,7 @@ def _(tensors: list[Tensor], present: list[bool], text: str, keeps: bool) -> tup
 
 
 @torch.library.custom_op("torchpdhg::solve_backward", mutates_args=())
+@_as_in_eager_code()
 def _solve_backward(
     cotangent: Tensor,
     record: Tensor,

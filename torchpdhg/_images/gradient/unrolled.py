@@ -74,7 +74,8 @@ def _check_on_device(task: Task) -> None:
         if isinstance(values := getattr(task, name), Tensor):
             checks[f"{name} must be finite and not negative"] = (values >= 0) & values.isfinite()
     for message, holds in checks.items():
-        torch._assert_async(holds.all(), message)
+        # `vmap` has no rule for an assertion, so it is made about all of its samples at once.
+        torch._assert_async(torch.func.debug_unwrap(holds).all(), message)
 
 
 def _first_image(task: Task) -> Tensor:
