@@ -212,6 +212,10 @@ def test_the_transform_takes_one_that_is_made_for_a_size():
     assert torch.equal(found, denoise(IMAGES[0], 0.1, fidelity="l2", regularizer=regularizer))
 
 
+def summed_l1():
+    return F.Custom(lambda x: x.abs().sum((-2, -1)), lambda x, step: x - x.clamp(-step, step))
+
+
 @pytest.mark.parametrize("unroll", [None, 2])
 @pytest.mark.parametrize(
     ("regularizer", "one_graph"),
@@ -249,10 +253,6 @@ def test_a_problem_whose_part_was_replaced_is_solved_as_it_now_is():
 
 def with_(regularizer, weight=0.1, image=IMAGES, **options):
     return lambda: denoise(image, weight, regularizer=regularizer(), **options)
-
-
-def summed_l1():
-    return F.Custom(lambda x: x.abs().sum((-2, -1)), lambda x, step: x - x.clamp(-step, step))
 
 
 LEARNT = torch.tensor(0.5, requires_grad=True)
