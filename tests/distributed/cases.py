@@ -36,6 +36,10 @@ CASES = {
     "both Hubers": (WITH_OUTLIERS, dict(spatial_dims=3, fidelity="huber", regularizer="huber_tv")),
     "counts": (np.float32(rng.poisson(2, (17, 12))), dict(fidelity="poisson")),
     "batch": (rng.random((2, 2, 13, 8)) ** [[[[1]]], [[[6]]]], dict(lam=1.2)),
+    "TGV, batch": (
+        VOLUME[:2].reshape(2, 1, 18, 5) * np.float32([[[[1]]], [[[3]]]]),
+        dict(fidelity="l2", regularizer="tgv"),
+    ),
 }
 
 
@@ -46,6 +50,8 @@ def assert_matches_undivided(name, out, objective, gap, iterations):
     np.testing.assert_allclose(objective, result.objective, rtol=1e-4)
     if name == "masked":  # Its holes start from other values.
         np.testing.assert_allclose(out[MASK], expected[MASK], atol=0.05)
+    elif name.startswith("TGV"):  # Its steps are balanced otherwise.
+        np.testing.assert_allclose(out, expected, atol=2e-3)
     else:
         np.testing.assert_array_equal(iterations, result.iterations)
         np.testing.assert_allclose(out, expected, rtol=1e-6, atol=1e-5)

@@ -13,20 +13,7 @@ from torchpdhg._images.slabs.statistics import collect_statistics
 from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._ranks import Ranks
 from torchpdhg.distributed import _resumable, _slab_job
-
-
-@pytest.fixture
-def visit(monkeypatch):
-    """Has the state kept on disk, and visited so many slices at a time with so deep a halo."""
-
-    def choose(slices, halo):
-        monkeypatch.setattr(
-            _slab_job,
-            "partition",
-            lambda total, *_: _slab_job.Partition(total, range(total), halo, slices, chunk=2),
-        )
-
-    return choose
+from torchpdhg.regularizers import TGV, TV
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -61,8 +48,8 @@ def test_a_checkpoint_is_refused_for_another_model(other, tmp_path):
 
 
 def test_what_slabs_cannot_solve_is_refused():
-    with pytest.raises(ValueError, match="takes TV, AnisotropicTV or HuberTV"):
-        distributed.denoise(VOLUME, np.zeros_like(VOLUME), regularizer="tgv")
+    with pytest.raises(ValueError, match="takes one of TV, AnisotropicTV, HuberTV and TGV"):
+        distributed.denoise(VOLUME, np.zeros_like(VOLUME), regularizer=TV() + TGV())
     with pytest.raises(ValueError, match="counts cannot be negative"):
         distributed.denoise(VOLUME - 1, np.zeros_like(VOLUME), fidelity="poisson")
 
@@ -114,7 +101,7 @@ def test_a_job_that_cannot_fit_is_refused_before_it_is_read():
         distributed.denoise(huge, out, spatial_dims=3)
 
 
-@pytest.mark.parametrize("name", ["outliers", "batch", "offset"])
+@pytest.mark.parametrize("name", ["outliers", "batch", "offset", "TGV, batch"])
 def test_a_resumed_solve_gives_the_bits_of_an_unbroken_one(name, tmp_path, monkeypatch):
     image, arguments = CASES[name]
     expected, out, path = np.zeros_like(image), np.zeros_like(image), tmp_path / "state"

@@ -96,6 +96,15 @@ def test_mapped_files_come_out_as_decoded_ones_do(name, suffix, dims, tmp_path, 
     assert second["unchanged"] == pytest.approx(first["unchanged"], abs=0.01)
 
 
+def test_tgv_takes_a_cap(command, capsys):
+    model = [*command, "--regularizer", "tgv", "--fidelity", "l2", "--json"]
+    assert main(model) == 0
+    assert main([*model, "--max-memory", "1G"]) == 0
+    whole, slabs = map(json.loads, capsys.readouterr().out.splitlines())
+    assert slabs["gap"] <= 1e-4
+    assert slabs["objective"] == pytest.approx(whole["objective"], rel=1e-4)
+
+
 def test_a_file_that_must_be_decoded_takes_a_checkpoint_but_no_cap(tmp_path, capsys):
     source, out = tmp_path / "picture.png", tmp_path / "out.png"
     Image.fromarray(COUNTS[0]).save(source)
@@ -105,7 +114,7 @@ def test_a_file_that_must_be_decoded_takes_a_checkpoint_but_no_cap(tmp_path, cap
     assert main([*command, "--checkpoint", str(tmp_path / "state")]) == 0
     np.testing.assert_array_equal(read_image(out), denoise(COUNTS[0]))
     assert main([*command, "--checkpoint", str(source)]) == 2
-    assert main([*command, "--max-memory", "1G", "--regularizer", "tgv"]) == 2
+    assert main([*command, "--max-memory", "1G", "--impulse"]) == 2
 
 
 def test_a_volume_that_cannot_fit_is_refused_from_its_header(command, tmp_path, capsys):

@@ -10,6 +10,13 @@ from torchpdhg import distributed
 from torchpdhg.distributed import _slab_job
 
 
+def early_gaps_of_tgv():
+    """The proof reaches two slices, but on three ranks these halos have one, or a rank idles."""
+    model = dict(spatial_dims=3, fidelity="l2", regularizer="tgv", max_iter=20)
+    images = VOLUME[:5], VOLUME[:3], VOLUME[:2]
+    return [distributed.denoise(a, np.zeros_like(a), **model).gap.item() for a in images]
+
+
 def solve_every_case(folder):
     dist.init_process_group("gloo")
     pair, rank = dist.new_group([0, 2]), dist.get_rank()
@@ -31,6 +38,8 @@ def solve_every_case(folder):
     assert out[own].all()
     assert out.sum() == out[own].sum()
 
+    np.save(folder / f"gap {rank}", early_gaps_of_tgv())
+
     in_memory = _slab_job.partition
     _slab_job.partition = lambda *a: _slab_job.replace(in_memory(*a), visit=2)
     out, (image, arguments) = np.zeros_like(VOLUME), CASES["outliers"]
@@ -42,6 +51,10 @@ def solve_every_case(folder):
 
 def test_two_and_three_ranks_match_one_process(tmp_path):
     assert launch(3, solve_every_case, tmp_path) == [0, 0, 0]
+    gaps = early_gaps_of_tgv()
+    assert max(gaps) < 1
+    for rank in range(3):
+        np.testing.assert_allclose(np.load(tmp_path / f"gap {rank}.npy"), gaps, rtol=1e-9)
     runs = [(label, name) for label in ("two", "three") for name in CASES] + [("disk", "outliers")]
     for label, name in runs:
         ranks = [np.load(path) for path in tmp_path.glob(f"{label} {name} ?.npz")]

@@ -47,7 +47,7 @@ def denoise(
     scratch: str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
-    """Write argmin_x fidelity(x) + weight·TV(x) to `out`, a slab on each rank.
+    """Write argmin_x fidelity(x) + weight·regularizer(x) to `out`, a slab on each rank.
 
     It is the solution of the whole problem, with one certificate. The image is cut along its first
     spatial axis, as `rank_slice` tells. Every rank of the group calls this with the same arguments.
@@ -60,7 +60,7 @@ def denoise(
         weight: Larger is smoother. One number.
         lam: The other form, lam·fidelity(x) + TV(x). With neither, the fidelity has its default.
         fidelity: "l1", "l2", "huber" or "poisson".
-        regularizer: "tv", "anisotropic_tv" or "huber_tv", or one of those classes' instances.
+        regularizer: "tv", "anisotropic_tv", "huber_tv" or "tgv", or an instance of their classes.
         bounds: (lower, upper) for the result, each a number or None.
         mask: True where a pixel is trusted, or a fidelity weight per pixel. It may be mapped too.
         channel_axis: Where the channels are, if not just before the spatial axes.

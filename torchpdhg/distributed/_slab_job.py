@@ -13,15 +13,17 @@ import numpy as np
 import torch
 
 from torchpdhg._checks import check_non_negative, resolve_device
-from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reading import read_denoising
 from torchpdhg._images.slabs.backend import Slabs
 from torchpdhg._images.slabs.denoising import SlabDenoising
 from torchpdhg._images.slabs.partition import Footprint, Partition, partition
+from torchpdhg._images.slabs.slab import Slab
 from torchpdhg._images.slabs.statistics import Statistics, collect_statistics, with_mask_scale
-from torchpdhg._images.slabs.store import DiskStore, Store
+from torchpdhg._images.slabs.store import DiskStore, Store, planes_of
+from torchpdhg._images.slabs.tgv import SlabTGV
+from torchpdhg._images.slabs.tgv_bound import workspace_bytes
 from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._images.solving import FLOAT32_TOL
 from torchpdhg._images.task import Task
@@ -35,7 +37,7 @@ from torchpdhg._solver.result import Result, Status
 from torchpdhg._tensors import Shape, to_host, widest_dtype
 from torchpdhg.distributed._resumable import CheckpointFile, agree, run
 from torchpdhg.operators import Gradient
-from torchpdhg.regularizers import Grid
+from torchpdhg.regularizers import TGV, Grid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,29 +103,31 @@ class SlabJob:
                     "the mask trusts no pixel of an image; it is true for those to keep"
                 )
             problem = self._whole_problem(self._precision(problem.task, statistics))
-            slab = self._partition(problem, statistics.masked)
-            held = range(slab.extent.low, slab.extent.high)
-            on_disk = slab.visit is not None
+            cut = self._partition(problem, statistics.masked)
+            held = range(cut.extent.low, cut.extent.high)
+            on_disk = cut.visit is not None
             store = (
                 DiskStore(problem, volume, held, settings.scratch)
                 if on_disk
                 else Store(problem, volume, held)
             )
-        self._structure = SlabDenoising(problem, volume, statistics, slab, store, ranks, Slabs)
+        self._slab = Slab(problem, volume, statistics, cut, store, ranks)
 
     def solve(self) -> Result:
         settings, checkpoint = self._settings, None
         if settings.checkpoint is not None:
             checkpoint = CheckpointFile(Path(settings.checkpoint), self._identity, self)
-        result = run(self._structure, self._options, self._ranks, checkpoint, settings.progress)
+        kind = SlabDenoising if self._slab.problem.task.is_plain else SlabTGV
+        structure = kind(self._slab, Slabs)
+        result = run(structure, self._options, self._ranks, checkpoint, settings.progress)
         if result.status == Status.DIVERGED:  # The picture would be NaN.
             raise ValueError(result.message)
-        x, y = self._structure.finish()
+        x, y = self._slab.finish()
         return replace(result, x=x, y=y)
 
     def chunks(self) -> list[tuple[int, int]]:
         """Cut this rank's slab into runs of slices that are small enough to copy."""
-        return self._structure.partition.chunks(self._structure.partition.own)
+        return self._slab.partition.chunks(self._slab.partition.own)
 
     def value_span(self) -> float:
         """Return the whole image's greatest value less its least."""
@@ -133,26 +137,26 @@ class SlabJob:
         """Store this rank's slices of the solution in `out`, which has the volume's axes."""
         volume, prototype = self._volume, np.empty(0, self._volume.pixels.dtype)
         for low, high in self.chunks():
-            x = self._structure.solution(low, high)
+            x = self._slab.solution(low, high)
             pixels = from_working(x, prototype, Layout(tuple(x.shape), None, volume.spatial_dims))
             if volume.nan_is_missing and pixels.dtype.kind == "f":
                 missing = np.isnan(fetch(volume.between(volume.pixels, low, high)))
-                pixels[missing & (keep_nan or self._structure.blank_samples(pixels.ndim))] = np.nan
+                pixels[missing & (keep_nan or self._slab.blank_samples(pixels.ndim))] = np.nan
             transfer(volume.between(out, low, high), pixels)
 
     # The next three methods make it the `Share` of its checkpoint.
 
     def whole_shapes(self) -> list[Shape]:
-        return [self._structure.problem.primal_shape, self._structure.problem.dual_shape]
+        return [self._slab.problem.primal_shape, self._slab.problem.dual_shape]
 
     def save(self, point: Point, x: np.ndarray, y: np.ndarray) -> None:
         for low, high in self.chunks():
-            for whole, part in zip((x, y), self._structure.store.read(low, high), strict=True):
+            for whole, part in zip((x, y), self._slab.store.read(low, high), strict=True):
                 transfer(self._volume.between(whole, low, high), to_host(part))
 
     def load(self, x: np.ndarray, y: np.ndarray) -> Point:
-        store = self._structure.store
-        for low, high in self._structure.partition.chunks(store.held):
+        store = self._slab.store
+        for low, high in self._slab.partition.chunks(store.held):
             parts = (fetch(self._volume.between(whole, low, high)) for whole in (x, y))
             store.write(low, Point(*map(torch.from_numpy, parts)))
         return store.point
@@ -162,10 +166,12 @@ class SlabJob:
         # One pixel gets the defaults and the checks of any image.
         black = np.zeros((1, 1), volume.pixels.dtype.name)
         pixel = read_denoising(black, settings.weight, lam=settings.lam, **settings.model)
-        if not pixel.task.is_plain:
+        parts = [type(part) for _, part in pixel.task.regularizer.summands()]
+        if not (pixel.task.is_plain or parts == [TGV]):
             raise ValueError(
-                "an image in slabs takes TV, AnisotropicTV or HuberTV, whose proofs need only "
-                f"neighbouring pixels; for {pixel.task.regularizer!r}, use `denoise` on tiles"
+                "an image in slabs takes one of TV, AnisotropicTV, HuberTV and TGV, whose proofs "
+                f"need only neighbouring pixels; for {pixel.task.regularizer!r}, use `denoise` on "
+                "tiles"
             )
         shape, dims = volume.pixels.shape[len(volume.batch_shape) :], volume.spatial_dims
         gradient = Gradient(shape, settings.spacing, spatial_dims=dims)
@@ -189,10 +195,11 @@ class SlabJob:
             single &= not needs_float64(task, statistics.contrast, size)
         return self._settings.dtype or (torch.float32 if single else widest_dtype(self._device))
 
-    def _partition(self, problem: Problem, masked: bool) -> Partition:
+    def _partition(self, problem: ImageProblem, masked: bool) -> Partition:
         volume, ranks = self._volume, self._ranks
         slice_bytes = volume.pixels.size // volume.slices * problem.dtype.itemsize
-        footprint = Footprint(slice_bytes, volume.spatial_dims, masked)
+        for_proof = 0 if problem.task.is_plain else workspace_bytes(problem)
+        footprint = Footprint(slice_bytes, planes_of(problem), masked, for_proof)
         cut = partial(partition, volume.slices, ranks.index, ranks.count, footprint)
         # A cap that leaves the data too little beside the program goes to the data alone.
         slab = cut(self._budget) or cut(self._settings.max_memory)

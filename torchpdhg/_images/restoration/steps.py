@@ -1,7 +1,7 @@
 """Step sizes for restoration: how the blocks share them, and the first primal weight."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._core.scaling import Scaling
-from torchpdhg._images.contrast import measure_contrast
+from torchpdhg._images.contrast import Contrast, measure_contrast
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reach import within_reach
 from torchpdhg._images.task import Task
@@ -93,9 +93,13 @@ def _per_plane(roots: Sequence[float], task: Task) -> Tensor:
 def measure_scale(task: Task, guesses: Tensor) -> ImageScale:
     """`guesses` has one row per sample."""
     contrast = measure_contrast(guesses, task.grid.spatial_shape)
+    return scale_of(contrast, lambda: (guesses.amax(1) - guesses.amin(1)).cpu().numpy())
+
+
+def scale_of(contrast: Contrast, whole_range: Callable[[], np.ndarray]) -> ImageScale:
     distance = np.maximum(contrast.roughness, 0.01 * (contrast.ceiling - contrast.floor))
     if not distance.all():  # a few bright points on a flat ground
-        whole = (guesses.amax(1) - guesses.amin(1)).cpu().numpy()
+        whole = whole_range()
         distance = np.where(distance > 0, distance, np.where(whole > 0, 0.01 * whole, 1.0))
     return ImageScale(distance, contrast.median)
 

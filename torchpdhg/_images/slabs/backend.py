@@ -9,23 +9,25 @@ from torch import Tensor
 
 from torchpdhg._core.backend import Backend, Block
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._images.denoising.rules import Sums
 from torchpdhg._images.slabs.denoising import SlabDenoising
 from torchpdhg._images.slabs.partition import Window
+from torchpdhg._images.slabs.store import planes_of
+from torchpdhg._images.slabs.tgv import SlabTGV
 from torchpdhg._solver.iteration import TorchBackend, select_backend
-from torchpdhg._tensors import to_host, zeros
+from torchpdhg._tensors import split_blocks, to_host, zeros
 
 _SEAM_PIECE = 3  # slices
+_SIGNED = ("fidelity", "variation", "coupling", "bound", "objective", "g_gap", "penalty")
 
 
 class Slabs(TorchBackend):
     """The iterates are those of the undivided problem. They live in the structure's store."""
 
-    def __init__(self, structure: SlabDenoising, name: str) -> None:
+    def __init__(self, structure: SlabDenoising | SlabTGV, name: str) -> None:
         super().__init__(structure)
         self._slabs, self._requested = structure, name
-        self._store, self._ranks = structure.store, structure.ranks
-        self._partition = structure.partition
+        self._store, self._ranks = structure.slab.store, structure.slab.ranks
+        self._partition = structure.slab.partition
         self._windows = self._partition.windows()
         self._resident: Backend | None = None
         with self._ranks.together():
@@ -47,6 +49,7 @@ class Slabs(TorchBackend):
                 self._resident.advance(z, part)
             self._exchange()
 
+    @np.errstate(invalid="ignore")  # A check without a bound has −∞ in that column.
     def sums(self, point: Point, steps: Steps, active: np.ndarray) -> Tensor:
         """Add up the windows, less the overlap of each with the one before.
 
@@ -58,22 +61,20 @@ class Slabs(TorchBackend):
             values = point if backend else self._store.read(low, high)
             return to_host((backend or self._backend(low, high)).sums(values, steps, active))
 
-        table, reach = np.zeros((self.batch.size, len(Sums._fields))), np.zeros(self.batch.size)
+        columns = np.array(self._slabs.columns)
+        table = most = np.zeros((self.batch.size, len(columns)))
         for low, start, _, high in self._windows:
             window = measure(low, high, self._resident)
-            table, reach = table + window, np.maximum(reach, window[:, -1])
+            table, most = table + window, np.maximum(most, window)
             if start > 0:
                 # In pieces, by the same argument, so that their copies stay small.
                 end = min(start + self._partition.halo, self._partition.slices)
                 for first in range(low, max(end - 2, low + 1), _SEAM_PIECE - 2):
                     table -= measure(first, min(first + _SEAM_PIECE, end))
                     table += measure(first, first + 2) if first > low else 0
-        table = self._ranks.sum(table)
-        table[:, -1] = self._ranks.max(reach)
+        table = np.where(columns == "reach", self._ranks.max(most), self._ranks.sum(table))
         # Rounding may leave a sum of squares just below zero.
-        squares = slice(Sums._fields.index("inflow"), None)
-        table[:, squares] = np.maximum(table[:, squares], 0)
-        return torch.from_numpy(table)
+        return torch.from_numpy(np.where(np.isin(columns, _SIGNED), table, table.clip(min=0)))
 
     def _backend(self, low: int, high: int) -> Backend:
         return select_backend(self._slabs.window(low, high), self._requested)
@@ -94,7 +95,7 @@ class Slabs(TorchBackend):
             del z
 
     def _part(self, z: Point, window: Window, low: int, high: int) -> Point:
-        between = self._slabs.volume.between
+        between = self._slabs.slab.volume.between
         return Point(*(between(part, low - window.low, high - window.low) for part in z))
 
     def _exchange(self) -> None:
@@ -105,16 +106,15 @@ class Slabs(TorchBackend):
             rank - 1: (start, low, start - low),
             rank + 1: (2 * stop - high, stop, high - stop),
         }
-        axis = -len(self._slabs.spatial_shape) - 1
-        thickness = max(self._partition.chunk // -axis, 1)
+        thickness = max(self._partition.chunk // planes_of(self._slabs.problem), 1)
         for done in range(0, self._partition.halo, thickness):
-            messages = {}
+            messages, shapes = {}, {}
             for peer, (first, _, count) in borders.items():
                 if count > done:
                     x, y = self._store.read(first + done, first + min(done + thickness, count))
-                    shape = (*y.shape[:axis], 1 + y.shape[axis], *y.shape[axis + 1 :])
-                    message = zeros(shape, y.dtype, y.device)
-                    messages[peer] = torch.cat([x.unsqueeze(axis), y], axis, out=message)
+                    shapes[peer] = [tuple(x.shape), tuple(y.shape)]
+                    message = zeros((x.numel() + y.numel(),), y.dtype, y.device)
+                    messages[peer] = torch.cat([x.flatten(), y.flatten()], out=message)
             for peer, message in self._ranks.swap(messages).items():
-                x, y = message.split([1, message.shape[axis] - 1], axis)
-                self._store.write(borders[peer][1] + done, Point(x.squeeze(axis), y))
+                parts = split_blocks(message, shapes[peer])
+                self._store.write(borders[peer][1] + done, Point(*parts))

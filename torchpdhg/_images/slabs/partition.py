@@ -24,20 +24,21 @@ class Window(NamedTuple):
 class Footprint(NamedTuple):
     """What decides how much memory a slice takes."""
 
-    slice_bytes: int  # of one slice of x
-    directions: int
+    slice_bytes: int  # of one slice of the image
+    planes: int  # of x and y together, each as large as the image
     masked: bool
+    fixed_bytes: int = 0  # what does not depend on the slices held
 
     def state(self, slices: int) -> int:
         """Count the data, x, y and the weights."""
-        return slices * (2 + self.directions + self.masked) * self.slice_bytes
+        return slices * (1 + self.planes + self.masked) * self.slice_bytes
 
     def resident(self, slices: int, halo: int) -> int:
         """Count the state, the temporaries of reading it, the kernels' workspace, and a seam."""
-        arrays = 2 + self.directions + 2 * self.masked
-        workspace = 1.6 + (1 + self.directions) / 4
+        arrays = 1 + self.planes + 2 * self.masked
+        workspace = 1.6 + self.planes / 4
         count = slices * (arrays + workspace) + 2 * halo * (arrays + 1)
-        return math.ceil(count * self.slice_bytes) + 2 * SPAN
+        return math.ceil(count * self.slice_bytes) + 2 * SPAN + self.fixed_bytes
 
 
 def slab_of(rank: int, ranks: int, slices: int) -> range:

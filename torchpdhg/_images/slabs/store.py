@@ -8,12 +8,20 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point
+from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._mapped import reserve, take
-from torchpdhg._tensors import NUMPY_DTYPES, Shape, computable, copy, gather, to_host, zeros
+from torchpdhg._tensors import NUMPY_DTYPES, Shape, computable, gather, to_host, zeros
+
+
+def planes_of(problem: ImageProblem) -> int:
+    """Return how many times as large as the image x and y are together."""
+    entries = math.prod(problem.primal_shape) + math.prod(problem.dual_shape)
+    return entries // math.prod(problem.task.image_shape)
 
 
 class Store:
@@ -26,7 +34,14 @@ class Store:
 
     def read(self, low: int, high: int) -> Point:
         """Return a contiguous copy, on the problem's device."""
-        return Point(*(copy(self._between(part, low, high)) for part in self.point))
+        return self.view(low, high).copy()
+
+    def view(self, low: int, high: int) -> Point:
+        return Point(*(self._between(part, low, high) for part in self.point))
+
+    def dual(self, low: int, high: int) -> Tensor:
+        """Return y on the problem's device, without a copy if it is there already."""
+        return self.view(low, high).y
 
     def write(self, low: int, values: Point) -> None:
         high = low + values.x.shape[-self._volume.spatial_dims]
@@ -69,6 +84,9 @@ class DiskStore(Store):
         for run in self._runs([part.numpy() for part in parts], low):
             self._file.readinto(run.data)
         return Point(*(part.to(self._problem.device) for part in parts))
+
+    def dual(self, low: int, high: int) -> Tensor:
+        return self.read(low, high).y
 
     def write(self, low: int, values: Point) -> None:
         for run in self._runs([to_host(part) for part in values], low):

@@ -13,7 +13,8 @@ class GapBalance(Balance):
     """Keeps f's and g's shares of the duality gap in a given proportion.
 
     A primal step that is too short leaves the gap in f's share, and too long a one in g's. The
-    proportion has no units, so this follows any scale and contrast of the data.
+    proportion has no units, so this follows any scale and contrast of the data. Where a check
+    has no bound, the relative primal residual stands in for f's share of the relative gap.
     """
 
     # The shares follow a change of ω with a delay, so a check corrects only part of the error.
@@ -29,10 +30,12 @@ class GapBalance(Balance):
         self._ceiling = tuning.largest_primal_weight
 
     def factor(self, check: Check) -> np.ndarray:
-        objective, bound, _, g_gap, _ = check.measures
+        objective, bound, _, g_gap, stationarity = check.measures
         target = self._target * min(max(check.iterations, 1), self._DECAY_ENDS) ** -self._decay
         with np.errstate(all="ignore"):
-            gap = objective - bound
+            gap = np.where(
+                np.isinf(bound), g_gap + stationarity * abs(objective), objective - bound
+            )
             floor = 1e-6 * gap  # keeps the logarithm finite where a share is zero
             error = np.log(target * np.maximum(g_gap, floor) / np.maximum(gap - g_gap, floor))
         rounding = self._ROUNDINGS * torch.finfo(check.point.x.dtype).eps * np.abs(objective)

@@ -17,7 +17,7 @@ _ALWAYS_FITS = 2**23  # bytes of pixels; for less, asking the system costs more 
 
 
 def add_large_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("large images (any model but tgv; also under torchrun)")
+    group = parser.add_argument_group("large images (also under torchrun)")
     group.add_argument(
         "--max-memory",
         type=byte_count,
@@ -63,13 +63,15 @@ def refuse_if_too_large(source: "Path | Decoded", args: argparse.Namespace) -> N
 
         stored = source.dtype.itemsize
         working = 4 if stored <= 2 or source.dtype.name == "float32" else 8
-        check_memory(source.pixels.size * (stored + working * (1 + args.spatial_dims)))
+        dims = args.spatial_dims
+        # Those of x and y. TGV adds a vector field to x, and a symmetric matrix to y.
+        planes = 1 + dims + (dims + dims * (dims + 1) // 2) * (args.regularizer == "tgv")
+        check_memory(source.pixels.size * (stored + working * planes))
 
 
 def _obstacle(args: argparse.Namespace) -> str | None:
     """Name a flag that needs the whole image at once."""
     flags = {
-        "--regularizer tgv": args.regularizer == "tgv",
         "--weight auto": args.weight == "auto",
         **{f"--{name}": getattr(args, name) for name in ("impulse", "plot", "reference")},
     }
