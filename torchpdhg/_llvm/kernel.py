@@ -87,9 +87,10 @@ def kernel(function: Callable[..., None]) -> Callable[..., Stage]:
 
     def bind(*arguments: Any) -> Stage:
         words: list[int] = []
-        code, address, _ = _load(function, _flatten(arguments, words), target())
+        # If two threads load at once, the cache keeps the engine of only one.
+        code, address, engine = _load(function, _flatten(arguments, words), target())
         memory = array("q", words)
-        return Stage(code, address, memory.buffer_info()[0], (memory, arguments))
+        return Stage(code, address, memory.buffer_info()[0], (memory, arguments, engine))
 
     return bind
 
