@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from torchpdhg._numba import cache
 from torchpdhg._numba.cache import announcing, cache_folder, cached_bytes, compile_seconds
+from torchpdhg._numba.jit import kernel
 
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 
@@ -50,7 +51,7 @@ def make_read_only(monkeypatch, *refused):
     create = tempfile.TemporaryFile
 
     def create_or_refuse(dir):
-        if dir in refused:
+        if Path(dir) in refused:
             raise PermissionError
         return create(dir=dir)
 
@@ -110,6 +111,24 @@ def test_a_read_only_folder_is_read_and_the_next_one_written(folders, monkeypatc
     assert cached_bytes("old", never) == b"old"
     assert cached_bytes("new", lambda: b"new") == cached_bytes("new", never) == b"new"
     assert [(folder / "new").exists() for folder in folders] == [False, False, True]
+
+
+@pytest.mark.parametrize("refused", [1, 3])
+def test_numba_kernels_are_read_from_a_read_only_folder(refused, folders, monkeypatch):
+    def defined_anew():
+        @kernel
+        def double(x):
+            return 2 * x
+
+        return double
+
+    assert defined_anew()(21) == 42
+    make_read_only(monkeypatch, *folders[:refused])
+    before, double = compile_seconds(), defined_anew()
+    assert double(4) == 8
+    assert (compile_seconds(), double.stats.cache_misses) == (before, {})
+    assert double(0.25) == 0.5
+    assert [len(list(folder.glob("*.nbc"))) for folder in folders] == [1, refused == 1, 0]
 
 
 def test_without_a_folder_it_builds_and_names_the_remedy(folders, monkeypatch):

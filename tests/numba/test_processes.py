@@ -6,7 +6,6 @@ import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
 
-import numba.core.caching
 import numpy as np
 import pytest
 
@@ -59,12 +58,7 @@ def test_concurrent_callers_get_their_own_answers():
         np.testing.assert_array_equal(result, denoise(image))
 
 
-def test_kernels_compile_when_no_cache_can_be_written(folders, monkeypatch):
-    def refuse(self):
-        raise PermissionError
-
-    monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
-
+def test_kernels_compile_when_no_cache_can_be_written(folders):
     def double(x):
         return 2 * x
 

@@ -78,6 +78,14 @@ def candidate_folders() -> list[Path]:
     return folders
 
 
+def searched_folders() -> Iterator[Path]:
+    """Yield each folder up to the one that is written, so an empty choice is an empty cache."""
+    for folder in candidate_folders():
+        yield folder
+        if _is_writable(folder):
+            break
+
+
 @cache
 def source_checksum(folder: Path) -> int:
     """Sum up the sources that a kernel can draw on: those in its folder, and the shared ones."""
@@ -88,6 +96,15 @@ def source_checksum(folder: Path) -> int:
 def compile_seconds() -> float:
     """Return the time that this process has spent compiling, or waiting for another to do so."""
     return _process.seconds
+
+
+@contextlib.contextmanager
+def storing() -> Iterator[None]:
+    """Note a failure to write a kernel. A full disk costs the next process time, and no more."""
+    try:
+        yield
+    except OSError as error:
+        _process.store_error = error
 
 
 def take_store_error() -> OSError | None:
@@ -124,15 +141,12 @@ def _is_writable(folder: Path) -> bool:
 
 
 def _find(name: str) -> bytes | None:
-    """Look in each folder up to the one that is written, so an empty choice is an empty cache."""
-    for folder in candidate_folders():
+    for folder in searched_folders():
         with contextlib.suppress(OSError):
             content = (folder / name).read_bytes()
             digest, stored = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
             if digest == _digest(name, stored):
                 return stored
-        if _is_writable(folder):
-            break
     return None
 
 
@@ -140,10 +154,9 @@ def _store(path: Path, content: bytes) -> None:
     # A file from `tempfile` could be read by its owner alone.
     partial = path.with_name(f"{os.urandom(8).hex()}.partial")
     try:
-        partial.write_bytes(_digest(path.name, content) + content)
-        partial.replace(path)
-    except OSError as error:  # A full disk costs the next process time, and no more.
-        _process.store_error = error
+        with storing():
+            partial.write_bytes(_digest(path.name, content) + content)
+            partial.replace(path)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink(missing_ok=True)
