@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 
 from torchpdhg import ConvergenceWarning, linprog
+from torchpdhg._numba import cache
 
 FREE = (None, None)
 FIELDS = ("ineqlin", "eqlin", "lower", "upper")
@@ -188,6 +191,25 @@ def test_a_limit_is_status_one_and_a_warning(limit, advice):
     with pytest.warns(ConvergenceWarning, match=advice):
         result = linprog(**generic_program(), options=limit)
     assert (result.status, result.success, result.x.shape) == (1, False, (8,))
+
+
+def test_time_spent_compiling_does_not_count_towards_the_limit(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(cache, "_process", cache._Compilation())
+
+    def work(_):
+        clock[0] += 100
+
+    def compile_kernel(_):
+        with cache._timed():
+            work(_)
+
+    limited = dict(generic_program(), options={"time_limit": 50})
+    assert linprog(**limited, callback=compile_kernel).status == 0
+    with pytest.warns(ConvergenceWarning, match="time_limit"):
+        assert linprog(**limited, callback=work).status == 1
 
 
 def test_a_tolerance_below_rounding_is_status_four():

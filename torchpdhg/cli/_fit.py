@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchpdhg._errors import ConvergenceWarning
+from torchpdhg._numba.timing import Stopwatch, Timing
 from torchpdhg.cli._arguments import (
     add_checkpoint,
     add_report_arguments,
@@ -27,7 +28,6 @@ from torchpdhg.cli._console import (
 )
 from torchpdhg.cli._scores import in_words, scores
 from torchpdhg.cli._startup import importing
-from torchpdhg.cli._timing import Stopwatch, Timing
 from torchpdhg.cli._torchrun import add_rank_timeout, joined, launched, own_device, worst_status
 
 SUMMARY = "fit a linear model to a LIBSVM file"

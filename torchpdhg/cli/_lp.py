@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchpdhg._numba.timing import Stopwatch, Timing
 from torchpdhg.cli._arguments import (
     add_report_arguments,
     add_solver_arguments,
@@ -15,7 +16,6 @@ from torchpdhg.cli._arguments import (
 )
 from torchpdhg.cli._console import DONE, STOPPED_SHORT, show, show_json, shows_progress, warn
 from torchpdhg.cli._startup import importing
-from torchpdhg.cli._timing import Stopwatch, Timing
 from torchpdhg.cli._torchrun import own_device
 from torchpdhg.io._atomic import atomic_write
 

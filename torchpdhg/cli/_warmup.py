@@ -5,10 +5,10 @@ import warnings
 
 from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._numba.cache import cache_folder, candidate_folders, take_store_error
+from torchpdhg._numba.timing import Stopwatch
 from torchpdhg.cli._arguments import add_report_arguments
 from torchpdhg.cli._console import DONE, note, show, show_json
 from torchpdhg.cli._startup import importing
-from torchpdhg.cli._timing import Stopwatch
 
 SUMMARY = "compile the kernels ahead of their first use"
 

@@ -1,7 +1,6 @@
 """SciPy's `linprog`, over `linear_program` and `solve`."""
 
 import math
-import time
 import warnings
 from collections.abc import Callable, Mapping
 from numbers import Real
@@ -12,6 +11,7 @@ import torch
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from torchpdhg._errors import ConvergenceWarning
+from torchpdhg._numba.timing import Stopwatch
 from torchpdhg._programs.data import InconsistentBoundsError
 from torchpdhg._solve import solve
 from torchpdhg._solver.result import Result, Status
@@ -90,7 +90,7 @@ def linprog(
         )
     options = _known(options or {})
     tol = options.get("tol", tol)
-    deadline = time.monotonic() + options.get("time_limit", math.inf)
+    stopwatch, limit = Stopwatch(), options.get("time_limit", math.inf)
     arguments = c, A_ub, b_ub, A_eq, b_eq, bounds
     try:
         program = linear_program(*arguments, device=device)
@@ -100,7 +100,7 @@ def linprog(
 
     def check(result: Result) -> bool:
         stop = callback is not None and bool(callback(report(program, result, convert)))
-        return stop or time.monotonic() > deadline
+        return stop or stopwatch.read().seconds > limit
 
     result = solve(
         program,
@@ -109,11 +109,11 @@ def linprog(
         max_iter=options.get("maxiter", max_iter),
         x0=x0.to(program.device) if isinstance(x0, torch.Tensor) else x0,
         backend=backend,
-        callback=check if callback is not None or deadline < math.inf else None,
+        callback=check if callback is not None or limit < math.inf else None,
         progress=options.get("disp", progress),
     )
     answer = report(program, result, convert)
-    late = result.status is Status.STOPPED and time.monotonic() > deadline
+    late = result.status is Status.STOPPED and stopwatch.read().seconds > limit
     if late:
         answer.message = "The time limit was reached before the tolerance; raise time_limit or tol."
     if tol > 0 and answer.status in (1, 4) and (late or result.status is not Status.STOPPED):

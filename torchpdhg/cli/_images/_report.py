@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchpdhg._numba.cache import compile_seconds
+from torchpdhg._numba.timing import Timing
 from torchpdhg.cli._console import (
     DONE,
     FAILED,
@@ -20,7 +21,6 @@ from torchpdhg.cli._console import (
     warn,
 )
 from torchpdhg.cli._images._plan import Job
-from torchpdhg.cli._timing import Timing
 
 
 @dataclass
