@@ -107,6 +107,7 @@ def denoising_heuristics() -> Iterator[Heuristic]:
         Heuristic("balance by the gap", {tuning: without(DenoisingRules, gap_ratio=None)}, usual),
         Heuristic("its falling target", {tuning: without(DenoisingRules, gap_decay=0.25)}, usual),
         Heuristic("its target for holes", {f"{rules}._HOLES_GAP_RATIO": 1.0}, holes),
+        Heuristic("early checks", {f"{rules}.DenoisingRules.gap_order": None}, usual),
         Heuristic(
             "first primal weight",
             {tuning: without(DenoisingRules, primal_weight=1.0)},

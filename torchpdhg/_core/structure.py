@@ -89,6 +89,8 @@ class Structure:
         max_iter: The limit on iterations if the user sets none.
         maximize: The user maximises the negative of this objective, and is told that value.
         check_cost: How many iterations take as long as one check.
+        gap_order: The gap falls about as this power of the iterations, and is checked early where
+            that says it has reached the tolerance. None, unless `conclude` alone proves it.
         halpern_after: The iterations after which `method="auto"` hands PDHG over to Halpern.
         unprovable: The samples for which `prove` has given up.
         can_widen: The caller goes on in float64 after a stall.
@@ -98,6 +100,7 @@ class Structure:
     max_iter: int = DEFAULT_MAX_ITER
     maximize: bool = False
     check_cost: float = 2.0
+    gap_order: float | None = None
     halpern_after: float = math.inf
     unprovable: np.ndarray | bool = False
     can_widen: bool = False

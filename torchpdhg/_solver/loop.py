@@ -16,6 +16,7 @@ from torchpdhg._core.state import Point
 from torchpdhg._core.structure import Goal, Structure
 from torchpdhg._solver.balance.base import Check
 from torchpdhg._solver.iteration import select_backend
+from torchpdhg._solver.methods.base import Method
 from torchpdhg._solver.monitor import Monitor
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.plan import Plan
@@ -88,12 +89,12 @@ class Loop:
         if monitor.running:
             method.begin(self._steps, monitor.active)
         while monitor.running:
-            count = self._block_length(iterations)
-            iterations += count
-            point = method.advance(count, self._steps, monitor.active)
-            self._point = (
-                point if self._origin is None else Point(_translate(point.x, self._origin), point.y)
-            )
+            end = iterations + self._block_length(iterations)
+            iterations = self._check_early(method, iterations, end)
+            if not monitor.running:
+                yield iterations
+                return
+            point, iterations = self._advance(method, end - iterations), end
             balance.prefetch(point, self._steps)
             measures, for_restart = self._measure(iterations, method.statistics(self._steps))
             if iterations >= _SEARCH_GROWTH * searched_at:
@@ -135,6 +136,25 @@ class Loop:
         """Describe the last check; its point is valid until the solve goes on."""
         steps, counts = self._steps, self.monitor.counts
         return Checkpoint(self._point, counts, steps.tau, steps.sigma, self._balance.updates)
+
+    def _advance(self, method: Method, count: int) -> Point:
+        point, origin = method.advance(count, self._steps, self.monitor.active), self._origin
+        self._point = point if origin is None else Point(_translate(point.x, origin), point.y)
+        return point
+
+    def _check_early(self, method: Method, iterations: int, end: int) -> int:
+        """Stop samples within a block where their gap should be small. Return the count reached.
+
+        A pause changes no iterate and no step, so the other samples go on as they would alone.
+        """
+        for pause in method.pauses(iterations, end):
+            if (hopeful := self.monitor.hopeful(pause)).any():
+                self._advance(method, pause - iterations)
+                iterations, table = pause, self._measuring.sums(self._point, self._steps, hopeful)
+                point = self._structure.prefetch(self._point)
+                measures = self._structure.conclude(_fetch(table)[0], point, self._steps)
+                self.monitor.finish_early(pause, measures, hopeful)
+        return iterations
 
     def _rebalance(self, check: Check) -> None:
         if (factor := self._balance.factor(check)) is not None:

@@ -55,17 +55,8 @@ class Monitor:
         return self._has_stalled(iterations, measures.residual) | is_last
 
     def record(self, iterations: int, measures: Measures) -> None:
-        if self._checks == len(self._clock):
-            self._clock, self._records = (
-                np.concatenate([a, a]) for a in (self._clock, self._records)
-            )
-        active, check, tol = self.active, self._checks, self._options.tol
-        self._checks += 1
-        self._clock[check] = iterations, time.perf_counter() - self._started
-        self._records[check] = np.where(active, measures[:3], self._records[check - 1])
-        self.counts = np.where(active, iterations, self.counts)
-        self.error = np.where(active, self._error(measures), self.error)
-
+        self._remember(iterations, measures, self.active)
+        tol = self._options.tol
         self.finish(Status.DIVERGED, np.isnan(measures.residual) | np.isnan(measures.objective))
         if tol > 0:
             self.finish(Status.CONVERGED, self.error <= tol)
@@ -78,6 +69,20 @@ class Monitor:
                 self.finish(Status.STALLED, self._structure.is_too_coarse)
         if iterations >= self._options.max_iter:
             self.finish(Status.MAX_ITER)
+
+    def hopeful(self, iterations: int) -> np.ndarray:
+        """Say which samples should have converged by then, to judge by their last check alone."""
+        order, options = self._structure.gap_order, self._options
+        if order is None or options.stop != "auto" or options.check_every:
+            return np.zeros_like(self.active)
+        fall = (iterations / np.maximum(self.counts, 1)) ** order
+        return self.active & (self.counts > 0) & (self.error < fall * options.tol)
+
+    def finish_early(self, iterations: int, measures: Measures, chosen: np.ndarray) -> None:
+        """Between two checks, stop the chosen samples that have converged, and note no other."""
+        if (done := chosen & (measures.gap <= self._options.tol)).any():
+            self._remember(iterations, measures, done)
+            self.finish(Status.CONVERGED, done)
 
     def finish(self, status: Status, chosen: np.ndarray | bool = True) -> None:
         if np.count_nonzero(chosen):
@@ -107,6 +112,18 @@ class Monitor:
             residual.max(axis=-1),
         )
         return History(*map(self._report, columns))
+
+    def _remember(self, iterations: int, measures: Measures, chosen: np.ndarray) -> None:
+        if self._checks == len(self._clock):
+            self._clock, self._records = (
+                np.concatenate([a, a]) for a in (self._clock, self._records)
+            )
+        check = self._checks
+        self._checks += 1
+        self._clock[check] = iterations, time.perf_counter() - self._started
+        self._records[check] = np.where(chosen, measures[:3], self._records[check - 1])
+        self.counts = np.where(chosen, iterations, self.counts)
+        self.error = np.where(chosen, self._error(measures), self.error)
 
     def _error(self, measures: Measures) -> np.ndarray:
         if self._options.stop != "auto":

@@ -81,6 +81,7 @@ class DenoisingRules(Structure, ABC):
     value_range: tuple[np.ndarray, np.ndarray]
     _contrast: Contrast
     _weights: Weights
+    gap_order = 3.0  # A lower one misses early stops, and a higher one checks in vain.
     _restarts = True  # whether there is room for Halpern's anchor
 
     def __init__(self, problem: ImageProblem, accelerate: Accelerator) -> None:

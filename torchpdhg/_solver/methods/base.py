@@ -24,6 +24,10 @@ class Method(ABC):
     def advance(self, count: int, steps: Steps, active: np.ndarray) -> Point:
         """Run `count` iterations and return the point to measure, valid until `resume`."""
 
+    def pauses(self, start: int, end: int) -> range:
+        """Return the iteration counts within a block at which it can be cut with no effect."""
+        return range(0)
+
     def statistics(self, steps: Steps) -> list[Tensor]:
         """Return the numbers per sample that `wants_restart` needs from the device."""
         return []

@@ -56,3 +56,7 @@ class RelaxedPDHG(Method):
         self.backend.advance(self.z, Block(steps, active, relaxation, self.age))
         self.age += count * active
         return self.z
+
+    def pauses(self, start: int, end: int) -> range:
+        """Those of its plain steps."""
+        return range(end - _PLAIN_EVERY, start, -_PLAIN_EVERY)[::-1]
