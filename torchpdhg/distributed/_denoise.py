@@ -47,7 +47,7 @@ def denoise(
     scratch: str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
-    """Write argmin_x fidelity(x) + weight·regularizer(x) to `out`, a slab on each rank.
+    """Write argmin_x fidelity(x) + weight·TV(x) to `out`, a slab on each rank.
 
     It is the solution of the whole problem, with one certificate. The image is cut along its first
     spatial axis, as `rank_slice` tells. Every rank of the group calls this with the same arguments.

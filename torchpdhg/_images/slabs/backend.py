@@ -63,12 +63,14 @@ class Slabs(TorchBackend):
 
         columns = np.array(self._slabs.columns)
         table = most = np.zeros((self.batch.size, len(columns)))
-        for low, start, _, high in self._windows:
+        # A term needs only the next slices, so the disk is spared the rest of a halo.
+        cut = self._partition if self._resident else replace(self._partition, halo=1)
+        for low, start, _, high in cut.windows():
             window = measure(low, high, self._resident)
             table, most = table + window, np.maximum(most, window)
             if start > 0:
                 # In pieces, by the same argument, so that their copies stay small.
-                end = min(start + self._partition.halo, self._partition.slices)
+                end = min(start + cut.halo, cut.slices)
                 for first in range(low, max(end - 2, low + 1), _SEAM_PIECE - 2):
                     table -= measure(first, min(first + _SEAM_PIECE, end))
                     table += measure(first, first + 2) if first > low else 0
