@@ -60,7 +60,7 @@ def denoise(
         weight: Larger is smoother. One number.
         lam: The other form, lam·fidelity(x) + TV(x). With neither, the fidelity has its default.
         fidelity: "l1", "l2", "huber" or "poisson".
-        regularizer: "tv", "anisotropic_tv" or "huber_tv", or one of those classes' instances.
+        regularizer: "tv", "anisotropic_tv", "huber_tv" or "tgv", or an instance of their classes.
         bounds: (lower, upper) for the result, each a number or None.
         mask: True where a pixel is trusted, or a fidelity weight per pixel. It may be mapped too.
         channel_axis: Where the channels are, if not just before the spatial axes.
