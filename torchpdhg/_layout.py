@@ -189,7 +189,7 @@ def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _quantise(dtype: torch.dtype, levels: np.ndarray, floats: np.ndarray) -> None:
     scaled = floats * FULL_SCALE.get(dtype, 1)
-    np.clip(np.rint(scaled, out=scaled), *_limits(dtype), out=levels, casting="unsafe")
+    levels[...] = np.rint(scaled, out=scaled).clip(*_limits(dtype), out=scaled)
 
 
 def _limits(dtype: torch.dtype) -> tuple[float, float]:

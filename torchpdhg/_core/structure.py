@@ -95,6 +95,8 @@ class Structure:
         unprovable: The samples for which `prove` has given up.
         can_widen: The caller goes on in float64 after a stall.
         is_too_coarse: The samples that should therefore stall at once.
+        needs_history: Whether anyone reads the history, which begins with a check of the start.
+        may_start_solved: Whether that check could end the solve; `start` may rule it out.
     """
 
     max_iter: int = DEFAULT_MAX_ITER
@@ -105,6 +107,8 @@ class Structure:
     unprovable: np.ndarray | bool = False
     can_widen: bool = False
     is_too_coarse: np.ndarray | bool = False
+    needs_history: bool = True
+    may_start_solved: bool = True
 
     def __init__(self, problem: Problem, accelerate: Accelerator = lambda *_: None) -> None:
         self.problem, self.accelerate = problem, accelerate

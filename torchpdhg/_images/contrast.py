@@ -29,12 +29,14 @@ def measure_contrast(images: Tensor, spatial_shape: Shape) -> Contrast:
 
 def contrast_of(pixels: np.ndarray) -> Contrast:
     """Describe images by their values at `stencils`, one image along the first axis."""
-    ordered = np.sort(pixels[:, 0], axis=1).astype(float)
+    ordered = np.sort(pixels[:, 0], axis=1)
     tail = int(_TAIL * ordered.shape[1])
-    floor, ceiling = ordered[:, tail], ordered[:, -1 - tail]
-    bulk = np.clip(pixels, floor[:, None, None], ceiling[:, None, None])
-    lengths = np.sqrt(np.square(bulk[:, 1:] - bulk[:, :1]).sum(axis=1))
-    return Contrast(ordered[:, ordered.shape[1] // 2], floor, ceiling, lengths.mean(axis=1))
+    floor, ceiling = ordered[:, tail, None, None], ordered[:, -1 - tail, None, None]
+    bulk = np.minimum(np.maximum(pixels, floor), ceiling).astype(float)
+    steps = bulk[:, 1:] - bulk[:, :1]
+    roughness = np.sqrt((steps * steps).sum(axis=1)).sum(axis=1) / ordered.shape[1]
+    median, floor, ceiling = ordered[:, [ordered.shape[1] // 2, tail, -1 - tail]].T.astype(float)
+    return Contrast(median, floor, ceiling, roughness)
 
 
 @lru_cache(maxsize=16)

@@ -19,7 +19,6 @@ from torchpdhg._images.values import checked, checked_weight
 from torchpdhg._solver.result import Result, Status
 from torchpdhg._solver.run import run
 from torchpdhg._tensors import computable, widest_dtype
-from torchpdhg.functions import Box
 
 FLOAT32_TOL = 1e-5  # float32 often goes further, but then needs more iterations than float64.
 
@@ -36,9 +35,13 @@ def build(call: Call) -> ImageProblem:
     return problem
 
 
-def solve_call(call: Call, proves: bool = True) -> tuple[Tensor, Result, dict[str, Any]]:
-    """Return the image in the solver's axes, the result, and what else was found out."""
+def solve_call(call: Call, is_reported: bool = True) -> tuple[Tensor, Result, dict[str, Any]]:
+    """Return the image in the solver's axes, the result, and what else was found out.
+
+    A solve that is not reported leaves out what only its history and a gap with `tol=0` would show.
+    """
     problem, options = build(call), call.options
+    proves = is_reported or options.tol > 0
     found: dict[str, Any] = dict(impulses=call.impulses)
     if problem.weight is not None:
         found.update(weight=torch.tensor(problem.weight), noise=torch.tensor(problem.noise))
@@ -51,7 +54,7 @@ def solve_call(call: Call, proves: bool = True) -> tuple[Tensor, Result, dict[st
     if can_widen() and 0 < options.tol < FLOAT32_TOL:
         problem = build(replace(call, dtype=torch.float64))
     structure = structure_for(problem, proves)
-    structure.can_widen = can_widen()
+    structure.can_widen, structure.needs_history = can_widen(), is_reported
     # Where rounding spoils an exact start, finding it again in float64 is quicker than iterating.
     is_exact = has_exact_start(problem.task)
     is_trial = is_exact and can_widen() and options.tol > 0
@@ -84,7 +87,7 @@ def solve_or_warn(call: Call) -> Tensor:
 
 def solve_and_warn(call: Call) -> tuple[Tensor, Result]:
     tol = call.options.tol
-    image, result, _ = solve_call(call, proves=tol > 0)
+    image, result, _ = solve_call(call, is_reported=False)
     if tol > 0 and not result.converged.all():
         error = float(torch.where(result.gap.isinf(), result.residual, result.gap).max())
         warnings.warn(
@@ -98,11 +101,9 @@ def solve_and_warn(call: Call) -> tuple[Tensor, Result]:
 
 def _clip_to_range(x: Tensor, task: Task) -> None:
     """Keep each channel within its input's range, which can only lower the objective."""
-    axes, box = tuple(range(-task.grid.spatial_dims, 0)), task.bounds or Box()
-    if x.device.type == "cpu":
-        values, array = computable(task.data), computable(x)
-        ends = values.min(axes, keepdims=True), values.max(axes, keepdims=True)
-        np.clip(array, *(end.clip(box.lower, box.upper) for end in ends), out=array)
-    else:
-        ends = task.data.amin(axes, keepdim=True), task.data.amax(axes, keepdim=True)
-        x.clamp_(*(box.prox(end, 1.0) for end in ends))
+    axes, box = tuple(range(-task.grid.spatial_dims, 0)), task.bounds
+    values, image = computable(task.data), computable(x)
+    library: Any = torch if isinstance(image, Tensor) else np
+    for extreme, limit in (library.amin, library.maximum), (library.amax, library.minimum):
+        end = extreme(values, axes, keepdims=True)
+        limit(image, end if box is None else end.clip(box.lower, box.upper), out=image)

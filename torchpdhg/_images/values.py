@@ -134,6 +134,8 @@ def _measured(task: Task, data: Tensor) -> Tensor:
 def _is_too_faint(task: Task, data: Tensor, size: float) -> bool:
     if isinstance(task.operator, Fourier):  # Its data is no picture.
         return False
+    if task.data.dtype == torch.uint8 and task.can_be_centred and task.mask is None:
+        return False  # One grey level is more than white over `_FAINTEST`.
     shape = data.shape[-task.data_dims :]
     contrast = measure_contrast(data.reshape(-1, math.prod(shape)), shape)
     return needs_float64(task, contrast, size)

@@ -97,6 +97,15 @@ def kernel(function: Callable[..., None]) -> Callable[..., Stage]:
 
 def _flatten(argument: Any, words: list[int]) -> Hashable:
     """Append what is passed at run time, and return what the machine code depends on."""
+    # This runs a hundred times in the smallest solve, so the usual kinds come first.
+    kind = type(argument)
+    if kind is Packed:
+        words += argument.words
+        return argument.kind
+    if argument is None:
+        return None
+    if isinstance(argument, tuple):
+        return _Nested(kind, tuple([_flatten(member, words) for member in argument]))
     if isinstance(argument, np.ndarray):
         size, shape, strides = argument.itemsize, argument.shape, argument.strides
         assert strides[-1] == size or shape[-1] == 1 or not argument.size, (
@@ -106,11 +115,6 @@ def _flatten(argument: Any, words: list[int]) -> Hashable:
         if len(shape) > 1:
             words += [strides[k] // size if shape[k] > 1 else 0 for k in range(len(shape) - 1)]
         return _dense(argument.dtype.type, len(shape))
-    if isinstance(argument, Packed):
-        words += argument.words
-        return argument.kind
-    if isinstance(argument, tuple):
-        return _Nested(type(argument), tuple([_flatten(member, words) for member in argument]))
     if isinstance(argument, float):
         words += struct.unpack("q", struct.pack("d", argument))
         return float

@@ -81,7 +81,9 @@ class Loop:
     def __iter__(self) -> Iterator[int]:
         method, balance, monitor = self._method, self._balance, self.monitor
         iterations = searched_at = 0 if self._resumed_at is None else int(self._resumed_at.max())
-        (measures,) = self._measure(iterations)
+        structure = self._structure
+        if structure.needs_history or structure.may_start_solved or not self._options.max_iter:
+            (measures,) = self._measure(iterations)
         if self._resumed_at is not None:
             monitor.backdate(self._resumed_at)
             no_restart = np.zeros_like(monitor.active)

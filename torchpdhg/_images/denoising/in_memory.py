@@ -65,6 +65,11 @@ class Denoising(DenoisingRules):
                 self._try_flat(start, sample)
         elif due.any() and self.weight.map is None:
             try_flat(problem, start, self.weight.scale, due)
+        # From the data and a zero y, the objective is the regulariser's, and the bound is zero.
+        is_bare = not (due.any() or self.task.bounds or self._outliers) and self.weight.map is None
+        self.may_start_solved = not (
+            is_bare and (self._contrast.roughness * self.weight.scale).all()
+        )
         return start
 
     def recentred(self) -> Recentred | None:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchpdhg._parameters import Part, is_live, tensors_in
 
+_HOLDERS = (Tensor, Part, tuple, list)
+
 
 def needs_dispatch(given: tuple[Any, ...], arguments: dict[str, Any], unroll: int | None) -> bool:
     """Whether a call, whose image is first in `given`, takes more than a solve of its numbers."""
@@ -14,10 +16,10 @@ def needs_dispatch(given: tuple[Any, ...], arguments: dict[str, Any], unroll: in
         return True
     if isinstance(image := given[0], Tensor) and (is_traced(image) or is_autocast(image)):
         return True
-    holders = [
-        v for v in (*given, *arguments.values()) if isinstance(v, Tensor | Part | tuple | list)
-    ]
-    return not torch.compiler.is_compiling() and any(map(is_live, tensors_in(holders)))
+    if torch.compiler.is_compiling():
+        return False
+    holders = [v for v in (*given, *arguments.values()) if isinstance(v, _HOLDERS)]
+    return any(map(is_live, tensors_in(holders)))
 
 
 def is_traced(image: Tensor) -> bool:
