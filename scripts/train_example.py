@@ -33,6 +33,13 @@ def load(names: tuple[str, ...], side: int) -> Tensor:
     return torch.stack(crops)[:, None]
 
 
+def random_crops(pictures: Tensor, side: int) -> Tensor:
+    """Return one square from each picture."""
+    corners = torch.randint(pictures.shape[-1] - side, (len(pictures), 2)).tolist()
+    pairs = zip(pictures, corners, strict=True)
+    return torch.stack([picture[:, i : i + side, j : j + side] for picture, (i, j) in pairs])
+
+
 def psnr(images: Tensor, clean: Tensor) -> Tensor:
     return -10 * (images - clean).square().mean().log10()
 

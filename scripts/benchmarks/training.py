@@ -1,7 +1,6 @@
-"""A batch of ROF problems beside DeepInverse, and the transform in a loader's workers."""
+"""The forward and the backward pass: beside DeepInverse and fastprox, and for each model."""
 
 import os
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
@@ -10,10 +9,11 @@ from unittest import mock
 import skimage.data
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 import torchpdhg
+from benchmarks._fastprox import fastprox_seconds
 from benchmarks._timing import ROOT, fastest, peak_bytes, print_table
+from torchpdhg.operators import Convolution, Downsample, gaussian_kernel, motion_kernel
 from torchpdhg.problems import denoising
 
 Layer = Callable[[Tensor, Tensor], Tensor]
@@ -30,9 +30,11 @@ def run() -> None:
     print(f"\nOn {torch.cuda.get_device_name() if _DEVICE == 'cuda' else 'the CPU'}.")
     count, tau, rho = _tune_peer(pictures(_SMALL_BATCH)[1])
     print(f"DeepInverse reaches our objective soonest with {tau=} and {rho=}: {count} iterations.")
-    header = ["ROF on N × 3 × 224 × 224", "N", "torchpdhg", "DeepInverse", "ratio"]
+    header = ["ROF on N × 3 × 224 × 224", "N", "torchpdhg", "peer", "its time", "ratio"]
     print_table(header, _beside_the_peer(count, tau, rho))
-    print_table(["work", "torchpdhg"], _alone())
+    print_table(["work", "torchpdhg"], _memory())
+    header = ["model", "forward", '"fast"', "its cosine in the image", "in a weight map", '"exact"']
+    print_table(header, _models())
     print_table(["ROF gradient against finite differences", "float32", "float64"], _errors())
 
 
@@ -67,10 +69,17 @@ def forward(layer: Layer, _: Tensor, noisy: Tensor) -> None:
     layer(noisy, torch.tensor(_WEIGHT, device=_DEVICE)).sum().item()
 
 
-def both_ways(layer: Layer, clean: Tensor, noisy: Tensor) -> None:
+def both_ways(layer: Layer, clean: Tensor, noisy: Tensor) -> Tensor:
+    """Return the gradient of a squared error in the images; that in the weight is found too."""
     weight = torch.tensor(_WEIGHT, device=_DEVICE, requires_grad=True)
-    torch.nn.functional.mse_loss(layer(noisy.detach().requires_grad_(), weight), clean).backward()
+    noisy = noisy.detach().requires_grad_()
+    torch.nn.functional.mse_loss(layer(noisy, weight), clean).backward()
     weight.grad.item()
+    return noisy.grad
+
+
+def _cosine(a: Tensor, b: Tensor) -> float:
+    return float(torch.cosine_similarity(a.flatten().double(), b.flatten().double(), 0, eps=0))
 
 
 def _tune_peer(noisy: Tensor) -> tuple[int, float, float]:
@@ -92,44 +101,93 @@ def _tune_peer(noisy: Tensor) -> tuple[int, float, float]:
 
 
 def _beside_the_peer(*tuned: float) -> Iterator[list[object]]:
-    for title, work, size in (
-        ("forward", forward, _BATCH),
-        ("forward", forward, _SMALL_BATCH),
-        ("with backward", both_ways, _SMALL_BATCH),
-    ):
-        batch = pictures(size)
-        work(ours(), *pictures(1))
-        mine = fastest(partial(work, ours(), *batch))[0]
-        theirs = fastest(partial(work, peer(*tuned), *batch))[0]
-        yield [title, size, f"{mine:.3f} s", f"{theirs:.2f} s", f"{theirs / mine:.1f}x"]
+    def row(title: str, mine: float, name: str, theirs: float | None) -> list[object]:
+        peer = [f"{theirs:.2f} s", f"{theirs / mine:.1f}x"] if theirs else ["absent", ""]
+        return [title, _SMALL_BATCH, f"{mine:.3f} s", name, *peer]
+
+    batch, fast = pictures(_SMALL_BATCH), ours(gradient="fast")
+    exact = both_ways(ours(), *batch)
+    goal = float(torchpdhg.solve(denoising(batch[1], _WEIGHT, fidelity="l2")).objective.sum())
+    clean, noisy = (images.cpu().numpy() for images in batch)
+    mine, theirs = (fastest(partial(forward, layer, *batch))[0] for layer in (fast, peer(*tuned)))
+    yield row("forward", mine, "DeepInverse", theirs)
+    yield row("forward", mine, "fastprox", fastprox_seconds("tv_iso", noisy, _WEIGHT, goal))
+
+    (mine, gradient), (theirs, unrolled), (slower, _) = (
+        fastest(partial(both_ways, layer, *batch)) for layer in (fast, peer(*tuned), ours())
+    )
+    cosine = _cosine(gradient, exact)
+    title = f'with backward, "fast", of cosine {cosine:.4f}'
+    yield row(title, mine, f"DeepInverse, of cosine {_cosine(unrolled, exact):.4f}", theirs)
+    wanted = dict(clean=clean, gradient=exact.cpu().numpy(), cosine=cosine)
+    yield row(title, mine, "fastprox", fastprox_seconds("tv_iso", noisy, _WEIGHT, goal, **wanted))
+    yield row('with backward, "exact"', slower, "DeepInverse", theirs)
     mine, theirs = (_peak(layer, _SMALL_BATCH) for layer in ("ours()", f"peer{tuned}"))
-    yield [
-        "its peak memory",
-        _SMALL_BATCH,
-        f"{mine:.0f} MB",
-        f"{theirs:.0f} MB",
-        f"{theirs / mine:.1f}x",
-    ]
+    peer_row = ["DeepInverse", f"{theirs:.0f} MB", f"{theirs / mine:.1f}x"]
+    yield ["its peak memory", _SMALL_BATCH, f"{mine:.0f} MB", *peer_row]
 
 
-def _alone() -> Iterator[list[str]]:
-    seconds = fastest(partial(both_ways, ours(), *pictures(_BATCH)))[0]
-    yield [f"with backward, N = {_BATCH}", f"{seconds:.2f} s, {_peak('ours()', _BATCH):.0f} MB"]
+def _memory() -> Iterator[list[str]]:
+    yield [f"peak memory with backward, N = {_BATCH}", f"{_peak('ours()', _BATCH):.0f} MB"]
     for count in 100, 2000:
         megabytes = _peak(f"ours(tol=0, max_iter={count})", 2)
         yield [f"peak memory with backward, {count} iterations, N = 2", f"{megabytes:.0f} MB"]
-    images = list(pictures(_BATCH)[1].clamp(0, 1).mul(255).round().byte().cpu())
-    for (fidelity, weight), workers in product((("l2", _WEIGHT), ("l1", None)), (1, 2)):
-        transform = torchpdhg.transforms.TVDenoise(weight, fidelity=fidelity)
-        loader = iter(DataLoader(4 * images, None, collate_fn=transform, num_workers=workers))
-        for _ in range(4 * workers):
-            next(loader)
-        start = time.perf_counter()
-        rate = sum(1 for _ in loader) / (time.perf_counter() - start)
+
+
+def _models() -> Iterator[list[str]]:
+    """Time each backward pass over its forward pass, on four pictures with a weight map."""
+    clean, noisy = pictures(4)
+    generator = torch.Generator(_DEVICE).manual_seed(1)
+    counts = torch.poisson(30 * clean, generator) / 30
+    chance, level = torch.rand(2, *clean.shape, generator=generator, device=_DEVICE)
+    impulses = torch.where(chance < 0.2, level, clean + (noisy - clean) / 10)
+    l1, huber = (partial(torchpdhg.denoise, fidelity=name) for name in ("l1", "huber"))
+    models = {
+        "ROF, 0.03": (ours(), noisy, 0.03),
+        "ROF, 0.1": (ours(), noisy, 0.1),
+        "ROF, 0.3": (ours(), noisy, 0.3),
+        "anisotropic ROF": (ours(regularizer="anisotropic_tv"), noisy, 0.07),
+        "l2, huber_tv": (ours(regularizer="huber_tv"), noisy, 0.1),
+        "l2, tgv": (ours(regularizer="tgv"), noisy, 0.1),
+        "poisson": (partial(torchpdhg.denoise, fidelity="poisson"), counts, 0.2),
+        "l1": (l1, noisy, 0.55),
+        "huber": (huber, noisy, 0.55),
+        "l1, 20% impulses": (l1, impulses, 0.55),
+        "huber, 20% impulses": (huber, impulses, 0.55),
+    }
+    for name, K in (
+        ("Gaussian deblurring", Convolution(gaussian_kernel(1.5), (_SIDE, _SIDE))),
+        ("motion deblurring", Convolution(motion_kernel(9, 30), (_SIDE, _SIDE))),
+        ("zoom", Downsample((_SIDE, _SIDE), 2)),
+    ):
+        data = K(clean) + 0.02 * torch.randn(K(clean).shape, generator=generator, device=_DEVICE)
+        models[name] = partial(torchpdhg.restore, operator=K), data, 0.005
+    for name, (layer, data, weight) in models.items():
+        weights = torch.full_like(clean[:, :1], weight)
+        (ahead, fast, rough), (_, exact, true) = (
+            _passes(partial(layer, gradient=kind), data, weights, clean)
+            for kind in ("fast", "exact")
+        )
+        cosines = (f"{_cosine(*pair):.3f}" for pair in zip(rough, true, strict=True))
         yield [
-            f"transform, {fidelity}, uint8, {workers} worker(s) on the CPU",
-            f"{rate / workers:.0f} images per second per worker",
+            name,
+            f"{1e3 * ahead:.0f} ms",
+            f"{fast / ahead:.1f}x",
+            *cosines,
+            f"{exact / ahead:.1f}x",
         ]
+
+
+def _passes(layer: Callable, data: Tensor, weights: Tensor, clean: Tensor) -> tuple:
+    """Return the least times of the two passes, and the gradients."""
+    leaves = [data.clone().requires_grad_(), weights.clone().requires_grad_()]
+    times = []
+    for _ in range(3):
+        ahead, output = fastest(lambda: layer(leaves[0], weight=leaves[1]), 1)
+        loss = torch.nn.functional.mse_loss(output, clean)
+        back, gradients = fastest(partial(torch.autograd.grad, loss, leaves), 1)
+        times.append((ahead, back))
+    return *map(min, zip(*times, strict=True)), gradients
 
 
 def _errors() -> Iterator[list[str]]:

@@ -1,6 +1,6 @@
 """Small public calls, which between them need the kernels that ordinary calls do."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import product
 from typing import Any
@@ -83,17 +83,23 @@ def _restore(precision: str) -> None:
 
 
 def _backward(precision: str) -> None:
+    def differentiate(
+        call: Callable[..., Any], image: np.ndarray, *rest: Any, **model: Any
+    ) -> None:
+        noisy = torch.from_numpy(image).requires_grad_()
+        call(noisy, *rest, **model, **_SHORT).square().sum().backward()
+
     for shape, fidelity in product((_IMAGE, _VOLUME), ("l1", "l2")):
         for image, layout in _pictures(shape, precision):
-            noisy = torch.from_numpy(image).requires_grad_()
-            denoise(noisy, 0.5, fidelity=fidelity, **layout, **_SHORT).square().sum().backward()
-    blur, weights = next(_degradations(_IMAGE)), 0.1 + _noise(_IMAGE, precision)
+            differentiate(denoise, image, 0.5, fidelity=fidelity, **layout)
+    weights = 0.1 + _noise(_IMAGE, precision)
     for image, layout in _pictures(_IMAGE, precision):
-        noisy = torch.from_numpy(image).requires_grad_()
-        restore(noisy, blur, 0.01, **layout, **_SHORT).square().sum().backward()
+        for operator in _degradations(_IMAGE):
+            differentiate(restore, image, operator, 0.01, **layout)
+        for model in _each_model():
+            differentiate(denoise, image, 0.1, **model, **layout)
         for weight, mask in (weights, None), (0.1, image > 0.2):
-            denoised = denoise(noisy, weight, fidelity="l2", mask=mask, **layout, **_SHORT)
-            denoised.square().sum().backward()
+            differentiate(denoise, image, weight, fidelity="l2", mask=mask, **layout)
 
 
 def _regression(precision: str) -> None:
