@@ -64,7 +64,7 @@ def _with_backward(
     gradient: np.ndarray,
     cosine: float,
 ) -> Callable:
-    """Return both passes, with the fewest conjugate gradients that reach the cosine, or else 256."""
+    """Return both passes, with the fewest conjugate gradients that reach the cosine, up to 256."""
     import fastprox
 
     warnings.simplefilter("ignore")

@@ -47,7 +47,7 @@ def _one_by_one(transform: torch.nn.Module, images: Tensor) -> None:
 
 
 def _shares() -> Iterator[list[str]]:
-    """Give the least share, over clean and noisy pictures of both sizes, against `tol=1e-6`."""
+    """Give the least share, over clean and noisy pictures of both sizes, against `tol=1e-5`."""
     inputs = [_as_bytes(images, side) for images, side in product(pictures(8), (224, 32))]
     for fidelity, weight in (
         ("l2", 0.05),
@@ -59,7 +59,7 @@ def _shares() -> Iterator[list[str]]:
     ):
         solve, shares = partial(torchpdhg.denoise, weight=weight, fidelity=fidelity), []
         for images in inputs:
-            best = solve(images, tol=1e-6).int()
+            best = solve(images, tol=1e-5).int()
             errors = ((solve(images, tol=tol) - best).abs() for tol in _TOLERANCES)
             shares.append([float((error <= 1).float().mean()) for error in errors])
         least = map(min, zip(*shares, strict=True))

@@ -76,7 +76,7 @@ def denoise(
             result is still differentiable, in constant memory: in the image, the weight, the mask
             and the regulariser's parameters.
         gradient: How hard the backward pass then works. "exact" is right to about 1%. "fast" has
-            nearly the same direction, and takes about as long as the forward pass.
+            nearly the same direction, and takes one to three times as long as the forward pass.
 
     Returns:
         An image of the same kind, shape, dtype and device. Integers are rounded.

@@ -1,7 +1,8 @@
 """Linear operators with their adjoints and norms.
 
 They take float32 and float64 tensors, with any leading batch axes, and return the same precision.
-A kernel, mask, coil map or angle is copied, serves every device, and gets no gradient.
+A kernel, mask, coil map or angle is copied, and serves every device. A kernel or coil map that
+requires a gradient is not copied, and gets one.
 """
 
 from torchpdhg.operators._algebra import Identity, Stack

@@ -30,20 +30,23 @@ class Effort(NamedTuple):
     """Iterations are counted in multiples of those of the forward pass, as are primal weights."""
 
     refinement: float  # its iterations
-    first_weight: float  # of the refinement
+    weights: tuple[float, ...]  # that the refinement passes through
     accuracy: float  # the adjoint's tolerance, over √tol: a gap is quadratic in the error
     patience: float = math.inf  # the adjoint's most iterations
     is_wide: bool = False  # whether the refinement runs in float64
 
 
-# For a fidelity with curvature, and for one that ignores outliers. With the second, a few pixels
-# hardly affect the objective, and are still on their way when the gap is small.
-_FAST = Effort(0, 1 / 16, 2.0, 2), Effort(1, 1 / 32, 2.0, 1)
-_EXACT = Effort(4, 1 / 16, 0.2), Effort(8, 1 / 256, 0.2)
-_EXACT_FLOAT64 = Effort(24, 1 / 256, 0.02, is_wide=True)
 # The refinement's primal weight rises to a peak, and falls again. Long primal steps let the slow
 # pixels arrive, long dual steps decide which are flat, and the last steps make those flat.
-_PEAK_WEIGHT, _LAST_WEIGHT, _STAGES = 16.0, 2.0, 12
+# With a fidelity that ignores outliers, or with an operator, some pixels hardly affect the
+# objective. They are still on their way when the gap is small, and need more of the long steps.
+_FAST = Effort(0, (), 2.0, patience=2)
+_FAST_WITH_OUTLIERS = Effort(1, (1 / 32, 16, 2), 2.0, patience=1)
+_FAST_WITH_OPERATOR = Effort(1.5, (1 / 64, 16, 2), 0.7, patience=2)
+_EXACT = Effort(5, (1 / 16, 128, 4, 1.5), 0.2)
+_EXACT_WITH_OUTLIERS = Effort(8, (1 / 256, 128, 4, 1.5), 0.2)
+_EXACT_IN_FLOAT64 = Effort(24, (1 / 256, 256, 16, 4), 0.02, is_wide=True)
+_STAGES = 12
 # The adjoint's best primal weight starts lower, and grows with the accuracy that is asked for.
 _FIRST_ADJOINT_WEIGHT, _GROWTH = 0.4, 0.012
 # With an operator or a field, the same error leaves a residual that is this much smaller.
@@ -55,29 +58,29 @@ _LEAST_ITERATIONS = 50  # what a forward pass counts as
 
 def effort_for(kind: str, task: Task, tol: float, is_rounded: bool) -> Effort:
     """`is_rounded` says that the forward pass needed more digits than were kept of it."""
-    effort = _FAST[task.fidelity.ignores_outliers]
-    if kind == "exact":
-        effort = _EXACT[task.fidelity.ignores_outliers]._replace(is_wide=tol < _USUAL_TOL)
-        effort = _EXACT_FLOAT64 if task.data.dtype == torch.float64 else effort
-        # A tighter forward pass has taken more iterations, and has left less to do.
-        share = min(tol / _USUAL_TOL or 1, 1) ** 0.25
-        effort = effort._replace(refinement=max(share * effort.refinement, 2))
-    if is_rounded or task.operator is not None:
-        effort = effort._replace(refinement=max(effort.refinement, 1))
+    if kind == "fast":
+        effort = _FAST_WITH_OUTLIERS if task.fidelity.ignores_outliers or is_rounded else _FAST
+        effort = effort if task.operator is None else _FAST_WITH_OPERATOR
+    else:
+        effort = _EXACT_WITH_OUTLIERS if task.fidelity.ignores_outliers else _EXACT
+        effort = _EXACT_IN_FLOAT64 if task.data.dtype == torch.float64 else effort
+        if tol < _USUAL_TOL:  # The forward pass has taken more iterations, and left less to do.
+            share = (tol / _USUAL_TOL) ** 0.25 or 1.0
+            effort = effort._replace(refinement=max(share * effort.refinement, 2), is_wide=True)
     if not task.is_plain:
         effort = effort._replace(accuracy=_ILL_CONDITIONED * effort.accuracy)
-    return effort._replace(is_wide=True) if is_rounded else effort
+    return effort._replace(is_wide=effort.is_wide or is_rounded)
 
 
 def refined(task: Task, record: Record, effort: Effort, backend: str) -> Record:
     """Go on with the solve of a checked task."""
     structure, (solution, tau, sigma, counts) = structure_for(solvable(task), proves=False), record
-    knots = np.log([effort.first_weight, _PEAK_WEIGHT, _LAST_WEIGHT])
-    factors = np.exp(np.interp(np.linspace(0, 2, _STAGES), range(3), knots))
+    knots = np.linspace(0, 1, len(effort.weights))
+    factors = np.exp(np.interp(np.linspace(0, 1, _STAGES), knots, np.log(effort.weights)))
     lengths = np.ceil(effort.refinement * np.maximum(counts, _LEAST_ITERATIONS) / _STAGES)
     weights = list(np.outer(factors, np.sqrt(sigma / tau)))
     solution = run_unchecked(structure, lengths.astype(int), solution.copy(), weights, backend)
-    return Record(solution, tau / _LAST_WEIGHT, sigma * _LAST_WEIGHT, counts)
+    return Record(solution, tau / factors[-1], sigma * factors[-1], counts)
 
 
 def solve_adjoint(
