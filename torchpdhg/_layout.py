@@ -91,7 +91,8 @@ def read_layout(image: Any, channel_axis: int | None, spatial_dims: int) -> tupl
         raise ValueError(f"the image is empty: its shape is {shape}")
     if len(shape) < spatial_dims + (channel_axis is not None):
         channels = "" if channel_axis is None else " and a channel_axis"
-        raise ValueError(f"shape {shape} has too few axes for {spatial_dims=}{channels}")
+        hint = "; for a signal, pass spatial_dims=1" if len(shape) == 1 < spatial_dims else ""
+        raise ValueError(f"shape {shape} has too few axes for {spatial_dims=}{channels}{hint}")
     if channel_axis is None and _looks_channel_last(shape, spatial_dims):
         raise ValueError(
             f"shape {shape} looks like a colour image with its channels last; pass "

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import distributed
 
-from scripts import train_example
+from scripts import train_blur, train_example, train_weight_map
 from torchpdhg import denoise
 from torchpdhg._images.gradient import dispatch, ops
 from torchpdhg.nn import TVDenoise
@@ -155,3 +155,12 @@ def test_bad_arguments_are_refused_at_once(arguments, error, words):
 
 def test_the_example_learns_the_best_weight():
     assert train_example.main(["--side", "32", "--steps", "20"]) < 0.2
+
+
+def test_the_example_learns_a_map_that_beats_every_single_weight():
+    assert train_weight_map.main(["--steps", "150", "--side", "96"]) > 0
+
+
+def test_the_example_learns_the_blur():
+    # The first guess is 87% off.
+    assert train_blur.main(["--steps", "40", "--side", "32"]) < 0.6

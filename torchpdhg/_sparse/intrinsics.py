@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from torchpdhg._numba.simd import intrinsic
+from torchpdhg._sparse.simd import intrinsic
 
 _YIELD = "SwitchToThread" if os.name == "nt" else "sched_yield"
 

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchpdhg._numba.jit import inlined, kernel
-from torchpdhg._numba.simd import (
+from torchpdhg._sparse.intrinsics import give_way, increment, peek, prefetch
+from torchpdhg._sparse.prox import Piecewise
+from torchpdhg._sparse.simd import (
     LANES,
     address,
     load,
@@ -21,8 +23,6 @@ from torchpdhg._numba.simd import (
     store,
     total,
 )
-from torchpdhg._sparse.intrinsics import give_way, increment, peek, prefetch
-from torchpdhg._sparse.prox import Piecewise
 
 # Two counters, of the chunks claimed and of those finished, a cache line apart.
 COUNTERS, _FINISHED = 16, 8

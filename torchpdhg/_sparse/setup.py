@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 
 from torchpdhg._numba.jit import kernel
-from torchpdhg._numba.simd import address
+from torchpdhg._sparse.simd import address
 from torchpdhg._threads import run_together
 
 Arrays = tuple[np.ndarray, ...]  # of a CSR matrix: the starts of its rows, indices and entries

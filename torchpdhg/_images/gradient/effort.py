@@ -42,7 +42,7 @@ class Effort(NamedTuple):
 # objective. They are still on their way when the gap is small, and need more of the long steps.
 _FAST = Effort(0, (), 2.0, patience=2)
 _FAST_WITH_OUTLIERS = Effort(1, (1 / 32, 16, 2), 2.0, patience=1)
-_FAST_WITH_OPERATOR = Effort(1.5, (1 / 64, 16, 2), 0.7, patience=2)
+_FAST_WITH_OPERATOR = Effort(1.5, (1 / 64, 16, 2), 0.7, patience=3)
 _EXACT = Effort(5, (1 / 16, 128, 4, 1.5), 0.2)
 _EXACT_WITH_OUTLIERS = Effort(8, (1 / 256, 128, 4, 1.5), 0.2)
 _EXACT_IN_FLOAT64 = Effort(24, (1 / 256, 256, 16, 4), 0.02, is_wide=True)

@@ -9,6 +9,9 @@ from torchpdhg._llvm.values import Value, clamp, log_ratio, maximum, sqrt, tiny,
 
 
 class Pointwise(Protocol):
+    def feasible(self, u: Value) -> Value:
+        """Return the nearest point at which φ is finite."""
+
     def value(self, u: Value, data: Value) -> Value:
         """Return φ. This and the next two work in float64."""
 
@@ -29,6 +32,9 @@ class Pointwise(Protocol):
 
 
 class L1(NamedTuple):
+    def feasible(self, u: Value) -> Value:
+        return u
+
     def value(self, u: Value, data: Value) -> Value:
         return abs(u - data)
 
@@ -49,6 +55,9 @@ class L1(NamedTuple):
 
 
 class L2(NamedTuple):
+    def feasible(self, u: Value) -> Value:
+        return u
+
     def value(self, u: Value, data: Value) -> Value:
         return 0.5 * (u - data) * (u - data)
 
@@ -70,6 +79,9 @@ class L2(NamedTuple):
 
 class Huber(NamedTuple):
     delta: Any
+
+    def feasible(self, u: Value) -> Value:
+        return u
 
     def value(self, u: Value, data: Value) -> Value:
         slope = clamp((u - data) * (1 / self.delta), -1, 1)
@@ -93,6 +105,9 @@ class Huber(NamedTuple):
 
 
 class Poisson(NamedTuple):
+    def feasible(self, u: Value) -> Value:
+        return maximum(tiny(u), u)
+
     def value(self, u: Value, data: Value) -> Value:
         is_outside = (u < 0) | ((u <= 0) & (data > 0))
         return where(is_outside, math.inf, u - data - data * log_ratio(u, data))

@@ -17,13 +17,11 @@ from torchpdhg._llvm.target import lanes
 from torchpdhg._llvm.values import Value, add, clamp, constant, fold, maximum, sqrt, where
 
 _TINY = float(np.finfo(np.float64).tiny)
+_MAXIMA = ("reach", "shortfall", "largest")  # columns that are no sums
 
 
 class Totals:
-    """Running sums by name. Only those in `columns` are kept, and the others cost nothing.
-
-    "reach" is a maximum instead.
-    """
+    """Running sums by name. Only those in `columns` are kept, and the others cost nothing."""
 
     def __init__(self, columns: tuple[str, ...]) -> None:
         zero = constant(0, np.float64, lanes(np.float64))
@@ -40,15 +38,15 @@ class Totals:
 
     @staticmethod
     def _combine(name: str) -> Callable[[Any, Any], Any]:
-        return maximum if name == "reach" else Value.__add__
+        return maximum if name in _MAXIMA else Value.__add__
 
 
 def reduced(table: np.ndarray, columns: tuple[str, ...]) -> np.ndarray:
     """Combine the rows of each sample in a fixed order, which does not depend on the threads."""
     rows = table.reshape(len(table), -1, len(columns))
     totals = np.einsum("ijk->ik", rows)
-    if "reach" in columns:
-        totals[:, columns.index("reach")] = rows[..., columns.index("reach")].max(1)
+    for column in (k for k, name in enumerate(columns) if name in _MAXIMA):
+        totals[:, column] = rows[..., column].max(1)
     return totals
 
 

@@ -44,9 +44,7 @@ class FusedRestoration(TorchBackend):
         structure, fused = self._restoration, self._iteration
         sizes = fused.step_sizes(steps, active)
         parts = fused.sweep.threads(len(sizes.samples), WORK)
-        data = fused.data_block and fused.data_block.sums(
-            structure, point, steps, sizes.samples, parts
-        )
+        data = fused.data_block and fused.data_block.sums(point, steps, sizes.samples, parts)
         # With a gap, f is a box here. Its conjugate is then the least of ⟨Aᵀy, x⟩ within it.
         box = fused.sweep.model.bounds if structure.has_gap else None
         limits = box and [np.full(self.batch.size, end) for end in box]

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._images.problem import ImageProblem
-from torchpdhg._images.restoration.certificate import Restoration
 from torchpdhg._images.restoration.cpu.layout import planes_of
 from torchpdhg._images.restoration.cpu.operators import FusedOperator
 from torchpdhg._images.restoration.steps import BlockScales
@@ -27,7 +26,7 @@ from torchpdhg._tensors import NUMPY_DTYPES, zeros
 from torchpdhg.functions._numerics import rounding
 from torchpdhg.operators import LinearOperator
 
-_COLUMNS = (*TermSums._fields, "reach")
+_COLUMNS = (*TermSums._fields, "reach", "shortfall", "largest")
 _RUN = 4096  # entries that are summed together, whichever thread has them
 
 
@@ -63,23 +62,17 @@ class DataBlock:
         ascent = _ascend(*self._arguments(z.y, block.steps, samples), block.relaxation)
         return [*forward, ascent, *backward]
 
-    def sums(
-        self, structure: Restoration, point: Point, steps: Steps, samples: np.ndarray, parts: int
-    ) -> TermSums:
+    def sums(self, point: Point, steps: Steps, samples: np.ndarray, parts: int) -> TermSums:
         forward, backward = self._products(point.x, samples, parts)
         y = self._problem.duals(point.y)[0]
-        if structure.task.fidelity.takes_counts:  # Its fit may be outside its domain.
-            run_all(forward, parts)
-            sums = structure.plain_sums.data_sums(self._fit, y, steps)
-            self._fit.copy_(y)
-            run_all(backward, parts)
-            return TermSums(*(column.numpy() for column in sums))
         table = np.zeros((steps.batch.size, -(-self._term.data.shape[1] // _RUN), len(_COLUMNS)))
         run_all(
             [*forward, _measure(*self._arguments(point.y, steps, samples), table), *backward], parts
         )
-        value, conjugate, coupling, residual, Ax_size, y_size, reach = reduced(table, _COLUMNS).T
+        *sums, reach, shortfall, largest = reduced(table, _COLUMNS).T
+        value, conjugate, coupling, residual, Ax_size, y_size = sums
         conjugate = np.where(reach > 1 + rounding(y), np.inf, conjugate)
+        conjugate = np.where(shortfall > rounding(y) * largest, np.nan, conjugate)
         scale = self._scales(steps).dual[0]
         return TermSums(
             value, conjugate, coupling, residual * scale, Ax_size * scale, y_size / scale
@@ -150,9 +143,13 @@ def _measure(
             dual, image = (array[sample, at].to(np.float64) for array in (y, fit))
             slope, misfit = dual / maximum(weight, tiny(dual)), where(weight > 0, image - data, 0)
             move = (dual - fidelity.conjugate_prox(dual, image, data, weight, sigma)) * (1 / sigma)
+            # Kx is in the fidelity's domain only in the limit, or up to rounding.
+            feasible = fidelity.feasible(fit[sample, at]).to(np.float64)
             totals.add(
                 at,
-                value=weight * fidelity.value(image, data),
+                shortfall=where(weight > 0, feasible - image, 0),
+                largest=image,
+                value=weight * fidelity.value(feasible, data),
                 conjugate=where(weight > 0, weight * fidelity.conjugate(slope, data), 0),
                 coupling=dual * image,
                 residual=move * move,

@@ -17,8 +17,6 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from torchpdhg._numba.jit import inlined
-
 LANES = 16
 
 # An intrinsic is called without its first parameter, which a type checker cannot see.
@@ -40,11 +38,6 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
         lane = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(lane, LANES))
-
-
-def padded(length: int) -> int:
-    """Round a length up to whole vectors. This is for the Python that allocates a kernel's rows."""
-    return -(-length // LANES) * LANES
 
 
 def _repeat(builder: Any, scalar: Any) -> Any:
@@ -111,14 +104,6 @@ def store(_: Any, pointer: Any, count: Any, vector: Any) -> Any:
     return types.none(pointer, types.int64, _Vector(pointer.dtype)), emit
 
 
-@inlined
-def exchange(pointer: Any, vector: Any) -> Any:
-    """Write a whole vector, and return the one that was there."""
-    old = load(pointer, LANES)
-    store(pointer, LANES, vector)
-    return old
-
-
 @intrinsic
 def spread(_: Any, scalar: Any, count: Any) -> Any:
     """Put `scalar` in the first `count` lanes and zero in the others."""
@@ -128,28 +113,6 @@ def spread(_: Any, scalar: Any, count: Any) -> Any:
         return builder.select(_first_lanes(builder, arguments[1]), full, full.type(None))
 
     return _Vector(scalar)(scalar, types.int64), emit
-
-
-@intrinsic
-def shift(_: Any, before: Any, vector: Any) -> Any:
-    """Move the lanes up by one; the last lane of `before` comes first."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.shuffle_vector(*arguments, _INDICES(list(range(LANES - 1, 2 * LANES - 1))))
-
-    return vector(vector, vector), emit
-
-
-@intrinsic
-def widen(_: Any, vector: Any) -> Any:
-    """Convert to float64."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if vector.dtype == types.float64:
-            return arguments[0]
-        return builder.fpext(arguments[0], context.get_value_type(signature.return_type))
-
-    return _Vector(types.float64)(vector), emit
 
 
 def _emit_lanewise(
