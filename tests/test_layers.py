@@ -24,7 +24,7 @@ LAYERS = [
     {"_core"},
     {"functions", "operators"},
     {"_checks", "_errors", "_layout", "_lazy", "_mapped", "_memory", "_pil", "_ranks", "_tensors"},
-    {"_parameters", "_subclasses", "_threads"},
+    {"_parameters", "_precision", "_subclasses", "_threads"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 MODULES = {

@@ -46,6 +46,11 @@ def is_live(tensor: Tensor) -> bool:
     return is_followed(tensor) or not has_values(tensor) or has_tangent(tensor)
 
 
+def may_change(tensor: Tensor) -> bool:
+    """Whether a part must refer to it. A parameter may be trained later, even if it is frozen."""
+    return tensor.requires_grad or isinstance(tensor, torch.nn.Parameter) or is_live(tensor)
+
+
 def members_of(part: Part) -> dict[str, Any]:
     return {
         name: value
@@ -108,7 +113,12 @@ def map_tensors(value: Any, change: Callable[[Tensor], Tensor], in_modules: bool
 
 def frozen(value: Any, in_modules: bool = True) -> Any:
     """Return a value as it is now, without any history."""
-    return map_tensors(value, lambda t: t.detach() if t.requires_grad else t, in_modules)
+
+    def detach(tensor: Tensor) -> Tensor:
+        is_bound = tensor.requires_grad or isinstance(tensor, torch.nn.Parameter)
+        return tensor.detach() if is_bound else tensor
+
+    return map_tensors(value, detach, in_modules)
 
 
 def _within(value: Any) -> dict[Any, Any]:

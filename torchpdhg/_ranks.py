@@ -21,7 +21,9 @@ class Ranks:
         self.count = 1 if group is None else dist.get_world_size(group)
         if self.index < 0:
             raise ValueError("this process is not in the group; call from its members only")
-        self._on_gpu = group is not None and dist.get_backend(group) == "nccl"
+        # Such as "cpu:gloo,cuda:nccl". Unlike `get_backend`, it also names what torch has chosen.
+        pairs = "cpu:" if group is None else dist.get_backend_config(group)
+        self._backends = dict(pair.split(":") for pair in pairs.split(","))
 
     @classmethod
     def of(cls, group: Any) -> "Ranks":
@@ -84,4 +86,7 @@ class Ranks:
         return tensor if travelling is tensor else tensor.copy_(travelling)
 
     def _transportable(self, tensor: Tensor) -> Tensor:
-        return (tensor.cuda() if self._on_gpu else tensor.cpu()).contiguous()
+        """Gloo can send only from the host, and NCCL only from this rank's GPU."""
+        has_nccl = self._backends.get("cuda") == "nccl"
+        on_gpu = has_nccl and (tensor.is_cuda or "cpu" not in self._backends)
+        return (tensor.cuda() if on_gpu else tensor.cpu()).contiguous()

@@ -63,7 +63,8 @@ def solve(
         balance: Adapt τ/σ as the solve goes on. On by default, unless steps are given.
         precondition: Scale the steps per row and column or per block, where the problem allows.
             On by default, unless steps are given.
-        backend: "torch", "numba" (fused, CPU), "triton" (fused, CUDA), or "auto".
+        backend: "torch", "numba" (fused, CPU), "triton" (fused, CUDA), or "auto". "compile" runs
+            the plain iteration through `torch.compile`, for long solves that have no kernel.
         callback: Is given the `Result` so far at each check. Returning True stops the solve.
         progress: Show a progress bar on standard error.
 

@@ -34,13 +34,22 @@ def as_shape(shape: int | Sequence[int]) -> Shape:
 def as_real_tensor(values: Any, name: str) -> Tensor:
     """Convert to a tensor of real numbers, sharing memory where that is possible."""
     if not isinstance(values, Tensor):
-        array = np.asarray(values)
+        array = as_array(values, name)
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must hold numbers, but is a {type(values).__name__}")
         values = from_numpy(array)
     if values.is_complex():
         raise TypeError(f"{name} is complex; pass its real part or its magnitude")
     return without_class(values)
+
+
+def as_array(values: Any, name: str) -> np.ndarray:
+    try:
+        return np.asarray(values)
+    except RuntimeError as error:
+        if "requires grad" not in str(error):
+            raise
+        raise ValueError(f"{name} holds tensors that require a gradient; stack them") from None
 
 
 def from_numpy(array: np.ndarray) -> Tensor:
@@ -104,6 +113,11 @@ def product(first: Parameter, second: Parameter) -> Parameter:
     """Multiply, but spare a tensor the pass that a factor of one would cost."""
     factors = [factor for factor in (first, second) if isinstance(factor, Tensor) or factor != 1]
     return factors[0] * factors[1] if len(factors) == 2 else next(iter(factors), 1.0)
+
+
+def eager(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep the compiler out of a call. That imports it, which is slow, unless it is in use."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
 def hypot(*lengths: Any) -> Any:

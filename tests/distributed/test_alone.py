@@ -8,10 +8,13 @@ import torch
 from PIL import Image
 
 from tests.distributed.cases import CASES, VOLUME, assert_matches_undivided
+from tests.pretend import PretendDevice
 from torchpdhg import denoise, distributed
 from torchpdhg._images.slabs.statistics import collect_statistics
 from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._ranks import Ranks
+from torchpdhg.cli._console import UsageError
+from torchpdhg.cli._torchrun import joined
 from torchpdhg.distributed import _resumable, _slab_job
 from torchpdhg.regularizers import TGV, TV
 
@@ -207,3 +210,30 @@ def test_a_stack_of_many_images_is_surveyed_in_pieces():
     ordered = np.sort(stack.reshape(len(stack), -1))
     np.testing.assert_array_equal(statistics.contrast.median, ordered[:, 10])
     np.testing.assert_array_equal(statistics.contrast.ceiling, ordered[:, -1])
+
+
+@pytest.mark.parametrize(
+    ("backends", "from_host", "from_gpu"),
+    [
+        ("cpu:gloo,cuda:gloo", "cpu", "cpu"),
+        ("cuda:nccl", "cuda", "cuda"),  # also a group that was made without naming one
+        ("cpu:gloo,cuda:nccl", "cpu", "cuda"),
+    ],
+)
+def test_messages_travel_where_the_group_has_a_back_end(monkeypatch, backends, from_host, from_gpu):
+    for name, answer in ("rank", 0), ("world_size", 2), ("backend_config", backends):
+        monkeypatch.setattr(torch.distributed, f"get_{name}", lambda _, answer=answer: answer)
+    monkeypatch.setattr(torch.Tensor, "cuda", lambda tensor: tensor.to("cuda"))
+    ranks = Ranks(object())
+    with PretendDevice("cuda") as pretend:
+        tensors = torch.ones(1), torch.ones(1).to(pretend.device)
+        assert [ranks._transportable(t).device.type for t in tensors] == [from_host, from_gpu]
+
+
+def test_more_ranks_than_gpus_are_refused(monkeypatch):
+    for name in "RANK", "WORLD_SIZE", "MASTER_ADDR", "LOCAL_WORLD_SIZE":
+        monkeypatch.setenv(name, "4")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.distributed, "init_process_group", None)  # It must not get so far.
+    with pytest.raises(UsageError, match="--nproc-per-node 2"), joined("cuda:0", 1):
+        pass

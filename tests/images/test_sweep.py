@@ -14,7 +14,7 @@ from torchpdhg._core.state import Point, Steps
 from torchpdhg._images.sweep import launch as tv
 from torchpdhg._llvm import stages
 from torchpdhg._solve import structure_of
-from torchpdhg._solver.iteration import select_backend
+from torchpdhg._solver.backends import select_backend
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.plan import Plan
 from torchpdhg.regularizers import TGV, TV

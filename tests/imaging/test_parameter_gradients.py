@@ -76,6 +76,11 @@ POSITIVE = 1 + 0.2 * noise(*SIZE, seed=4)
 SIGNED = UNEVEN[[0, 1, 0]] - 0.08
 CASES = {
     "even kernel": (deblur("reflect"), EVEN),
+    "kernel with zeros": (deblur("reflect"), UNEVEN * (UNEVEN > 0.05)),
+    "width": (
+        lambda sigma, **o: deblur("zeros")(gaussian_kernel(sigma), **o),
+        torch.tensor([0.5, 0.7]).double(),
+    ),
     "circular kernel": (deblur("circular"), UNEVEN),
     "kernel, bounds": (deblur("zeros", bounds=(0.3, 0.75)), UNEVEN),
     "kernel, poisson": (deblur("replicate", fidelity="poisson"), UNEVEN),
@@ -181,3 +186,38 @@ def test_a_tensor_that_a_callable_hides_is_refused(options):
         restore(image, hidden, 0.1, **options)
     with pytest.raises(ValueError, match="parameters of an nn"):
         denoise(image, 0.1, regularizer=regularizers.Custom(functions.L1(), hidden), **options)
+
+
+def test_a_parameter_is_followed_even_if_it_was_frozen_at_first():
+    kernel = torch.nn.Parameter(EVEN.clone(), requires_grad=False)
+    with torch.no_grad():
+        blur = Convolution(kernel, SIZE)
+    constant = restore(PICTURE, Convolution(EVEN, SIZE), 0.02, unroll=3)
+    assert torch.equal(restore(PICTURE, blur, 0.02, unroll=3), constant)
+    kernel.requires_grad_()
+    restore(PICTURE, blur, 0.02).square().sum().backward()
+    assert kernel.grad.all()
+
+
+@pytest.mark.parametrize("kind", ["module", "matrix"])
+def test_a_norm_follows_a_change_that_leaves_no_trace(kind):
+    module = torch.nn.Linear(3, 3, bias=False)
+    operator = operators.Custom(module, 3) if kind == "module" else operators.Matrix(module.weight)
+    before = operator.norm()
+    module.weight.data *= 2
+    assert operator.norm() == pytest.approx(2 * before)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda p: operators.Mask(p * KEPT),
+        lambda p: Fourier(p * KEPT),
+        lambda p: operators.motion_kernel(3, p),
+        lambda p: Convolution([p, 1 - 2 * p, p], 8),
+        lambda p: regularizers.DirectionalTV(PICTURE, gamma=p),
+    ],
+)
+def test_what_cannot_be_learnt_is_refused(build):
+    with pytest.raises(ValueError, match="gradient"):
+        build(torch.tensor(0.5, requires_grad=True))

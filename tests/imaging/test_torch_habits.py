@@ -1,5 +1,6 @@
 """Mixed precision, subclasses, `torch.func` and the tracers, against plain eager calls."""
 
+import copy
 import io
 import math
 from functools import partial
@@ -9,7 +10,7 @@ import torch
 from torch.func import functional_call, grad, jacrev, vmap
 from torchvision import tv_tensors
 
-from torchpdhg import denoise, operators, regularizers, restore
+from torchpdhg import denoise, operators, regularizers, restore, transforms
 from torchpdhg.imaging import denoise_with_result
 from torchpdhg.nn import TVDenoise, TVRestore
 from torchpdhg.operators import Convolution, Fourier, gaussian_kernel, motion_kernel
@@ -48,6 +49,15 @@ def test_an_overflow_spoils_its_sample_alone(spoilt, call, options):
     assert found[0][1].isnan().all()
     assert found[1][1].isnan().any()
     torch.testing.assert_close([part[::2] for part in found], list(expected))
+
+
+def test_an_overflow_in_a_predicted_kernel_spoils_the_whole_batch():
+    with torch.autocast("cpu", torch.float16):
+        found = run(
+            lambda kernel: restore(IMAGES, Convolution(kernel, SIZE), 0.1), KERNEL / KEPT[0, :3]
+        )
+    assert found[0].isnan().all()
+    assert found[1].isnan().any()
 
 
 def test_a_gradient_scaler_skips_the_step_that_overflows():
@@ -121,6 +131,14 @@ def test_vmap_is_a_batch(call):
     torch.testing.assert_close(nested, call(IMAGES, 0.1))
 
 
+@pytest.mark.parametrize("options", [dict(gradient="fast"), dict(unroll=3)])
+def test_vmap_with_an_adjoint_from_autograd(options):
+    def call(image):
+        return restore(image, operators.Custom(lambda x: x + x.roll(1, 0), SIZE), 0.05, **options)
+
+    torch.testing.assert_close(run(vmap(call, randomness="same"), IMAGES), run(call, IMAGES))
+
+
 def test_vmap_takes_integers_and_chooses_weights():
     pixels = (255 * IMAGES).byte()
     assert torch.equal(vmap(partial(rof, weight="auto"))(pixels), rof(pixels, "auto"))
@@ -185,6 +203,26 @@ def test_the_layer_owns_the_parameters_of_its_operator(inner):
     torch.testing.assert_close(layer.double()(images.double()).float(), single, atol=0.02, rtol=0)
 
 
+def test_the_layer_owns_a_guide_a_mask_and_a_later_operator():
+    guide, mask, kernel = (
+        torch.nn.Parameter(t.clone()) for t in (IMAGES[0, 0].half(), IMAGES[1], KERNEL)
+    )
+    layer = TVRestore(
+        BLUR, 0.05, regularizer=regularizers.DirectionalTV(guide), mask=mask, tol=1e-2
+    )
+    layer.operator = Convolution(kernel, SIZE)
+    assert list(map(id, layer.parameters())) == list(map(id, (kernel, guide, mask)))
+    twin = copy.deepcopy(layer)
+    twin(IMAGES[0]).square().sum().backward()
+    assert all(parameter.grad.any() for parameter in twin.parameters())
+
+
+def test_the_transform_keeps_a_subclass():
+    image = IMAGES[0].as_subclass(Labelled)
+    image.meta = {"spacing": 2}
+    assert transforms.TVDenoise()(image).meta == {"spacing": 2}
+
+
 OPERATORS = {
     "filter": Convolution(gaussian_kernel(0.6), SIZE),
     "split": BLUR,
@@ -222,7 +260,7 @@ def test_a_model_that_is_built_in_compiled_code_gets_its_gradient(name, options)
         operator = Convolution(value, SIZE) if name == "kernel" else Fourier(KEPT, value)
         return restore(operator(IMAGES), operator, 0.05, tol=1e-2, **options)
 
-    value = dict(kernel=KERNEL, maps=MAPS, guide=IMAGES[0])[name]
+    value = dict(kernel=torch.full((3, 3), 1 / 9), maps=MAPS, guide=IMAGES[0])[name]
     torch.testing.assert_close(run(compiled(call), value), run(call, value), atol=1e-3, rtol=1e-3)
 
 

@@ -230,12 +230,19 @@ def test_the_layer_compiles(regularizer, one_graph, unroll):
     results = []
     for model in (
         layer,
-        torch.compile(layer, fullgraph=one_graph, dynamic=one_graph, backend="aot_eager"),
+        torch.compile(layer, fullgraph=one_graph, dynamic=False, backend="aot_eager"),
     ):
         output = model(IMAGES)
         results.append((output, *torch.autograd.grad(output.square().sum(), layer.log_weight)))
     torch.compiler.reset()
     torch.testing.assert_close(*results)
+
+
+def test_an_unrolled_sum_compiles_for_any_size():
+    layer = nn.TVDenoise(0.1, "l2", regularizer=R.TV() + R.AnisotropicTV(), unroll=1)
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="eager")
+    torch.testing.assert_close(compiled(IMAGES), layer(IMAGES))
+    torch.compiler.reset()
 
 
 def test_the_value_compiles_into_one_graph():

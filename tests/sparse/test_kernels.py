@@ -9,7 +9,7 @@ from torchpdhg import Problem, solve
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Structure
-from torchpdhg._solver.iteration import select_backend
+from torchpdhg._solver.backends import select_backend
 from torchpdhg._sparse import accelerate
 from torchpdhg.functions import L1, L21, Box, Equality, Hinge, Linear, SquaredL2, Zero
 from torchpdhg.functions._elastic_net import ElasticNet

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Batch, Point, Steps
 
-BACKENDS = ("auto", "torch", "numba", "triton")
+BACKENDS = ("auto", "torch", "numba", "triton", "compile")
 _COMPILERS = {"cpu": "numba", "cuda": "triton"}
 
 

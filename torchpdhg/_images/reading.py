@@ -23,7 +23,7 @@ from torchpdhg._pil import colour_planes, is_pil
 from torchpdhg._solver.options import Options
 from torchpdhg._tensors import Parameter, as_parameter, as_real_tensor, placement, value_range
 from torchpdhg.functions import Box
-from torchpdhg.operators import Identity, LinearOperator, Mask
+from torchpdhg.operators import Fourier, Identity, LinearOperator, Mask
 from torchpdhg.operators._dot_test import verified_operator
 from torchpdhg.regularizers import TGV, TV, AnisotropicTV, Grid, HuberTV, Regularizer
 from torchpdhg.regularizers._huber_tv import DEFAULT_DELTA as REGULARIZER_DELTA
@@ -106,6 +106,8 @@ def read_restoration(observed: Any, operator: Any, weight: Any, **keywords: Any)
         return read_denoising(
             observed, weight, **keywords | _as_denoising(observed, operator, given)
         )
+    if isinstance(operator, Fourier) and given.mask is not None:
+        raise ValueError("Fourier has its own mask; leave out mask")
     measured = read_measurement(observed, operator, given.channel_axis, given.spatial_dims)
     values, layout, K = measured.values, measured.layout, measured.operator
     if measured.is_complex_image:  # The real and the imaginary part share their edges.

@@ -12,7 +12,7 @@ from torchpdhg._images.contrast import Contrast, measure_contrast
 from torchpdhg._images.fill import interpolate
 from torchpdhg._images.task import Task
 from torchpdhg._layout import to_working
-from torchpdhg._parameters import frozen
+from torchpdhg._parameters import frozen, map_tensors
 from torchpdhg._tensors import (
     Parameter,
     as_parameter,
@@ -79,7 +79,15 @@ def recorded(task: Task, dtype: torch.dtype | None, device: torch.device) -> Tas
         if mask.requires_grad:  # Without its data, an entry cannot say what more weight would do.
             mask = mask.where(mask != 0, 0.0)
     weights = {name: as_floats(getattr(task, name)) for name in ("lam", "weight")}
-    return replace(task, data=data, mask=mask, **weights)
+    # A parameter that is frozen is a constant like any other.
+    K, R = map_tensors((task.operator, task.regularizer), _unless_frozen, in_modules=False)
+    return replace(task, data=data, mask=mask, operator=K, regularizer=R, **weights)
+
+
+def _unless_frozen(tensor: Tensor) -> Tensor:
+    if isinstance(tensor, torch.nn.Parameter) and not tensor.requires_grad:
+        return tensor.detach()
+    return tensor
 
 
 def checked_weight(weight: Parameter, name: str, data: Tensor) -> Parameter:
@@ -102,8 +110,6 @@ def observe(
     data = _measured(task, to_working(task.data, dtype, device))
     if task.mask is None:
         return data, None
-    if isinstance(task.operator, Fourier):
-        raise ValueError("Fourier has its own mask; leave out mask")
     mask = copy(task.mask, data.dtype)
     as_parameter(mask, "mask", nonnegative=True)
     computable(mask)[...] /= _mask_scale(task.mask, computable(mask))

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchpdhg._precision import full_precision
 from torchpdhg._regression.certificate import Assessment
 from torchpdhg._regression.piecewise_rounds import Complementarity, fit_piecewise
 from torchpdhg._regression.record import ROUNDING, Keep, Record, Report
@@ -42,9 +43,10 @@ def fit_task(
         rounds = fit_smooth
     elif design.entries is not None and loss.kink is not None and penalty.is_l1:
         kind, rounds = Complementarity, fit_piecewise
-    whole = kind(task)
-    record = Record(whole.certificate, options, report, keep)
-    record.tighten(rounds(whole, record.measure(x, y), record))
+    with full_precision(design.device):
+        whole = kind(task)
+        record = Record(whole.certificate, options, report, keep)
+        record.tighten(rounds(whole, record.measure(x, y), record))
 
     short = Status.STALLED if record.stalled else Status.MAX_ITER
     status, best = Status.CONVERGED if record.converged else short, record.best

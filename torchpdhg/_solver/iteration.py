@@ -11,9 +11,8 @@ Here it is entered at its second line, with z = (x̄, y) as the state. The itera
 In this state one step is firmly nonexpansive, so it may be over-relaxed or reflected.
 """
 
-from collections.abc import Iterable
-from importlib.util import find_spec
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -31,7 +30,14 @@ class Step(NamedTuple):
 
     tau: Parameter
     sigma: Parameter
-    relaxation: float
+    relaxation: Parameter
+
+
+class Blend(NamedTuple):
+    """Points that take part in an iteration, each with its share of a mixture."""
+
+    parts: list[Tensor]
+    shares: list[Parameter]
 
 
 def descend(problem: Problem, x: Tensor, ATy: Tensor, tau: Parameter) -> Tensor:
@@ -52,6 +58,18 @@ def step(
     return [descend(problem, x - tau * (new_ATy - ATy), new_ATy, tau), new_y, new_ATy]
 
 
+def update(
+    problem: Problem, state: list[Tensor], steps: Step, anchor: Blend | None, mean: Blend | None
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Return the state (x, y, Aᵀy) after one iteration, and the mean if there is one."""
+    tau, sigma, relaxation = steps
+    new = step(problem, state[0], state[1], state[2], tau, sigma)
+    means = _move(mean.parts, [state[0], new[1]], mean.shares) if mean else []
+    if isinstance(relaxation, Tensor) or relaxation != 1:
+        new = _move(new, state, [1 - relaxation] * 3)
+    return _move(new, anchor.parts, anchor.shares) if anchor else new, means
+
+
 def iterate(
     problem: Problem,
     z: Point,
@@ -59,6 +77,7 @@ def iterate(
     age: np.ndarray | None = None,
     anchor: Point | None = None,
     mean: Point | None = None,
+    update: Callable[..., Any] = update,
 ) -> list[Tensor]:
     """Return x and y after the iterations that `Block` describes, and then the mean's, if any.
 
@@ -69,25 +88,25 @@ def iterate(
     anchors = [] if anchor is None else [*anchor, problem.A.adjoint(anchor.y)]
     means = list(mean or ())
     ages = [] if age is None else [problem._batch.spread(age, part) for part in state]
-    for k, (tau, sigma, relaxation) in enumerate(schedule):
-        new = step(problem, state[0], state[1], state[2], tau, sigma)
-        if means:
-            means = _move(means, [state[0], new[1]], ages[:2], k + 1)
-        if relaxation != 1:
-            new = [torch.lerp(a, b, 1 - relaxation) for a, b in zip(new, state, strict=True)]
-        state = _move(new, anchors, ages, k + 2) if anchors else new
+    for k, steps in enumerate(schedule):
+        blends = (
+            Blend(parts, [1 / (age + count) for age in ages[: len(parts)]]) if parts else None
+            for parts, count in ((anchors, k + 2), (means, k + 1))
+        )
+        state, means = update(problem, state, steps, *blends)
     return state[:2] + means
 
 
-def _move(parts: list[Tensor], goals: list[Tensor], ages: list[Parameter], k: int) -> list[Tensor]:
-    triples = zip(parts, goals, ages, strict=True)
-    return [torch.lerp(part, goal, 1 / (age + k)) for part, goal, age in triples]
+def _move(parts: list[Tensor], goals: list[Tensor], shares: list[Parameter]) -> list[Tensor]:
+    triples = zip(parts, goals, shares, strict=True)
+    return [torch.lerp(part, goal, share) for part, goal, share in triples]
 
 
 class TorchBackend(Backend):
     """Runs any problem on any device. A fused back end overrides what it can do faster."""
 
     name = "torch"
+    update = staticmethod(update)
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
@@ -102,23 +121,9 @@ class TorchBackend(Backend):
         tau, sigma = block.steps.primal(z.x), block.steps.dual(z.y)
         schedule = [Step(tau, sigma, relaxation) for relaxation in block.relaxation.tolist()]
         age = block.age if block.anchor or block.mean else None
-        results = iterate(self.problem, z, schedule, age, block.anchor, block.mean)
+        results = iterate(self.problem, z, schedule, age, block.anchor, block.mean, self.update)
         for target, source in zip([*z, *(block.mean or ())], results, strict=True):
             self.batch.assign(target, source, block.active)
 
     def sums(self, point: Point, steps: Steps, active: np.ndarray) -> Tensor:
         return self.structure.sums(point, steps)
-
-
-def select_backend(structure: Structure, name: str) -> Backend:
-    """Return the named back end; "auto" is the structure's own if it has one, and else torch."""
-    if name == "triton" and not find_spec("triton"):
-        raise ValueError("the triton back end needs Triton; install it, or use backend='auto'")
-    backend = structure.accelerate(structure, name)
-    if backend is None and name not in ("auto", "torch"):
-        problem = structure.problem
-        raise ValueError(
-            f"the {name} back end has no kernel for {problem!r} on {problem.device}; "
-            "use backend='auto'"
-        )
-    return backend or TorchBackend(structure)

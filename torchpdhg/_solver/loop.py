@@ -14,8 +14,8 @@ from torchpdhg._core.problem import as_variable
 from torchpdhg._core.smoothed_gap import stopping_gap
 from torchpdhg._core.state import Point
 from torchpdhg._core.structure import Goal, Structure
+from torchpdhg._solver.backends import select_backend
 from torchpdhg._solver.balance.base import Check
-from torchpdhg._solver.iteration import select_backend
 from torchpdhg._solver.methods.base import Method
 from torchpdhg._solver.monitor import Monitor
 from torchpdhg._solver.options import Options

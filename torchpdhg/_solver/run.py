@@ -1,7 +1,7 @@
 """Runs the loop to its end, with a progress bar and a callback."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchpdhg._core.structure import Structure
+from torchpdhg._precision import full_precision
 from torchpdhg._solver.loop import Loop
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.progress import progress_bar
@@ -47,10 +48,3 @@ def solving_context(device: torch.device) -> Iterator[None]:
     """Record no gradient. Overflow ends in the status "diverged", so NumPy need not warn of it."""
     with torch.no_grad(), full_precision(device), np.errstate(over="ignore", invalid="ignore"):
         yield
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Leave autocast, which would run an operator's products in half precision."""
-    if torch.amp.is_autocast_available(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchpdhg._core.state import Point
 from torchpdhg._core.structure import Structure
-from torchpdhg._solver.iteration import select_backend
+from torchpdhg._solver.backends import select_backend
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.plan import Plan
 from torchpdhg._solver.run import solving_context

@@ -66,6 +66,7 @@ def joined(device: str, timeout: float) -> Iterator["Ranks"]:
             return
         on_gpu = device.startswith("cuda")
         if on_gpu:
+            _check_one_gpu_each()
             torch.cuda.set_device(device)
         dist.init_process_group("nccl" if on_gpu else "gloo", timeout=timedelta(seconds=timeout))
         try:
@@ -83,6 +84,18 @@ def joined(device: str, timeout: float) -> Iterator["Ranks"]:
             raise
         finally:
             dist.destroy_process_group()
+
+
+def _check_one_gpu_each() -> None:
+    """NCCL would fail much later, with "Duplicate GPU detected". Every rank sees the same here."""
+    import torch
+
+    ranks, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), torch.cuda.device_count()
+    if ranks > gpus:
+        raise UsageError(
+            f"{ranks} ranks on this machine need a GPU each, but it has {gpus}; start torchrun "
+            f"with --nproc-per-node {gpus}, or pass --device cpu"
+        )
 
 
 def share_out(jobs: list[T], work: Callable[[list[T]], int], args: argparse.Namespace) -> int:

@@ -27,6 +27,7 @@ class TVDenoise(Layer):
         log_weight: The weight's logarithm: a parameter if it is learnable, else a buffer or None.
 
     Example:
+        >>> import torch
         >>> layer = TVDenoise(0.1, fidelity="l2", learnable=True)
         >>> step = torch.tensor([[0.0, 1.0]])  # Each side moves by the weight.
         >>> layer(step)[0, 0].backward()

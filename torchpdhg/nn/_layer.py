@@ -18,15 +18,10 @@ _LOG_LIMIT = 40.0  # A learnt weight, and its square, stay positive and finite i
 class Layer(torch.nn.Module):
     _version = 1  # of the state dict, which torch stores in its metadata
     log_weight: Tensor | None
-    _adopted: tuple[Any, ...] = ()  # the parameters and modules within the operator and regulariser
+    _adopted: tuple[Any, ...] = ()
 
     def __init__(
-        self,
-        weight: Any,
-        fidelity: str,
-        learnable: bool,
-        options: dict[str, Any],
-        operator: Any = None,
+        self, weight: Any, fidelity: str, learnable: bool, options: dict[str, Any]
     ) -> None:
         super().__init__()
         if isinstance(weight, str | tuple):
@@ -44,8 +39,13 @@ class Layer(torch.nn.Module):
             self.log_weight = torch.nn.Parameter(logarithm)
         else:
             self.register_buffer("log_weight", logarithm)
-        self._adopted = tuple(trainable_in((operator, options.get("regularizer"))))
-        if self._adopted:
+        self._adopt()
+
+    def _adopt(self, operator: Any = None) -> None:
+        """Register the parameters and modules within the model, so that an optimiser sees them."""
+        model = operator, self.options.get("regularizer"), self.options.get("mask")
+        self._adopted = tuple(trainable_in(model))
+        if self._adopted or hasattr(self, "parts"):
             self.parts = torch.nn.ParameterList(self._adopted)
 
     @property

@@ -29,6 +29,7 @@ class TVRestore(Layer):
         log_weight: The weight's logarithm: a parameter if it is learnable, else a buffer or None.
 
     Example:
+        >>> import torch
         >>> from torchpdhg.operators import Convolution, gaussian_kernel
         >>> kernel = torch.nn.Parameter(gaussian_kernel(1.0).float())
         >>> layer = TVRestore(Convolution(kernel, (16, 16)), 0.01, gradient="fast")
@@ -45,12 +46,21 @@ class TVRestore(Layer):
         learnable: bool = False,
         **options: Any,
     ) -> None:
-        operator = None if operator is None else verified_operator(operator)
         # One pixel of denoising can try the options, except for those that follow the operator.
         general = {name: options[name] for name in options.keys() - {"spatial_dims", "spacing"}}
         check_preset(1.0, dict(general, fidelity=fidelity))
-        super().__init__(weight, fidelity, learnable, options, operator)
+        super().__init__(weight, fidelity, learnable, options)
         self.operator = operator
+
+    @property
+    def operator(self) -> Any:
+        """The layer's own operator, or None if it has none."""
+        return self._operator
+
+    @operator.setter
+    def operator(self, operator: Any) -> None:
+        self._operator = None if operator is None else verified_operator(operator)
+        self._adopt(self._operator)
 
     def forward(self, observed: Tensor, weight: Any = None, operator: Any = None) -> Tensor:
         """Restore data of shape (..., *operator.out_shape), keeping the dtype.

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, overload
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchpdhg._checks import check_constant
 from torchpdhg._parameters import Part, is_followed, tensors_in
+from torchpdhg._precision import full_precision, is_autocast
 from torchpdhg._tensors import Shape, as_shape, tensors_among
 from torchpdhg.operators._norm import estimate_norm, recorded_estimate
 
@@ -60,12 +62,12 @@ class LinearOperator(Part, ABC):
     def apply(self, x: Tensor) -> Tensor:
         """Return Ax: (..., *in_shape) to (..., *out_shape)."""
         self._check(x, self.in_shape, "takes")
-        return _without_autocast(self._apply, x)
+        return _at_full_precision(self._apply, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Return Aᵀy: (..., *out_shape) to (..., *in_shape)."""
         self._check(y, self.out_shape, "has an adjoint that takes")
-        return _without_autocast(self._adjoint, y)
+        return _at_full_precision(self._adjoint, y)
 
     def norm(self) -> float:
         """Return an upper bound on ‖A‖₂ that is safe for step sizes, and exact where it is known.
@@ -73,7 +75,8 @@ class LinearOperator(Part, ABC):
         Without a formula it is exact for small operators. For large ones it is at most 2.1% too
         high, and too low with a probability under one in a million.
         """
-        return self._known_norm
+        is_trained = any(tensor.requires_grad for tensor in self.tensors())
+        return self._current_norm() if is_trained else self._known_norm
 
     @cached_property
     def _known_norm(self) -> float:
@@ -227,10 +230,12 @@ def check_operator(value: object) -> None:
         )
 
 
-def _without_autocast(product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """In half precision an operator would miss its norm and fail the dot test."""
-    kind = x.device.type
-    if not (torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)):
-        return product(x)
-    with torch.autocast(kind, enabled=False):
+def _at_full_precision(product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    # The compiler cannot follow a change of the flags, so there it is left to the caller.
+    if torch.compiler.is_compiling():
+        with (
+            torch.autocast(x.device.type, enabled=False) if is_autocast(x.device) else nullcontext()
+        ):
+            return product(x)
+    with full_precision(x.device):
         return product(x)

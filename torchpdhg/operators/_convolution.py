@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._checks import check_choice
-from torchpdhg._parameters import is_live
+from torchpdhg._parameters import may_change
 from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, as_shape, widest_dtype
 from torchpdhg.operators._cosine import cosine_transform
 from torchpdhg.operators._imaging import (
@@ -22,6 +22,7 @@ from torchpdhg.operators._imaging import (
 from torchpdhg.operators._stencil import BOUNDARIES, Padding, Stencil, along, window
 
 _ROUNDING = 1e-7  # Of the largest entry: a float32 kernel is symmetric or separable only so far.
+_NEARLY_POSITIVE = 1e-4  # Such a share of negative entries is within the margin of the steps.
 
 
 class Convolution(ImageOperator):
@@ -65,7 +66,7 @@ class Convolution(ImageOperator):
 
     def _settle(self) -> None:
         # Autograd can follow the FFT, but not the taps of a stencil.
-        self._is_live, self.method = is_live(self.kernel), "fft"
+        self._is_live, self.method = may_change(self.kernel), "fft"
         if self._is_live:
             return
         self.kernel = self.kernel.detach().cpu().to(torch.float64, copy=True)
@@ -97,6 +98,14 @@ class Convolution(ImageOperator):
         if (spectrum := self.spectrum()) is not None:
             return spectrum.eigenvalues.max().sqrt() * (1 + 1e-6)
         return nonnegative_norm(self.repeated(())) if self.kernel.min() >= 0 else super()._norm()
+
+    def recorded_norm(self) -> Any:
+        # A step that takes a zero below zero must not make the bound jump to another method's.
+        is_padded = self.boundary in ("reflect", "replicate") and self.spectrum() is None
+        negative = -self.kernel.clamp(max=0).sum()
+        if is_padded and 0 < negative <= _NEARLY_POSITIVE * self.kernel.sum():
+            return nonnegative_norm(self.repeated(()))
+        return super().recorded_norm()
 
     def spectrum(self) -> Spectrum | None:
         if self.boundary == "circular":

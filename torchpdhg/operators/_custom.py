@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._parameters import has_values, is_followed
-from torchpdhg._tensors import Shape, as_shape, placement
+from torchpdhg._parameters import has_values, is_live, tensors_in
+from torchpdhg._tensors import Shape, as_shape, eager, placement
 from torchpdhg.operators._base import LinearOperator
 from torchpdhg.operators._foreign import as_callables, is_foreign, matrix_callables
 
@@ -39,6 +39,7 @@ class Custom(LinearOperator):
     """
 
     _module_placement: tuple[torch.dtype | None, torch.device | None] | None = None
+    _moments: list[tuple[float, float]] | None = None
 
     def __init__(
         self,
@@ -85,6 +86,16 @@ class Custom(LinearOperator):
 
     def norm(self) -> float:
         self._follow_module()
+        # A fused optimiser, or a write to `data`, leaves no trace in a tensor's version.
+        tensors = [t.detach() for t in tensors_in(self._forward) if has_values(t)]
+        moments = [
+            (t.sum().item(), t.norm().item())
+            for t in tensors
+            if t.is_floating_point() and t.layout == torch.strided
+        ]
+        if moments != self._moments:
+            self._moments = moments
+            self._forget()
         return super().norm()
 
     def tensors(self) -> list[Tensor]:
@@ -101,7 +112,7 @@ class Custom(LinearOperator):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         self._follow_module()
-        backward = self._backward or self._backpropagate
+        backward = self._backward or eager(self._backpropagate)
         return _each(backward, y.to(dtype=self._dtype), self.out_shape, self.in_shape).to(y.dtype)
 
     def _norm(self) -> Any:
@@ -109,24 +120,33 @@ class Custom(LinearOperator):
 
     def _follow_module(self) -> None:
         """Forget the norm and the recorded calls of a module that was trained, loaded or moved."""
-        if not isinstance(module := self._forward, torch.nn.Module):
+        if torch.compiler.is_compiling() or not isinstance(
+            module := self._forward, torch.nn.Module
+        ):
             return
         tensors = [*module.parameters(), *module.buffers()]
         tensors = [t for t in tensors if has_values(t) and not t.is_inference()]
         versions = [(t.data_ptr() if t.layout == torch.strided else 0, t._version) for t in tensors]
         if versions != self._versions:
-            self._versions, self._tapes = versions, {}
-            vars(self).pop("_known_norm", None)
+            self._versions = versions
+            self._forget()
         if (now := placement(tensors))[0] and now != self._module_placement:
             if self._module_placement is not None:
                 self._dtype, self._placement = now[0], tensors[0].new_empty(0, dtype=now[0])
             self._module_placement = now
 
+    def _forget(self) -> None:
+        for name in "_tapes", "_known_norm":
+            vars(self).pop(name, None)
+
     def _backpropagate(self, y: Tensor) -> Tensor:
         # A linear map has one Jacobian, so one recorded call serves every adjoint.
         # Only a gradient in the parameters needs a call of its own, which `backward` will free.
         key, is_learnt = (y.dtype, y.device), self._is_followed()
-        tapes, differentiable = {} if is_learnt else self._tapes, is_learnt or is_followed(y)
+        tapes, differentiable = (
+            {} if is_learnt else self._tapes,
+            is_learnt or (torch.is_grad_enabled() and is_live(y)),
+        )
         with torch.inference_mode(False), torch.enable_grad():
             if key not in tapes:
                 x = torch.zeros(self.in_shape, dtype=y.dtype, device=y.device, requires_grad=True)

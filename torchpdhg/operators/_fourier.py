@@ -3,12 +3,11 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._parameters import is_live
-from torchpdhg._tensors import from_numpy
+from torchpdhg._parameters import may_change
+from torchpdhg._tensors import as_array, from_numpy
 from torchpdhg.operators._imaging import ImageOperator, Spectrum
 from torchpdhg.operators._mask import as_mask
 
@@ -53,7 +52,7 @@ class Fourier(ImageOperator):
 
     def _settle(self) -> None:
         self.mask, maps = as_mask(self.mask), self.coil_maps
-        self._is_live = maps is not None and is_live(maps)
+        self._is_live = maps is not None and may_change(maps)
         if maps is None or self._is_live:
             return
         self.coil_maps = maps = maps.detach().cpu().to(torch.complex128, copy=True)
@@ -112,7 +111,9 @@ class Fourier(ImageOperator):
 
 
 def _as_maps(coil_maps: Any, size: tuple[int, ...]) -> Tensor:
-    maps = coil_maps if isinstance(coil_maps, Tensor) else from_numpy(np.asarray(coil_maps))
+    maps = (
+        coil_maps if isinstance(coil_maps, Tensor) else from_numpy(as_array(coil_maps, "coil_maps"))
+    )
     if maps.shape[1:] != size:
         raise ValueError(
             f"coil_maps needs shape (coils, *{size}) to fit the mask, but has {tuple(maps.shape)}"

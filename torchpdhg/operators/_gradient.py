@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpdhg._tensors import as_shape
@@ -58,6 +59,9 @@ class Gradient(LinearOperator):
 
     def _apply(self, x: Tensor) -> Tensor:
         dims = self.spatial_dims
+        if torch.compiler.is_compiling():
+            axes = enumerate(self.spacing, start=-dims)
+            return torch.stack([_pad(x.diff(dim=k) / step, k, 0, 1) for k, step in axes], -dims - 1)
         y = x.new_zeros((*x.shape[:-dims], dims, *x.shape[-dims:]))
         for axis, step in enumerate(self.spacing, start=-dims):
             difference = x.diff(dim=axis)
@@ -71,6 +75,9 @@ class Gradient(LinearOperator):
         for axis, step in enumerate(self.spacing, start=-dims):
             inner = y.shape[axis] - 1
             flux = y.select(-dims - 1, axis).narrow(axis, 0, inner)
+            if torch.compiler.is_compiling():
+                x = x + (_pad(flux, axis, 1, 0) - _pad(flux, axis, 0, 1)) / step
+                continue
             x.narrow(axis, 0, inner).sub_(flux, alpha=1 / step)
             x.narrow(axis, 1, inner).add_(flux, alpha=1 / step)
         return x
@@ -79,3 +86,8 @@ class Gradient(LinearOperator):
         # DᵀD is the Laplacian with reflecting borders, whose eigenvectors are cosines.
         axes = zip(self.in_shape[-self.spatial_dims :], self.spacing, strict=True)
         return math.hypot(*(2 * math.sin(math.pi * (n - 1) / (2 * n)) / step for n, step in axes))
+
+
+def _pad(x: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """Add zeros. The compiler fuses this, unlike the writes in place that are faster without it."""
+    return torch.nn.functional.pad(x, [0, 0] * (-1 - axis) + [before, after])

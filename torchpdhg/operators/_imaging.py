@@ -75,8 +75,11 @@ class ImageOperator(LinearOperator):
 
     def derived(self, key: Hashable, work: Callable[[], T]) -> T:
         """Internal: the result of some work, which is done once unless the operator is live."""
-        if self._is_live or torch.compiler.is_compiling():
+        if self._is_live:
             return work()
+        if torch.compiler.is_compiling():  # It can read the cache, but not fill it.
+            known = vars(self).get("_constants", {})
+            return known[key] if key in known else work()
         if key not in self._constants:
             # A tensor made in inference mode could never serve a later, differentiated call.
             with torch.inference_mode(False):

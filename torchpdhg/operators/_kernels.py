@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchpdhg._checks import check_constant
+from torchpdhg._parameters import is_followed
+from torchpdhg._tensors import as_array
 
 _SAMPLES_PER_PIXEL = 32  # of the path, which makes each weight right to about 3%
 
@@ -17,7 +21,7 @@ def gaussian_kernel(
     """Return exp(−½ Σ (kᵢ/σᵢ)²) scaled to sum to one: that of `scipy.ndimage.gaussian_filter`.
 
     Args:
-        sigma: The standard deviation in pixels, for all axes or for each.
+        sigma: The standard deviation in pixels, for all axes or for each. A tensor gets a gradient.
         spatial_dims: The number of axes. By default as many as `sigma` has, or 2.
         truncate: The kernel's radius, in standard deviations.
 
@@ -28,18 +32,25 @@ def gaussian_kernel(
         >>> gaussian_kernel(1.0).shape, gaussian_kernel([0.5, 1.0, 1.0]).shape
         (torch.Size([9, 9]), torch.Size([5, 9, 9]))
     """
-    sigmas = np.asarray(sigma, dtype=float)
+    is_learnt = isinstance(sigma, Tensor) and is_followed(sigma)
+    sigmas = np.asarray(
+        sigma.tolist() if isinstance(sigma, Tensor) else as_array(sigma, "sigma"), float
+    )
     dims = spatial_dims or (sigmas.size if sigmas.ndim else 2)
     if sigmas.shape not in ((), (dims,)) or not (np.isfinite(sigmas) & (sigmas >= 0)).all():
         raise ValueError(f"sigma must be one number, zero or more, or {dims} of them, not {sigma}")
     if not 0 < truncate < math.inf:
         raise ValueError(f"truncate must be positive and finite, but is {truncate}")
-    profiles = []
-    for width in np.broadcast_to(sigmas, dims):
-        radius = int(truncate * width + 0.5)
-        profiles.append(np.exp(-0.5 * (np.arange(-radius, radius + 1) / (width or 1.0)) ** 2))
-    kernel = reduce(np.multiply.outer, profiles)
-    return torch.from_numpy(kernel / kernel.sum())
+    library: Any = torch if is_learnt else np
+    widths = library.broadcast_to(sigma.cpu().double() if is_learnt else sigmas, (dims,))  # type: ignore[union-attr]
+    kernel: Any = None
+    for width, value in zip(widths, np.broadcast_to(sigmas, dims), strict=True):
+        radius = int(truncate * value + 0.5)
+        profile = library.exp(
+            -0.5 * (library.asarray(np.arange(-radius, radius + 1.0)) / (width + (not value))) ** 2
+        )
+        kernel = profile if kernel is None else kernel[..., None] * profile
+    return kernel / kernel.sum() if is_learnt else torch.from_numpy(kernel / kernel.sum())
 
 
 def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
@@ -56,6 +67,8 @@ def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
         >>> motion_kernel(3.0).round(decimals=2)
         tensor([[0.3300, 0.3300, 0.3300]], dtype=torch.float64)
     """
+    check_constant("the motion", length)
+    check_constant("the motion", angle)
     if not (0 < length < math.inf and math.isfinite(angle)):
         raise ValueError(f"length must be positive and both finite, but got {length} and {angle}")
     # A pixel's weight is the time that the moving point spends in it.

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg._checks import check_constant
 from torchpdhg._parameters import has_values
 from torchpdhg._tensors import as_real_tensor, as_shape
 from torchpdhg.operators._imaging import ImageOperator
@@ -47,6 +48,7 @@ class Mask(ImageOperator):
 
 def as_mask(mask: Any) -> Tensor:
     """Check an array of two values, of which zero means lost, and return it as booleans."""
+    check_constant("the mask", mask)
     values = as_real_tensor(mask, "the mask").detach()
     if not has_values(values):  # The solve checks it, when it has them.
         return values

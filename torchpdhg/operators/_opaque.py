@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg._tensors import eager
+
 _Map = Callable[[Tensor], Tensor]
 
 
@@ -21,6 +23,10 @@ class _Linear(torch.autograd.Function):
 
 
 def apply_opaque(x: Tensor, forward: _Map, adjoint: _Map) -> Tensor:
+    return eager(_apply)(x, forward, adjoint)
+
+
+def _apply(x: Tensor, forward: _Map, adjoint: _Map) -> Tensor:
     if x.requires_grad and torch.is_grad_enabled():
         return _Linear.apply(x, forward, adjoint)
     return forward(x.detach())

@@ -71,6 +71,15 @@ class Stencil:
         dims = len(self._shape)
         axes = zip(y.shape[-dims:], self._shape, self._strides, strict=True)
         x = y.new_zeros((*y.shape[:-dims], *((n - 1) * step + width for n, width, step in axes)))
+        if torch.compiler.is_compiling() and max(self._strides) == 1:
+            # The compiler fuses reads of windows, but not writes to them.
+            padded = torch.nn.functional.pad(
+                y, [n - 1 for n in self._shape[::-1] for _ in range(2)]
+            )
+            for corner, weight in self.taps:
+                mirrored = [n - 1 - k for n, k in zip(self._shape, corner, strict=True)]
+                x = x + weight * window(padded, mirrored, x.shape[-dims:])
+            return x
         for corner, weight in self.taps:
             window(x, corner, y.shape[-dims:], self._strides).add_(y, alpha=weight)
         return x

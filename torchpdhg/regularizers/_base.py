@@ -206,7 +206,11 @@ class Regularizer(Part, ABC):
     __rmul__ = __mul__
 
     def __repr__(self) -> str:
-        shown = (f"{k}={v!r}" for k, v in vars(self).items() if not isinstance(v, Tensor))
+        shown = (
+            f"{k}={v!r}"
+            for k, v in vars(self).items()
+            if not (isinstance(v, Tensor) or k[0] == "_")
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpdhg._checks import check_positive
 from torchpdhg._layout import read_layout, to_working
-from torchpdhg._parameters import has_values, is_followed
+from torchpdhg._parameters import has_values, is_followed, may_change
 from torchpdhg._tensors import as_parameter, broadcasts_to
 from torchpdhg.functions import L21, Function
 from torchpdhg.operators import Gradient, LinearOperator
@@ -52,22 +52,30 @@ class DirectionalTV(Regularizer):
         spatial_dims: int = 2,
     ) -> None:
         check_positive("eta", eta)
+        if is_followed(gamma):
+            raise ValueError("there is no gradient in gamma; pass a number")
         if not 0 <= gamma <= 1:
             raise ValueError(f"gamma must lie between 0 and 1, but is {gamma!r}")
-        pixels, layout = read_layout(guide, channel_axis, spatial_dims)
-        values = to_working(pixels, None, pixels.device, recorded=True)
-        if not is_followed(values):
-            values = values.clone()
-        if has_values(values):
-            as_parameter(values, "the guide")
-        self.guide = values if layout.leading_shape else values[None]
         self.eta, self.gamma, self.spatial_dims = float(eta), float(gamma), spatial_dims
+        self.guide, self._channel_axis = guide, channel_axis
+        values = self._values()
+        if has_values(values) and not is_followed(values):
+            as_parameter(values, "the guide")
+        if not (isinstance(guide, Tensor) and may_change(guide)):
+            self.guide, self._channel_axis = values.detach().clone(), -spatial_dims - 1
+
+    def _values(self) -> Tensor:
+        """Return the guide as floats, with its channels just before the spatial axes."""
+        pixels, layout = read_layout(self.guide, self._channel_axis, self.spatial_dims)
+        values = to_working(pixels, None, pixels.device, recorded=True)
+        return values if layout.leading_shape else values[None]
 
     def function(self, grid: Grid) -> Function:
         return L21(dim=grid.norm_axes)
 
     def operator(self, grid: Grid) -> LinearOperator:
-        dims, shape = self.spatial_dims, tuple(self.guide.shape)
+        guide = self._values()
+        dims, shape = self.spatial_dims, tuple(guide.shape)
         samples, size, whole = shape[: -dims - 1], shape[-dims:], grid.batch_shape + grid.shape
         if size != grid.spatial_shape or (
             samples and not broadcasts_to(samples, whole[: -dims - 1])
@@ -76,7 +84,7 @@ class DirectionalTV(Regularizer):
                 f"the guide has shape {shape}, with {dims} spatial axes, which does not fit an "
                 f"image of shape {whole}; give one of the image's size, or one for each sample"
             )
-        edges = Gradient(size, grid.spacing).apply(self.guide)
+        edges = Gradient(size, grid.spacing).apply(guide)
         largest = edges.abs().flatten(len(samples)).amax(-1).reshape(samples + (1,) * (dims + 2))
         edges = edges / largest.where(largest > 0, 1.0)  # Their squares must not overflow.
         squares = edges.square().sum((-dims - 2, -dims - 1), keepdim=True)

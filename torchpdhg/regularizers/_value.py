@@ -13,6 +13,7 @@ from torchpdhg._core.structure import Structure
 from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.run import run
+from torchpdhg._tensors import eager
 from torchpdhg.functions import Function
 from torchpdhg.operators import LinearOperator
 from torchpdhg.regularizers._variable import Variable
@@ -29,9 +30,7 @@ def value_of(h: Function, A: LinearOperator, variable: Variable, image: Tensor) 
     batch, Ax = Batch(variable.grid.batch_shape), A.apply(variable.with_zero_fields(image))
     if not variable.fields:
         return batch.sum(h.terms(Ax))
-    # Disabling imports the compiler, which is slow, so it waits until that is in use.
-    minimise = torch.compiler.disable(_minimise) if torch.compiler.is_compiling() else _minimise
-    least, y = minimise(h, A @ _Fields(variable), Ax.detach(), batch)
+    least, y = eager(_minimise)(h, A @ _Fields(variable), Ax.detach(), batch)
     # The gradient of a minimum is that of the Lagrangian at the saddle point (Danskin's theorem).
     return batch.sum(h.terms(least)) + batch.sum(y * (Ax - Ax.detach()))
 

@@ -72,7 +72,9 @@ class TVDenoise(v2.Transform):
         # Naming the axis keeps a narrow image from being taken for one with its channels last.
         if inpt.ndim >= -channels and (wrapped or inpt.shape[channels] <= MOST_COLOURS):
             options.setdefault("channel_axis", channels)
-        denoised = denoise(inpt.as_subclass(Tensor), params["weight"], **options)
+        denoised = denoise(
+            inpt.as_subclass(Tensor) if wrapped else inpt, params["weight"], **options
+        )
         return tv_tensors.wrap(denoised, like=inpt) if wrapped else denoised
 
     def extra_repr(self) -> str:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._parameters import Part, is_live, tensors_in
+from torchpdhg._precision import is_autocast
 
 _HOLDERS = (Tensor, Part, tuple, list)
 
@@ -14,7 +15,7 @@ def needs_dispatch(given: tuple[Any, ...], arguments: dict[str, Any], unroll: in
     """Whether a call, whose image is first in `given`, takes more than a solve of its numbers."""
     if unroll is not None:
         return True
-    if isinstance(image := given[0], Tensor) and (is_traced(image) or is_autocast(image)):
+    if isinstance(image := given[0], Tensor) and (is_traced(image) or is_autocast(image.device)):
         return True
     if torch.compiler.is_compiling():
         return False
@@ -27,8 +28,3 @@ def is_traced(image: Tensor) -> bool:
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return True
     return image.is_meta or type(image).__torch_dispatch__ is not Tensor.__torch_dispatch__
-
-
-def is_autocast(image: Tensor) -> bool:
-    kind = image.device.type
-    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)

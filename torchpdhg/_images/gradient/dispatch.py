@@ -14,6 +14,7 @@ from torchpdhg._images.reading import Call
 from torchpdhg._images.solving import solve_or_warn
 from torchpdhg._images.task import Task
 from torchpdhg._parameters import frozen, has_values, is_built_in, is_followed, is_live
+from torchpdhg._tensors import eager
 
 _MAPS = ("weight", "lam", "mask")  # the arguments beside the image and the model that get gradients
 
@@ -28,9 +29,12 @@ def solve(
 
         if ops.can_encode(given, arguments):
             return ops.call(given, arguments, unroll)
-    # Disabling imports the compiler, which is slow, so it waits until that is in use.
-    eager = torch.compiler.disable(_solve) if torch.compiler.is_compiling() else _solve
-    return eager(read, given, arguments, unroll)
+        if torch.jit.is_tracing():
+            raise ValueError(
+                "torch.jit.trace cannot record impulse=True, or an operator or a regulariser of "
+                "your own; use torch.compile"
+            )
+    return eager(_solve)(read, given, arguments, unroll)
 
 
 def _solve(
@@ -101,5 +105,6 @@ def _refuse_hidden_parameters(task: Task, device: torch.device) -> None:
     if is_followed(*found):
         raise ValueError(
             "the operator or the regulariser uses a tensor that requires a gradient, and that it "
-            "does not hold. Make those tensors the parameters of an nn.Module, or freeze them"
+            "does not hold. Make those tensors the parameters of an nn.Module, pass a matrix as "
+            "operators.Matrix, or freeze them"
         )

@@ -18,7 +18,7 @@ from torchpdhg._images.solving import solve_and_warn
 from torchpdhg._images.task import Task
 from torchpdhg._images.values import checked, recorded
 from torchpdhg._parameters import frozen
-from torchpdhg._solver.run import full_precision
+from torchpdhg._precision import full_precision
 from torchpdhg._tensors import widest_dtype
 
 _PIXELS_AT_ONCE = {"cpu": 2**19}  # More would leave the cache, and take more memory.

@@ -62,6 +62,8 @@ def _take_tensor(options: dict[str, Any], name: str) -> Tensor | None:
     if isinstance(value, int | float):
         # As a factor, unlike in `torch.tensor`, a number may change without a new compilation.
         return torch.ones((), dtype=torch.float64, device="cpu") * value
+    if isinstance(value, list | tuple) and all(isinstance(entry, int | float) for entry in value):
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
     return as_real_tensor(colour_planes(value) if is_pil(value) else value, name)
 
 
@@ -96,9 +98,15 @@ def _as_in_eager_code() -> Iterator[None]:
 @torch.library.custom_op("torchpdhg::solve", mutates_args=())
 @_as_in_eager_code()
 def _solve(
-    tensors: list[Tensor], present: list[bool], text: str, keeps: bool
+    tensors: list[Tensor], present: list[bool], text: str, wanted: list[bool], keeps: bool
 ) -> tuple[Tensor, Tensor]:
-    call, unroll = _read(in_place_of(present, tensors), text)
+    with recording():  # An operator that is learnt is unrolled in another way than a constant one.
+        call, unroll = _read(in_place_of(present, as_leaves(tensors, wanted)[0]), text)
+    with torch.no_grad():
+        return _solved(call, unroll, keeps)
+
+
+def _solved(call: Call, unroll: int | None, keeps: bool) -> tuple[Tensor, Tensor]:
     record = torch.empty(0, dtype=_record_dtype(call), device=call.device)
     if unroll is not None:
         return unrolled(call, unroll).contiguous(), record
@@ -109,7 +117,9 @@ def _solve(
 
 
 @_solve.register_fake
-def _(tensors: list[Tensor], present: list[bool], text: str, keeps: bool) -> tuple[Tensor, Tensor]:
+def _(
+    tensors: list[Tensor], present: list[bool], text: str, _: Any, keeps: bool
+) -> tuple[Tensor, Tensor]:
     call, unroll = _read(in_place_of(present, tensors), text)
     task, place = call.task, dict(dtype=_record_dtype(call), device=call.device)
     shape = (*task.grid.batch_shape, record_length(task)) if keeps and unroll is None else (0,)
@@ -142,7 +152,7 @@ def _(cotangent: Tensor, record: Tensor, tensors: list[Tensor], *rest: Any) -> l
 
 
 def _keep_inputs(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    tensors, ctx.present, ctx.text, _ = inputs
+    tensors, ctx.present, ctx.text, *_ = inputs
     ctx.wanted = [tensor.requires_grad for tensor in tensors]
     ctx.mark_non_differentiable(output[1])
     ctx.save_for_backward(output[1], *tensors)
@@ -151,7 +161,7 @@ def _keep_inputs(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor
 def _backward(ctx: Any, cotangent: Tensor, _: Any) -> tuple[Any, ...]:
     record, *tensors = ctx.saved_tensors
     found = _solve_backward(cotangent, record, tensors, ctx.present, ctx.text, ctx.wanted)
-    return list(in_place_of(ctx.wanted, found)), None, None, None
+    return list(in_place_of(ctx.wanted, found)), None, None, None, None
 
 
 _solve.register_autograd(_backward, setup_context=_keep_inputs)
@@ -166,7 +176,8 @@ def _expand(image: Tensor, weight: Any, lam: Any, mask: Any, text: str, held: An
         return unrolled(_read(everything, text)[0], options["unroll"])
     tensors = [tensor for tensor in everything if tensor is not None]
     keeps = is_followed(*tensors) and not isinstance(options.get("weight"), str)
-    return _solve(tensors, [tensor is not None for tensor in everything], text, keeps)[0]
+    present, wanted = [t is not None for t in everything], [t.requires_grad for t in tensors]
+    return _solve(tensors, present, text, wanted, keeps)[0]
 
 
 def _expand_unrolled(

@@ -17,8 +17,8 @@ from torchpdhg._images.restoration.steps import block_scales
 from torchpdhg._images.task import Task
 from torchpdhg._images.values import recorded
 from torchpdhg._parameters import is_followed, tensors_in
+from torchpdhg._precision import full_precision
 from torchpdhg._solver.iteration import Step, iterate
-from torchpdhg._solver.run import full_precision
 from torchpdhg._tensors import Parameter, tensor_like, with_trailing_axes
 from torchpdhg.regularizers._base import Term
 

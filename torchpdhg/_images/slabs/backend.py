@@ -13,7 +13,8 @@ from torchpdhg._images.slabs.denoising import SlabDenoising
 from torchpdhg._images.slabs.partition import Window
 from torchpdhg._images.slabs.store import planes_of
 from torchpdhg._images.slabs.tgv import SlabTGV
-from torchpdhg._solver.iteration import TorchBackend, select_backend
+from torchpdhg._solver.backends import select_backend
+from torchpdhg._solver.iteration import TorchBackend
 from torchpdhg._tensors import split_blocks, to_host, zeros
 
 _SEAM_PIECE = 3  # slices
