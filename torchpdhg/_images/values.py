@@ -24,7 +24,7 @@ from torchpdhg._tensors import (
     widest_dtype,
 )
 from torchpdhg.functions._numerics import rounding
-from torchpdhg.operators import Fourier
+from torchpdhg.operators import Fourier, LinearOperator
 
 # The largest offset over contrast at which float32 reaches the usual tolerance. It is higher for
 # plain denoising, which can iterate on centred data.
@@ -55,9 +55,13 @@ def checked(task: Task, dtype: torch.dtype | None, device: torch.device) -> Task
     weight = checked_weight(task.weight, "weight", data)
     # A module sees to its own changes, and keeps its norm while there are none.
     K, R = frozen((task.operator, task.regularizer), in_modules=False)
-    if K is not None and not K.norm():
-        raise ValueError("the operator maps every image to zero, so the data says nothing")
+    check_not_zero(K)
     return replace(task, data=data, mask=mask, lam=lam, weight=weight, operator=K, regularizer=R)
+
+
+def check_not_zero(operator: LinearOperator | None) -> None:
+    if operator is not None and not operator.norm():
+        raise ValueError("the operator maps every image to zero, so the data says nothing")
 
 
 def recorded(task: Task, dtype: torch.dtype | None, device: torch.device) -> Task:

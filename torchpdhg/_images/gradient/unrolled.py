@@ -15,7 +15,7 @@ from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reading import Call
 from torchpdhg._images.restoration.steps import block_scales
 from torchpdhg._images.task import Task
-from torchpdhg._images.values import recorded
+from torchpdhg._images.values import check_not_zero, recorded
 from torchpdhg._parameters import is_followed, tensors_in
 from torchpdhg._precision import full_precision
 from torchpdhg._solver.iteration import Step, iterate
@@ -35,6 +35,7 @@ def unrolled(call: Call, count: int) -> Any:
         raise ValueError(f"unroll must be a number of iterations, 1 or more, but is {count!r}")
     with full_precision(call.device):
         task = recorded(call.task, call.dtype, call.device)
+        check_not_zero(task.operator)
         _check_on_device(task)
         problem, image = ImageProblem(task.without_ties()), _first_image(task)
         x, y = problem.variable.with_zero_fields(image), image.new_zeros(problem.dual_shape)
