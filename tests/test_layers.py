@@ -18,7 +18,7 @@ LAYERS = [
     {"io"},
     {"imaging", "linear_model", "lp", "problems", "theory", "_solve", "solver"},
     APPLICATIONS,
-    {"_llvm", "_numba", "_sparse", "_triton"},
+    {"_llvm", "_numba", "_sparse", "_tracing", "_triton"},
     {"regularizers"},
     {"_solver"},
     {"_core"},

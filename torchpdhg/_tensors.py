@@ -96,6 +96,16 @@ def computable(tensor: Tensor) -> Any:
     return tensor.detach()
 
 
+def as_tensor(values: np.ndarray | Tensor) -> Tensor:
+    """Unlike `torch.as_tensor`, this ignores the default device, and a copy to it would block."""
+    return values if isinstance(values, Tensor) else from_numpy(np.asarray(values))
+
+
+def library_of(values: Tensor | np.ndarray) -> Any:
+    """Return the module whose functions take what `computable` has returned."""
+    return torch if isinstance(values, Tensor) else np
+
+
 def like(parameter: Parameter, x: Tensor) -> Any:
     """Bring a parameter to the precision of `x`."""
     if not isinstance(parameter, Tensor):

@@ -8,10 +8,10 @@ from torchpdhg import solve
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point
 from torchpdhg._images.gradient.adjoint import Adjoint
-from torchpdhg._images.gradient.cpu import accelerate
 from torchpdhg._images.gradient.linearisation import Linearisation
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reading import read_restoration
+from torchpdhg._images.selection import accelerate
 from torchpdhg._images.solving import build
 from torchpdhg._solver.iteration import TorchBackend
 from torchpdhg.operators import Convolution, Downsample, Identity, gaussian_kernel, motion_kernel
@@ -64,7 +64,7 @@ def test_iterates_and_sums_equal_the_plain_ones(shape, weight, options):
     active = np.arange(size) > 0
     block = Block(steps, active, np.array([1.8, 1.8, 1.0, 1.5]), np.zeros(size, np.int64))
     found = []
-    for backend in TorchBackend(structure), accelerate(structure):
+    for backend in TorchBackend(structure), accelerate(structure, "auto"):
         z = structure.start()
         backend.advance(z, block)
         backend.advance(z, block)
@@ -74,4 +74,4 @@ def test_iterates_and_sums_equal_the_plain_ones(shape, weight, options):
 
 
 def test_other_regularisers_are_left_to_torch():
-    assert accelerate(adjoint_of((1, 2, 5, 5), 0.1, regularizer=NuclearTV())[0]) is None
+    assert accelerate(adjoint_of((1, 2, 5, 5), 0.1, regularizer=NuclearTV())[0], "auto") is None

@@ -222,7 +222,7 @@ def test_the_paths_for_large_or_gpu_data_match_the_others(monkeypatch):
     torch.testing.assert_close((A(x), A.adjoint(A(x))), expected)
     for inverse in False, True:
         by_scipy = _cosine.cosine_transform(x, 2, inverse)
-        torch.testing.assert_close(_cosine._by_matrices(x, 2, inverse), by_scipy)
+        torch.testing.assert_close(_cosine._by_fft(x, 2, inverse), by_scipy)
 
 
 def test_an_operator_refuses_a_shape_with_its_channels_last():

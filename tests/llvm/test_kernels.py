@@ -13,7 +13,7 @@ from torchpdhg._llvm.arrays import chunks
 from torchpdhg._llvm.control import span
 from torchpdhg._llvm.kernel import kernel
 from torchpdhg._llvm.target import Target, lanes
-from torchpdhg._llvm.values import clamp, log_ratio, sqrt
+from torchpdhg._tracing.symbols import clamp, log_ratio, sqrt
 
 FORMULAS = {
     "log": log_ratio,

@@ -11,7 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import Parameter, Shape, computable, copy, from_numpy, like, widest_dtype
+from torchpdhg._tensors import (
+    Parameter,
+    Shape,
+    as_tensor,
+    computable,
+    copy,
+    from_numpy,
+    like,
+    widest_dtype,
+)
 
 
 class Point(NamedTuple):
@@ -25,7 +34,7 @@ class Point(NamedTuple):
 
     def minus(self, other: "Point") -> "Point":
         pairs = zip(self, other, strict=True)
-        return Point(*(_wrap(computable(a) - computable(b)) for a, b in pairs))
+        return Point(*(as_tensor(computable(a) - computable(b)) for a, b in pairs))
 
 
 @dataclass(frozen=True)
@@ -75,14 +84,14 @@ class Batch:
         """Shape one number per sample so that it broadcasts against `x`."""
         if not self.shape and isinstance(values, np.ndarray):
             return float(values[0])
-        return self._column(_wrap(values).to(x.dtype), x)
+        return self._column(as_tensor(values).to(x.dtype), x)
 
     def assign(self, target: Tensor, source: Tensor, chosen: np.ndarray) -> None:
         """Copy the chosen samples of `source` into `target`."""
         if chosen.all():
             computable(target)[...] = computable(source)
         elif chosen.any():
-            target.copy_(self.select(_wrap(chosen), source, target))
+            target.copy_(self.select(as_tensor(chosen), source, target))
 
     def select(self, chosen: Tensor, first: Tensor, second: Tensor) -> Tensor:
         return torch.where(self._column(chosen, first), first, second)
@@ -120,11 +129,6 @@ class Steps:
             batch.dot(x, x, self.primal_scale),
             batch.over_all_rows(batch.dot(y, y, self.dual_scale)),
         ]
-
-
-def _wrap(values: np.ndarray | Tensor) -> Tensor:
-    """Unlike `torch.as_tensor`, this ignores the default device, and a copy to it would block."""
-    return values if isinstance(values, Tensor) else from_numpy(np.asarray(values))
 
 
 def _times(step: Parameter, scale: Tensor | None, x: Tensor) -> Parameter:

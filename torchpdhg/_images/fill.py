@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
+
+from torchpdhg._tensors import library_of
 
 
 def interpolate(values: Any, known: Any, dims: int) -> Any:
@@ -13,7 +13,7 @@ def interpolate(values: Any, known: Any, dims: int) -> Any:
     Both are NumPy arrays or tensors of one shape, and each image needs a known pixel. The means
     come from a pyramid, so a hole of any size is filled in time linear in the image.
     """
-    library: Any = torch if isinstance(values, Tensor) else np
+    library = library_of(values)
     sums = library.where(known, values, 0)
     counts = known.to(sums.dtype) if isinstance(known, Tensor) else known.astype(sums.dtype)
     return library.where(known, values, _coarse_means(sums, counts, dims, library))

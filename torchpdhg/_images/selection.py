@@ -4,12 +4,19 @@ from dataclasses import replace
 
 from torchpdhg._core.backend import Backend, wants
 from torchpdhg._core.structure import Structure
-from torchpdhg._images.denoising import cuda
+from torchpdhg._images.denoising.fused import FusedDenoising
 from torchpdhg._images.denoising.in_memory import Denoising
 from torchpdhg._images.gradient.adjoint import Adjoint
+from torchpdhg._images.gradient.fused import FusedAdjoint
+from torchpdhg._images.kernels.launcher import knows
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.certificate import Restoration
+from torchpdhg._images.restoration.fused import FusedRestoration
+from torchpdhg._images.restoration.iteration import Iteration
 from torchpdhg._images.task import Task
+from torchpdhg._images.trial import image_problem, kind_of, trial_structure
+from torchpdhg._solver.comparison import find_differences
+from torchpdhg._triton.check import passes
 from torchpdhg.functions import Box
 
 
@@ -29,34 +36,45 @@ def solvable(task: Task) -> ImageProblem:
 def structure_for(problem: ImageProblem, proves: bool = True) -> Structure:
     """A solve whose accuracy is not reported may leave out the proofs that cost time."""
     if problem.task.is_plain:
-        return Denoising(problem, for_denoising)
-    return Restoration(problem, for_restoration, proves)
+        return Denoising(problem, accelerate)
+    return Restoration(problem, accelerate, proves)
 
 
 def _structure_if_unchanged(problem: ImageProblem) -> Structure | None:
     return structure_for(problem) if problem.is_as_built else None
 
 
-def for_denoising(structure: Denoising, name: str) -> Backend | None:
-    device = structure.problem.device
-    if wants("numba", name, device):
-        from torchpdhg._images.denoising.cpu import FusedDenoising
+def accelerate(structure: Denoising | Restoration | Adjoint, name: str) -> Backend | None:
+    """Return the fused back end that `backend=name` asks for, if there is one."""
+    problem = image_problem(structure)
+    if wants("numba", name, problem.device) and knows(problem):
+        return fused(structure, "numba")
+    if wants("triton", name, problem.device) and knows(problem):
 
-        return FusedDenoising(structure)
-    return cuda.accelerate(structure) if wants("triton", name, device) else None
+        def check() -> list[str]:
+            trial, steps = trial_structure(structure)
+            return find_differences(fused(trial, "triton"), trial, steps)
+
+        if passes(kind_of(structure), problem.device, check):
+            return fused(structure, "triton")
+    return None
 
 
-def for_restoration(structure: Restoration, name: str) -> Backend | None:
-    if not wants("numba", name, structure.problem.device):
-        return None
-    from torchpdhg._images.restoration.cpu.backend import accelerate
+def fused(structure: Structure, name: str) -> Backend:
+    iteration = _iteration(name)
+    if isinstance(structure, Denoising):
+        return FusedDenoising(structure, iteration.launcher)
+    if isinstance(structure, Adjoint):
+        return FusedAdjoint(structure, iteration)
+    assert isinstance(structure, Restoration)
+    return FusedRestoration(structure, iteration)
 
-    return accelerate(structure)
 
+def _iteration(name: str) -> type[Iteration]:
+    if name == "numba":
+        from torchpdhg._images.restoration.cpu.iteration import SweepIteration
 
-def for_adjoint(structure: Adjoint, name: str) -> Backend | None:
-    if not wants("numba", name, structure.problem.device):
-        return None
-    from torchpdhg._images.gradient.cpu import accelerate
+        return SweepIteration
+    from torchpdhg._images.restoration.cuda.iteration import TileIteration
 
-    return accelerate(structure)
+    return TileIteration

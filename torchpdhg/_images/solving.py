@@ -4,7 +4,6 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +17,7 @@ from torchpdhg._images.task import Task
 from torchpdhg._images.values import checked, checked_weight
 from torchpdhg._solver.result import Result, Status
 from torchpdhg._solver.run import run
-from torchpdhg._tensors import computable, widest_dtype
+from torchpdhg._tensors import computable, library_of, widest_dtype
 
 FLOAT32_TOL = 1e-5  # float32 often goes further, but then needs more iterations than float64.
 
@@ -103,7 +102,7 @@ def _clip_to_range(x: Tensor, task: Task) -> None:
     """Keep each channel within its input's range, which can only lower the objective."""
     axes, box = tuple(range(-task.grid.spatial_dims, 0)), task.bounds
     values, image = computable(task.data), computable(x)
-    library: Any = torch if isinstance(image, Tensor) else np
+    library = library_of(image)
     for extreme, limit in (library.amin, library.maximum), (library.amax, library.minimum):
         end = extreme(values, axes, keepdims=True)
         limit(image, end if box is None else end.clip(box.lower, box.upper), out=image)

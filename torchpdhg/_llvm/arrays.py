@@ -8,17 +8,8 @@ import numpy as np
 from llvmlite import ir
 
 from torchpdhg._llvm.control import reserve, span
-from torchpdhg._llvm.values import (
-    INT32,
-    TYPES,
-    Value,
-    builder,
-    call,
-    constant,
-    suffix,
-    unified,
-    where,
-)
+from torchpdhg._llvm.values import INT32, TYPES, Value, builder, call, constant, suffix, unified
+from torchpdhg._tracing.symbols import where
 
 
 @dataclass(frozen=True)

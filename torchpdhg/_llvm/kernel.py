@@ -1,8 +1,4 @@
-"""Turns a Python function into machine code for the kinds of arguments that it is given.
-
-Arrays, integers and floats are passed when the kernel runs. All else is a constant of the machine
-code: None, booleans, strings and frozen dataclasses. Tuples may hold any of these.
-"""
+"""Turns a Python function into machine code for the kinds of arguments that it is given."""
 
 import ctypes
 import gc
@@ -11,11 +7,10 @@ import inspect
 import struct
 from array import array
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
 from functools import cache, partial
 from itertools import count
 from pathlib import Path
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import llvmlite
 import numpy as np
@@ -25,6 +20,7 @@ from torchpdhg._llvm.arrays import Array
 from torchpdhg._llvm.target import Target, target
 from torchpdhg._llvm.values import INT, TYPES, Value, builder, tracing
 from torchpdhg._numba.cache import cached_bytes, compiler_lock, source_checksum
+from torchpdhg._tracing.arguments import Dense, Encoded, Known, Nested, dense, flatten, unflatten
 
 T = TypeVar("T")
 
@@ -50,62 +46,29 @@ class Stage(NamedTuple):
     owners: tuple[Any, ...]  # keep that memory alive
 
 
-class _Nested(NamedTuple):
-    kind: type
-    members: tuple[Hashable, ...]
-
-
-class _Dense(NamedTuple):
-    dtype: type
-    ndim: int
-
-
-@dataclass(frozen=True, eq=False)
-class _Known:
-    """One object for each kind, which is quick to hash."""
-
-    kind: Hashable
-
-
-_dense, _known = cache(_Dense), cache(_Known)
-
-
-class Packed(Generic[T]):
-    """An argument that is read once, for many calls. The kernel sees its value."""
-
+class Packed(Encoded[T]):
     def __init__(self, value: T) -> None:
-        self.value, self.words = value, list[int]()
-        self.kind = _known(_flatten(value, self.words))
+        super().__init__(_encode, value)
 
 
 def kernel(function: Callable[..., None]) -> Callable[..., Stage]:
     """Make a function that binds the arguments after the `Turn`, and compiles at first use.
 
     The cache tells apart the sources in the folders of the kernel and of its arguments' classes,
-    so a kernel may use only helpers from those and from here.
+    so a kernel may use only helpers from those, from here and from `_tracing`.
     """
 
     def bind(*arguments: Any) -> Stage:
         words: list[int] = []
         # If two threads load at once, the cache keeps the engine of only one.
-        code, address, engine = _load(function, _flatten(arguments, words), target())
+        code, address, engine = _load(function, flatten(arguments, words, _encode), target())
         memory = array("q", words)
         return Stage(code, address, memory.buffer_info()[0], (memory, arguments, engine))
 
     return bind
 
 
-def _flatten(argument: Any, words: list[int]) -> Hashable:
-    """Append what is passed at run time, and return what the machine code depends on."""
-    # This runs a hundred times in the smallest solve, so the usual kinds come first.
-    kind = type(argument)
-    if kind is Packed:
-        words += argument.words
-        return argument.kind
-    if argument is None:
-        return None
-    if isinstance(argument, tuple):
-        return _Nested(kind, tuple([_flatten(member, words) for member in argument]))
+def _encode(argument: Any, words: list[int]) -> Hashable:
     if isinstance(argument, np.ndarray):
         size, shape, strides = argument.itemsize, argument.shape, argument.strides
         assert strides[-1] == size or shape[-1] == 1 or not argument.size, (
@@ -114,7 +77,7 @@ def _flatten(argument: Any, words: list[int]) -> Hashable:
         words += argument.ctypes.data, *shape
         if len(shape) > 1:
             words += [strides[k] // size if shape[k] > 1 else 0 for k in range(len(shape) - 1)]
-        return _dense(argument.dtype.type, len(shape))
+        return dense(argument.dtype.type, len(shape))
     if isinstance(argument, float):
         words += struct.unpack("q", struct.pack("d", argument))
         return float
@@ -125,14 +88,8 @@ def _flatten(argument: Any, words: list[int]) -> Hashable:
     return argument
 
 
-def _symbols(kind: Any, words: Iterator[Value]) -> Any:
-    """Undo `_flatten` within the kernel."""
-    if isinstance(kind, _Known):
-        return _symbols(kind.kind, words)
-    if isinstance(kind, _Nested):
-        members = [_symbols(member, words) for member in kind.members]
-        return tuple(members) if kind.kind is tuple else kind.kind(*members)
-    if isinstance(kind, _Dense):
+def _decode(words: Iterator[Value], kind: Any) -> Any:
+    if isinstance(kind, Dense):
         pointer = builder().inttoptr(next(words).ir, TYPES[kind.dtype].as_pointer())
         shape, strides = ([next(words) for _ in range(n)] for n in (kind.ndim, kind.ndim - 1))
         return Array(pointer, kind.dtype, shape, [*strides, 1])
@@ -152,7 +109,8 @@ def _trace(function: Callable[..., None], kinds: Hashable) -> ir.Module:
     token = tracing.set(b)
     try:
         words = Array(b.inttoptr(entry.args[0], INT.as_pointer()), np.int64, [None], [1])
-        function(Turn(*map(Value, entry.args[1:])), *_symbols(kinds, (words[k] for k in count())))
+        arguments = unflatten(kinds, partial(_decode, (words[k] for k in count())))
+        function(Turn(*map(Value, entry.args[1:])), *arguments)
     finally:
         tracing.reset(token)
     b.ret_void()
@@ -193,8 +151,8 @@ def _compile(function: Callable[..., None], kinds: Hashable, cpu: Target) -> byt
 
 def _folders(kind: Any) -> set[Path]:
     """Find the code that comes into a kernel with its arguments."""
-    if not isinstance(kind, _Nested):
-        return _folders(kind.kind) if isinstance(kind, _Known) else set()
+    if not isinstance(kind, Nested):
+        return _folders(kind.kind) if isinstance(kind, Known) else set()
     own = set() if kind.kind is tuple else {Path(inspect.getfile(kind.kind)).parent}
     return own.union(*map(_folders, kind.members))
 
@@ -202,7 +160,8 @@ def _folders(kind: Any) -> set[Path]:
 @cache
 def _load(function: Callable[..., None], kinds: Hashable, cpu: Target) -> tuple[Any, int, Any]:
     """Return the callable machine code, its address, and the engine that holds it."""
-    folders = {Path(__file__).parent, Path(inspect.getfile(function)).parent, *_folders(kinds)}
+    folders = {Path(inspect.getfile(code)).parent for code in (function, kernel, flatten)}
+    folders |= _folders(kinds)
     sources = sorted(map(source_checksum, folders))
     identity = repr((function.__module__, kinds, cpu, llvmlite.__version__, sources))
     name = f"{function.__name__.strip('_')}-{hashlib.sha256(identity.encode()).hexdigest()[:24]}"

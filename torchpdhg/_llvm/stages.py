@@ -12,8 +12,9 @@ from torchpdhg._core.fork import kernel_threads
 from torchpdhg._llvm.arrays import Array
 from torchpdhg._llvm.control import Variable, forever, span, when
 from torchpdhg._llvm.kernel import ENTRY, Stage, Turn, kernel
-from torchpdhg._llvm.values import INT, INT32, Value, builder, call, maximum, minimum
+from torchpdhg._llvm.values import INT, INT32, Value, builder, call
 from torchpdhg._threads import run_together
+from torchpdhg._tracing.symbols import maximum, minimum
 
 _YIELD = "SwitchToThread" if os.name == "nt" else "sched_yield"
 _WORK_PER_THREAD = 2**19

@@ -1,13 +1,15 @@
-"""The symbols that stand for numbers in a kernel, and their arithmetic."""
+"""The symbols that stand for numbers in a CPU kernel."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from functools import partialmethod, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
+
+from torchpdhg._tracing.symbols import Symbol
 
 BOOL, INT32, INT = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 TYPES: dict[Any, Any] = {np.float32: ir.FloatType(), np.float64: ir.DoubleType(), np.int64: INT}
@@ -17,23 +19,26 @@ builder = tracing.get
 
 # Of atanh(s)/s, in s². Twelve terms reach float64's last digit for |s| ≤ 0.21.
 _ATANH = [1 / (2 * k + 1) for k in range(12)]
+_ON_FLOATS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
+_ON_INTEGERS = {
+    "+": "add",
+    "-": "sub",
+    "*": "mul",
+    "//": "sdiv",
+    "%": "srem",
+    "&": "and_",
+    "|": "or_",
+}
 
 
-class Value:
-    """A scalar or a vector of floats, 64-bit integers or booleans.
-
-    Where two meet, a Python number takes the other's type, an integer that of a float, and a
-    scalar that of a vector. So constants in float64 do not widen a vector of float32.
-    """
+class Value(Symbol):
+    """A scalar, or a vector of `lanes` entries. Integers have 64 bits."""
 
     def __init__(self, instruction: Any) -> None:
         self.ir, kind = instruction, instruction.type
         self.lanes = kind.count if isinstance(kind, ir.VectorType) else 0
         self.element = kind.element if self.lanes else kind
         self.is_float = not isinstance(self.element, ir.IntType)
-
-    def __bool__(self) -> bool:
-        raise TypeError("a symbol has no value while it is traced; use `when` or `where`")
 
     @property
     def dtype(self) -> Any:
@@ -42,31 +47,33 @@ class Value:
     def to(self, dtype: Any) -> "Value":
         return Value(_converted(self, TYPES[dtype], self.lanes))
 
-    def _binary(self, on_floats: str, on_integers: str, swapped: bool, other: Any) -> "Value":
-        a, b = unified(other, self) if swapped else unified(self, other)
-        if not a.is_float:
-            return Value(getattr(builder(), on_integers)(a.ir, b.ir))
-        # "contract" allows fused multiply-adds and nothing else.
-        return Value(getattr(builder(), on_floats)(a.ir, b.ir, flags=["contract"]))
-
-    def _compare(self, symbol: str, other: Any) -> "Value":
-        a, b = unified(self, other)
+    @staticmethod
+    def combine(a: Any, operator: str, b: Any) -> "Value":
+        a, b = unified(a, b)
+        if a.is_float and operator in _ON_FLOATS:
+            # "contract" allows fused multiply-adds and nothing else.
+            return Value(getattr(builder(), _ON_FLOATS[operator])(a.ir, b.ir, flags=["contract"]))
+        if operator in _ON_INTEGERS:
+            return Value(getattr(builder(), _ON_INTEGERS[operator])(a.ir, b.ir))
         compare = builder().fcmp_ordered if a.is_float else builder().icmp_signed
-        return Value(compare(symbol, a.ir, b.ir))
+        return Value(compare(operator, a.ir, b.ir))
 
-    __add__ = __radd__ = partialmethod(_binary, "fadd", "add", False)
-    __mul__ = __rmul__ = partialmethod(_binary, "fmul", "mul", False)
-    __sub__ = partialmethod(_binary, "fsub", "sub", False)
-    __rsub__ = partialmethod(_binary, "fsub", "sub", True)
-    __truediv__ = partialmethod(_binary, "fdiv", "", False)
-    __rtruediv__ = partialmethod(_binary, "fdiv", "", True)
-    __floordiv__ = partialmethod(_binary, "", "sdiv", False)  # This and % round towards zero.
-    __mod__ = partialmethod(_binary, "", "srem", False)
-    __and__ = __rand__ = partialmethod(_binary, "", "and_", False)
-    __or__ = __ror__ = partialmethod(_binary, "", "or_", False)
-    __lt__, __le__ = partialmethod(_compare, "<"), partialmethod(_compare, "<=")
-    __gt__, __ge__ = partialmethod(_compare, ">"), partialmethod(_compare, ">=")
-    equals = partialmethod(_compare, "==")
+    def select(self, a: Any, b: Any) -> "Value":
+        a, b = (_converted(x, x.element, x.lanes or self.lanes) for x in unified(a, b))
+        return Value(builder().select(self.ir, a, b))
+
+    def sqrt(self) -> "Value":
+        return _intrinsic("sqrt", self)
+
+    def log_over(self, other: Any) -> "Value":
+        a, b = unified(self, other)
+        of_a, of_b = (Value(builder().bitcast(x.ir, _shaped(INT, a.lanes))) for x in (a, b))
+        # The bits of a float are nearly its logarithm, so 2ᵏ·b is within a factor 1.51 of a.
+        exponent = (of_a - of_b + 2**51) & -(2**52)
+        near = Value(builder().bitcast((of_b + exponent).ir, a.ir.type))
+        s = (a - near) / (a + near)
+        series: Any = reduce(lambda total, factor: total * (s * s) + factor, reversed(_ATANH))
+        return 2 * s * series + exponent.to(np.float64) * (math.log(2) / 2**52)
 
     def __neg__(self) -> "Value":
         return Value(builder().fneg(self.ir) if self.is_float else builder().neg(self.ir))
@@ -135,54 +142,6 @@ def suffix(like: Value) -> str:
 
 def _intrinsic(name: str, x: Value) -> Value:
     return Value(call(f"llvm.{name}.{suffix(x)}", x.ir.type, x.ir))
-
-
-def where(condition: Value | bool, a: Any, b: Any) -> Any:
-    if isinstance(condition, bool):
-        return a if condition else b
-    a, b = (_converted(x, x.element, x.lanes or condition.lanes) for x in unified(a, b))
-    return Value(builder().select(condition.ir, a, b))
-
-
-def maximum(a: Any, b: Any) -> Value:
-    """Return `b` if either is NaN, as `minimum` does."""
-    a, b = unified(a, b)
-    return where(a > b, a, b)
-
-
-def minimum(a: Any, b: Any) -> Value:
-    a, b = unified(a, b)
-    return where(a < b, a, b)
-
-
-def clamp(value: Any, lower: Any, upper: Any) -> Value:
-    """A value that is NaN stays so."""
-    return minimum(upper, maximum(lower, value))
-
-
-def add(terms: Iterable[Any]) -> Any:
-    """Sum without the zero that `sum` starts from, which would cost an instruction."""
-    return reduce(Value.__add__, terms)
-
-
-def tiny(like: Value) -> float:
-    return float(np.finfo(like.dtype).tiny)
-
-
-def sqrt(x: Value) -> Value:
-    return _intrinsic("sqrt", x)
-
-
-def log_ratio(a: Any, b: Value) -> Value:
-    """Return log(a/b) for vectors of positive float64, with all its digits also where a ≈ b."""
-    a, b = (maximum(4 * tiny(b), x) for x in unified(a, b))
-    of_a, of_b = (Value(builder().bitcast(x.ir, _shaped(INT, a.lanes))) for x in (a, b))
-    # The bits of a float are nearly its logarithm, so 2ᵏ·b is within a factor 1.51 of a.
-    exponent = (of_a - of_b + 2**51) & -(2**52)
-    near = Value(builder().bitcast((of_b + exponent).ir, a.ir.type))
-    s = (a - near) / (a + near)
-    series = reduce(lambda total, factor: total * (s * s) + factor, reversed(_ATANH))
-    return 2 * s * series + exponent.to(np.float64) * (math.log(2) / 2**52)
 
 
 def shuffle(a: Value, b: Value, lanes: Sequence[int]) -> Value:

@@ -81,16 +81,16 @@ class Convolution(ImageOperator):
 
     def _apply(self, x: Tensor) -> Tensor:
         if self.method == "direct":
-            return reduce(lambda v, part: part.apply(v), self._stencils, self._padding.apply(x))
-        x = x if self.boundary == "circular" else self._padding.apply(x)
+            return reduce(lambda v, part: part.apply(v), self._stencils, self.padding.apply(x))
+        x = x if self.boundary == "circular" else self.padding.apply(x)
         return self._filter(x, False, self._size)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         if self.method == "direct":
-            return self._padding.adjoint(reduce(lambda v, part: part.adjoint(v), self._stencils, y))
+            return self.padding.adjoint(reduce(lambda v, part: part.adjoint(v), self._stencils, y))
         if self.boundary == "circular":
             return self._filter(y, True, self._size)
-        return self._padding.adjoint(self._filter(y, True, self._padded))
+        return self.padding.adjoint(self._filter(y, True, self._padded))
 
     def _norm(self) -> Any:
         if self.boundary in ("circular", "zeros"):  # The second is a block of a circulant matrix.
@@ -128,12 +128,18 @@ class Convolution(ImageOperator):
         return _corner(torch.fft.irfftn(spectrum, self.grid, self._axes), size)
 
     @property
-    def _padding(self) -> Padding:
+    def padding(self) -> Padding:
+        """Internal: how the image is extended."""
         return Padding([((n - 1) // 2, n // 2) for n in self.kernel.shape], self.boundary)
+
+    @property
+    def factors(self) -> list[np.ndarray]:
+        """Internal: the weights of stencils that, one after the other, make up the kernel."""
+        return _factorise(np.flip(self.kernel.numpy()))
 
     @cached_property
     def _stencils(self) -> list[Stencil]:
-        return [Stencil(factor) for factor in _factorise(np.flip(self.kernel.numpy()))]
+        return [Stencil(factor) for factor in self.factors]
 
     @property
     def _padded(self) -> Shape:

@@ -1,5 +1,6 @@
 """Undersampled Fourier measurements, as in MRI."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -62,15 +63,48 @@ class Fourier(ImageOperator):
     def _apply(self, x: Tensor) -> Tensor:
         image = self._join(x) if self.complex_image else x
         if self.coil_maps is not None:
-            image = image.unsqueeze(self._planes) * self.constant("coil_maps", x)
-        return torch.view_as_real(self._transform(torch.fft.fftn, image) * self.constant("mask", x))
+            image = image.unsqueeze(self._planes)
+        spectrum = torch.fft.fftn(image * self.constant("_inlet", x), dim=self._axes)
+        return torch.view_as_real(spectrum * self.constant("_outlet", x))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        measured = torch.complex(*y.unbind(-1)) * self.constant("mask", y)
-        image = self._transform(torch.fft.ifftn, measured)
+        measured = torch.complex(*y.unbind(-1)) * self.constant("_conjugate_outlet", y)
+        image = torch.fft.ifftn(measured, dim=self._axes, norm="forward")
+        image = image * self.constant("_conjugate_inlet", y)
         if self.coil_maps is not None:
-            image = (image * self.constant("coil_maps", y).conj()).sum(self._planes)
+            image = image.sum(self._planes)
         return self._part(image) if self.complex_image else image.real
+
+    @property
+    def _inlet(self) -> Tensor:
+        """The factors before a bare FFT. Shifts are phases here, which costs no further pass."""
+        phases, maps = self._phases(0), self.coil_maps
+        if maps is None:
+            return phases
+        return maps * phases.to(torch.promote_types(maps.dtype, torch.complex64)).to(maps.device)
+
+    @property
+    def _outlet(self) -> Tensor:
+        scaled = self._phases(1) / math.sqrt(self.mask.numel())
+        return self.mask * scaled.to(self.mask.device)
+
+    @property
+    def _conjugate_inlet(self) -> Tensor:
+        return self._inlet.conj().resolve_conj()
+
+    @property
+    def _conjugate_outlet(self) -> Tensor:
+        return self._outlet.conj().resolve_conj()
+
+    def _phases(self, lag: int) -> Tensor:
+        """Return exp(2πi·c·(k − lag·c)/n) along each axis, with c the origin's index."""
+        phases = torch.ones((), dtype=torch.complex128, device="cpu")
+        for n in self.mask.shape:
+            c, k = n // 2 * self.centered, torch.arange(n, dtype=torch.float64, device="cpu")
+            angles = 2 * math.pi / n * (c * (k - lag * c) % n)
+            wave = torch.complex(angles.cos(), angles.sin() * (n % 2))  # ±1 exactly, if n is even
+            phases = phases.unsqueeze(-1) * wave
+        return phases
 
     def _norm(self) -> Any:
         if self.coil_maps is None:
@@ -96,12 +130,6 @@ class Fourier(ImageOperator):
             partial(torch.fft.rfftn, dim=axes),
             partial(torch.fft.irfftn, s=size, dim=axes),
         )
-
-    def _transform(self, transform: Any, z: Tensor) -> Tensor:
-        if not self.centered:
-            return transform(z, dim=self._axes, norm="ortho")
-        z = transform(torch.fft.ifftshift(z, self._axes), dim=self._axes, norm="ortho")
-        return torch.fft.fftshift(z, self._axes)
 
     def _join(self, x: Tensor) -> Tensor:
         return torch.complex(*x.unbind(self._planes))

@@ -22,7 +22,7 @@ class Padding(NamedTuple):
         if self.boundary == "zeros":
             return torch.nn.functional.pad(x, [n for pair in self.margins[::-1] for n in pair])
         for axis, margin in self._padded_axes():
-            before, after = self._sources(x.shape[axis], margin, x.device)
+            before, after = self._margins(x.shape[axis], margin, x.device)
             x = torch.cat([x.index_select(axis, before), x, x.index_select(axis, after)], axis)
         return x
 
@@ -31,23 +31,27 @@ class Padding(NamedTuple):
             size = y.shape[axis] - sum(margin)
             head, y, tail = y.split([margin[0], size, margin[1]], axis)
             if self.boundary != "zeros":
-                before, after = self._sources(size, margin, y.device)
+                before, after = self._margins(size, margin, y.device)
                 y = y.index_add(axis, before, head).index_add_(axis, after, tail)
         return y
 
     def _padded_axes(self) -> list[tuple[int, tuple[int, int]]]:
         return [item for item in enumerate(self.margins, -len(self.margins)) if any(item[1])]
 
-    def _sources(self, size: int, margin: tuple[int, int], device: torch.device) -> list[Tensor]:
-        """Say which samples the two margins copy."""
+    def sources(self, size: int, margin: tuple[int, int], device: torch.device) -> Tensor:
+        """Say which sample each one of a padded axis copies; −1 stands for zero."""
         # Made on the device, since a copy from the host would wait for it at every product.
         index = torch.arange(-margin[0], size + margin[1], device=device)
+        if self.boundary == "zeros":
+            return index.where((index >= 0) & (index < size), -1)
         if self.boundary == "replicate":
-            index = index.clamp(0, size - 1)
-        elif self.boundary == "circular":
-            index = index % size
-        else:
-            index = torch.minimum(index % (2 * size), (-1 - index) % (2 * size))
+            return index.clamp(0, size - 1)
+        if self.boundary == "circular":
+            return index % size
+        return torch.minimum(index % (2 * size), (-1 - index) % (2 * size))
+
+    def _margins(self, size: int, margin: tuple[int, int], device: torch.device) -> list[Tensor]:
+        index = self.sources(size, margin, device)
         return [index[: margin[0]], index[margin[0] + size :]]
 
 

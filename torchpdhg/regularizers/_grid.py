@@ -1,5 +1,6 @@
 """The pixels on which a regulariser is stated."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -66,6 +67,11 @@ class Grid:
     def spacing(self) -> tuple[float, ...]:
         """The distance between samples along each spatial axis."""
         return self.gradient.spacing
+
+    @property
+    def _joint_channels(self) -> int:
+        """How many channels each norm runs over."""
+        return math.prod(self.channel_shape[len(self.channel_shape) - self._joint_axes :])
 
     @property
     def norm_axes(self) -> Shape:

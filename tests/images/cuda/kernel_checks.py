@@ -12,15 +12,15 @@ import numpy as np
 import pytest
 import torch
 import triton
+from torchpdhg._images.denoising.cuda import backend as tv_backend
+from torchpdhg._images.denoising.cuda import check
+from torchpdhg._images.denoising.cuda.backend import FusedDenoising
 from triton.runtime import interpreter
 
 from torchpdhg import Problem, denoise, solve
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._images.denoising import cuda as tv
-from torchpdhg._images.denoising.cuda import backend as tv_backend
-from torchpdhg._images.denoising.cuda import check
-from torchpdhg._images.denoising.cuda.backend import FusedDenoising
 from torchpdhg._images.denoising.rules import Sums
 from torchpdhg._solve import structure_of
 from torchpdhg._solver.iteration import TorchBackend

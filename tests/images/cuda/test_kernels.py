@@ -75,9 +75,8 @@ def ramp(*shape):
 @pytest.fixture
 def build(recorders, monkeypatch):
     """Compile what a problem's launches would, through Triton's own handling of the arguments."""
-    from triton.backends.compiler import GPUTarget
-
     from torchpdhg._images.denoising.cuda import step, sums
+    from triton.backends.compiler import GPUTarget
 
     def compile_kernels(problem, capability):
         driver = SimpleNamespace(

@@ -21,6 +21,7 @@ from torchpdhg._tensors import (
     computable,
     copy,
     gather,
+    library_of,
     like,
     tensor_like,
     to_host,
@@ -46,7 +47,7 @@ class Denoising(DenoisingRules):
     @cached_property
     def value_range(self) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
         rows = computable(self._rows(self.data))
-        library = torch if isinstance(rows, Tensor) else np
+        library = library_of(rows)
         lowest, highest = library.amin(rows, 1), library.amax(rows, 1)
         return self._within_bounds(to_host(lowest)), self._within_bounds(to_host(highest))
 

@@ -17,7 +17,7 @@ from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._images.gradient.adjoint import Adjoint
 from torchpdhg._images.gradient.linearisation import Linearisation
 from torchpdhg._images.gradient.record import Record
-from torchpdhg._images.selection import for_adjoint, solvable, structure_for
+from torchpdhg._images.selection import accelerate, solvable, structure_for
 from torchpdhg._images.task import Task
 from torchpdhg._solver.loop import Loop
 from torchpdhg._solver.options import Options
@@ -98,7 +98,7 @@ def solve_adjoint(
     backend = "torch" if options.backend == "torch" else "auto"
     options = Options(tol=tol and accuracy, stop="kkt", max_iter=limit, backend=backend)
     with solving_context(cotangent.device):
-        loop = Loop(Adjoint(around, cotangent, for_adjoint, (first, first * growth)), options)
+        loop = Loop(Adjoint(around, cotangent, accelerate, (first, first * growth)), options)
         for iterations in loop:
             loop.monitor.finish(Status.STOPPED, iterations >= limits)
         result = loop.result()

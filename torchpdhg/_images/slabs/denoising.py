@@ -9,7 +9,7 @@ from torchpdhg._core.structure import Accelerator
 from torchpdhg._images.denoising.in_memory import Denoising
 from torchpdhg._images.denoising.rules import COARSEST_ROUNDING, DenoisingRules, Sums, Weights
 from torchpdhg._images.problem import ImageProblem
-from torchpdhg._images.selection import for_denoising
+from torchpdhg._images.selection import accelerate
 from torchpdhg._images.slabs.slab import Slab
 from torchpdhg._images.slabs.volume import localise
 
@@ -39,7 +39,7 @@ class SlabDenoising(DenoisingRules):
 
     def window(self, low: int, high: int) -> Denoising:
         """Return the slices [low, high) as a problem of their own, with the whole's range."""
-        window = Denoising(ImageProblem(self.slab.task(low, high)), for_denoising)
+        window = Denoising(ImageProblem(self.slab.task(low, high)), accelerate)
         window.value_range = self.value_range
         return window
 

@@ -18,7 +18,7 @@ from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.certificate import Restoration
 from torchpdhg._images.restoration.steps import BlockScales, ImageScale, scale_of
 from torchpdhg._images.restoration.sums import Checked
-from torchpdhg._images.selection import for_restoration
+from torchpdhg._images.selection import accelerate
 from torchpdhg._images.slabs.slab import Slab
 from torchpdhg._images.slabs.tgv_bound import lower_bound
 from torchpdhg._tensors import widest_dtype
@@ -109,7 +109,7 @@ class SlabTGV(Restoration):
 
 class _Window(Restoration):
     def __init__(self, problem: ImageProblem, scales: BlockScales) -> None:
-        super().__init__(problem, for_restoration, proves=False)
+        super().__init__(problem, accelerate, proves=False)
         self._scales = scales
 
     def sums(self, point: Point, steps: Steps) -> Tensor:

@@ -1,6 +1,1 @@
-"""The one CPU sweep, which runs the iterations of every built-in model, and the sums of its checks.
-
-Images have the axes (sample, set, channel, slice, row, column), and the variables x and y have
-their planes after the channel. The channels of a set share each norm. A picture is a stack of
-slices of one row each, and a signal is a single row.
-"""
+"""The one CPU sweep, which takes the formulas of `kernels` through an image, row by row."""

@@ -1,4 +1,4 @@
-"""States a problem for the kernels, and shares its slices out among threads."""
+"""Shares the slices of a problem out among threads."""
 
 import math
 import operator
@@ -10,28 +10,17 @@ import numpy as np
 from torch import Tensor
 
 from torchpdhg._core.backend import Block
-from torchpdhg._core.state import Point, Steps
-from torchpdhg._images.kernel_weight import KernelWeight
+from torchpdhg._core.state import Point
+from torchpdhg._images.kernels.arguments import Coupling, Model, Pair, StepSizes
+from torchpdhg._images.kernels.launcher import Launcher
 from torchpdhg._images.problem import ImageProblem
-from torchpdhg._images.sweep.arguments import (
-    Channels,
-    Coupling,
-    DataTerm,
-    Model,
-    Pair,
-    Schedule,
-    StepSizes,
-    Weight,
-    Workspace,
-)
-from torchpdhg._images.sweep.fidelities import FIDELITIES
+from torchpdhg._images.sweep.arguments import Schedule, Workspace
 from torchpdhg._images.sweep.order import copy_halos, sweep
-from torchpdhg._images.sweep.regularizers import AXES, REGULARIZERS
 from torchpdhg._images.sweep.sums import measure, reduced
 from torchpdhg._llvm.kernel import Packed, Stage
 from torchpdhg._llvm.stages import run, threads_for
 from torchpdhg._llvm.target import cache_bytes, padded
-from torchpdhg._tensors import NUMPY_DTYPES, Parameter, aligned_zeros
+from torchpdhg._tensors import aligned_zeros
 
 # Work is counted in updates of one entry of x.
 _WORK_PER_CALL = 2**28  # Python sees Ctrl-C only between calls.
@@ -45,65 +34,18 @@ _SMALL_BYTES = 6_000_000
 _packed = cache(Packed)
 
 
-def knows(problem: ImageProblem) -> bool:
-    """Say whether the kernels were written for a problem's fidelity and regulariser."""
-    first, *others = problem.terms
-    is_known = type(first.regularizer) in REGULARIZERS and type(problem.task.fidelity) in FIDELITIES
-    return is_known and not others
+class Sweep(Launcher):
+    """Gives the same bits on any number of threads."""
 
-
-class Sweep:
-    """Gives the same bits on any number of threads. It takes the fidelity only in denoising.
-
-    Attributes:
-        model: What the kernels are given. It may be replaced until one has run.
-    """
+    name = "numba"
 
     def __init__(self, problem: ImageProblem) -> None:
-        task, grid, regularizer = problem.task, problem.task.grid, problem.terms[0].regularizer
-        self._problem, self._dtype = problem, NUMPY_DTYPES[problem.dtype]
-        sizes = dict(zip(AXES[grid.spatial_dims], grid.spatial_shape, strict=True))
-        self._volume = tuple(sizes.get(axis, 1) for axis in range(3))
-        channels = math.prod(grid.shape[1 + grid.norm_axes[0] : -grid.spatial_dims])
-        self._sets = math.prod(grid.channel_shape) // channels
-        term = None
-        if task.operator is None:
-            fidelity = FIDELITIES[type(task.fidelity)](task.fidelity)
-            term = DataTerm(fidelity, self.image(problem.data), self._weight(problem.lam))
-        box = task.bounds
-        self.model = Model(
-            Channels(channels),
-            REGULARIZERS[type(regularizer)](regularizer, grid.spacing),
-            self._weight(problem.kernel_weight),
-            term,
-            (float(self._dtype(box.lower)), float(self._dtype(box.upper))) if box else None,
-        )
+        super().__init__(problem)
         self._last_workspace: tuple[Any, Packed[Workspace]] | None = None
         self._last_point: tuple[Point, Packed[Pair]] | None = None
 
-    def image(self, tensor: Tensor | None) -> Any:
-        if tensor is None:
-            return None
-        return tensor.view(self._problem._batch.size, self._sets, -1, *self._volume).numpy()
-
-    def planes(self, tensor: Tensor) -> Tensor:
-        """View x, or the regulariser's y, with the kernels' axes."""
-        head = self._problem._batch.size, self._sets, self.model.channels.count
-        return tensor.view(*head, -1, *self._volume)
-
-    def step_sizes(
-        self, steps: Steps, active: np.ndarray, primal: Parameter = 1.0, dual: Parameter = 1.0
-    ) -> StepSizes:
-        """`primal` and `dual` multiply the steps, and may have a number for each plane."""
-        penalty = self.model.penalty
-        scales = (
-            tuple(scale.flatten().tolist())
-            if isinstance(scale, Tensor)
-            else (float(scale),) * count
-            for scale, count in ((primal, penalty.sources), (dual, penalty.targets))
-        )
-        tau, sigma = (np.ascontiguousarray(step, float) for step in (steps.tau, steps.sigma))
-        return StepSizes(np.flatnonzero(active), tau, sigma, *scales)
+    def array(self, values: Tensor | np.ndarray) -> np.ndarray:
+        return values.numpy() if isinstance(values, Tensor) else values
 
     def threads(self, samples: int, work: float) -> int:
         """Return how many threads repay their start, if each entry takes so many updates."""
@@ -113,7 +55,6 @@ class Sweep:
         return min(threads_for(entries * math.prod(self._volume) * work), bands)
 
     def advance(self, z: Point, block: Block, sizes: StepSizes, model: Model | None = None) -> None:
-        """Run a block of iterations that needs no other stages."""
         total, images = len(block.relaxation), len(sizes.samples) * self._sets
         if not images:
             return
@@ -144,7 +85,7 @@ class Sweep:
         """Return what runs so many of a block's iterations in each round."""
         is_cut = len(sizes.samples) * self._sets % parts > 0
         work = self._workspace(parts, min(per_round, self._depth), per_round * is_cut)
-        anchor, mean = (point and self._pair(point) for point in (block.anchor, block.mean))
+        anchor, mean = (point and self.pair(point) for point in (block.anchor, block.mean))
         pair, age = self._state(z), np.ascontiguousarray(block.age, np.int64)
         schedule = Schedule(np.ascontiguousarray(block.relaxation), per_round, age, anchor, mean)
         copies = zip(pair.value, work.value.halo, strict=True) if is_cut else ()
@@ -161,7 +102,6 @@ class Sweep:
         limits: Sequence[np.ndarray] | None,
         coupling: Coupling = Coupling(),  # noqa: B008
     ) -> np.ndarray:
-        """Return a row of `columns` for each sample."""
         table = np.zeros((len(sizes.tau), self._sets, self._volume[0], len(columns)))
         ends = limits and tuple(np.ascontiguousarray(end, float) for end in limits)
         stage = measure(
@@ -215,17 +155,7 @@ class Sweep:
             self._last_workspace = (parts, depth, halo), Packed(work)
         return self._last_workspace[1]
 
-    def _weight(self, weight: KernelWeight) -> Weight:
-        return Weight(weight.scale, self.image(weight.map))
-
     def _state(self, z: Point) -> Packed[Pair]:
         if self._last_point is None or not all(map(operator.is_, z, self._last_point[0])):
-            self._last_point = z, Packed(self._pair(z))
+            self._last_point = z, Packed(self.pair(z))
         return self._last_point[1]
-
-    def _pair(self, point: Point) -> Pair:
-        """View x, and the regulariser's part of y, which comes last."""
-        size, channels = self._problem._batch.size, self.model.channels.count
-        shape = (self._sets, channels, self.model.penalty.targets, *self._volume)
-        y = point.y.view(size, -1)[:, -math.prod(shape) :]
-        return Pair(self.planes(point.x).numpy(), y.unflatten(1, shape).numpy())

@@ -9,16 +9,18 @@ copies, one slice fewer at each iteration, and so gives the bits of an undivided
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from torchpdhg._images.sweep.arguments import Coupling, Model, Pair, Schedule, StepSizes, Workspace
-from torchpdhg._images.sweep.pixels import Pixels, Place
-from torchpdhg._images.sweep.regularizers import ROW, SLICE
+from torchpdhg._images.kernels.arguments import Coupling, Model, Pair, StepSizes
+from torchpdhg._images.kernels.regularizers import ROW, SLICE
+from torchpdhg._images.sweep.arguments import Schedule, Workspace
+from torchpdhg._images.sweep.pixels import Place, RowPixels
 from torchpdhg._images.sweep.row import Row
 from torchpdhg._llvm.arrays import Array, chunks
 from torchpdhg._llvm.control import span, when
 from torchpdhg._llvm.kernel import Turn, kernel
 from torchpdhg._llvm.stages import share
 from torchpdhg._llvm.target import lanes
-from torchpdhg._llvm.values import constant, maximum, minimum, where
+from torchpdhg._llvm.values import constant
+from torchpdhg._tracing.symbols import maximum, minimum, where
 
 
 class Band(NamedTuple):
@@ -85,10 +87,10 @@ def sweep(
                             lines = _lagging(top, work.strip, level, rows) if is_volume else [0]
                             for line in lines:
                                 place = Place(band.sample, band.set, index, line)
-                                pixels, y = _locate(model, z, steps, work, turn.part, band, place)
+                                pixels = _locate(model, z, steps, work, turn.part, band, place)
                                 behind = _behind(pixels, work, turn.part, level)
                                 own, iteration = band.owns(index), done + level
-                                Row(pixels, y, behind, own, coupling, schedule, iteration).update()
+                                Row(pixels, behind, own, coupling, schedule, iteration).update()
 
 
 def _lagging(top: Any, strip: Any, level: Any, rows: Any) -> Iterator[Any]:
@@ -98,7 +100,7 @@ def _lagging(top: Any, strip: Any, level: Any, rows: Any) -> Iterator[Any]:
 
 def _locate(
     model: Model, z: Pair, steps: StepSizes, work: Workspace, part: Any, band: Band, place: Place
-) -> tuple[Pixels, Array]:
+) -> RowPixels:
     """Find a row of x with its neighbours, and the row of y, in the image or in the halo."""
 
     def row(which: int, at: Place) -> Array:
@@ -111,10 +113,11 @@ def _locate(
         row(0, place._replace(slice=place.slice + has_next[SLICE])),
         row(0, place._replace(row=place.row + has_next[ROW])),
     ]
-    return Pixels(model, steps, place, row(0, place), ahead, has_next, z.x.dtype), row(1, place)
+    rows = Pair(row(0, place), row(1, place))
+    return RowPixels(model, steps, place, rows, ahead, has_next, z.x.dtype)
 
 
-def _behind(pixels: Pixels, work: Workspace, part: Any, level: Any) -> list[Array]:
+def _behind(pixels: RowPixels, work: Workspace, part: Any, level: Any) -> list[Array]:
     """Return this iteration's rows of 2ŷ − y before a place, which are zero at the image's edge."""
     place, penalty = pixels.place, pixels.model.penalty
     found = [work.above[part, level, place.row], work.before[part, level, place.slice]]

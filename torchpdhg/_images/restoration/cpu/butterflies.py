@@ -16,7 +16,7 @@ import numpy as np
 from torchpdhg._llvm.arrays import Array, Chunk
 from torchpdhg._llvm.control import span, when
 from torchpdhg._llvm.target import lanes
-from torchpdhg._llvm.values import where
+from torchpdhg._tracing.symbols import where
 
 _RADICES = 4, 2, 3, 5
 

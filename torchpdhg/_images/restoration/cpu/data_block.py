@@ -8,33 +8,24 @@ from torch import Tensor
 
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
+from torchpdhg._images.kernels.arguments import DataTerm
+from torchpdhg._images.kernels.sums import add_entries
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.cpu.layout import planes_of
 from torchpdhg._images.restoration.cpu.operators import FusedOperator
 from torchpdhg._images.restoration.steps import BlockScales
-from torchpdhg._images.restoration.sums import TermSums
-from torchpdhg._images.sweep.arguments import DataTerm, Weight
-from torchpdhg._images.sweep.fidelities import FIDELITIES
 from torchpdhg._images.sweep.sums import Totals, reduced
 from torchpdhg._llvm.arrays import Array, Chunk, chunks
 from torchpdhg._llvm.control import span
 from torchpdhg._llvm.kernel import Stage, Turn, kernel
 from torchpdhg._llvm.stages import run_all, share
 from torchpdhg._llvm.target import lanes
-from torchpdhg._llvm.values import Value, constant, maximum, minimum, tiny, where
+from torchpdhg._llvm.values import Value, constant
 from torchpdhg._tensors import NUMPY_DTYPES, zeros
-from torchpdhg.functions._numerics import rounding
+from torchpdhg._tracing.symbols import minimum
 from torchpdhg.operators import LinearOperator
 
-_COLUMNS = (*TermSums._fields, "reach", "shortfall", "largest")
 _RUN = 4096  # entries that are summed together, whichever thread has them
-
-
-def data_term_of(problem: ImageProblem) -> DataTerm:
-    """Return the fidelity, with one row of entries for each sample."""
-    fidelity, (scale, weight_map) = problem.task.fidelity, problem.lam
-    weight = Weight(scale, None if weight_map is None else rows_of(weight_map, problem))
-    return DataTerm(FIDELITIES[type(fidelity)](fidelity), rows_of(problem.data, problem), weight)
 
 
 def rows_of(tensor: Tensor, problem: ImageProblem) -> np.ndarray:
@@ -62,21 +53,14 @@ class DataBlock:
         ascent = _ascend(*self._arguments(z.y, block.steps, samples), block.relaxation)
         return [*forward, ascent, *backward]
 
-    def sums(self, point: Point, steps: Steps, samples: np.ndarray, parts: int) -> TermSums:
+    def sums(
+        self, point: Point, steps: Steps, samples: np.ndarray, parts: int, columns: tuple[str, ...]
+    ) -> np.ndarray:
         forward, backward = self._products(point.x, samples, parts)
-        y = self._problem.duals(point.y)[0]
-        table = np.zeros((steps.batch.size, -(-self._term.data.shape[1] // _RUN), len(_COLUMNS)))
-        run_all(
-            [*forward, _measure(*self._arguments(point.y, steps, samples), table), *backward], parts
-        )
-        *sums, reach, shortfall, largest = reduced(table, _COLUMNS).T
-        value, conjugate, coupling, residual, Ax_size, y_size = sums
-        conjugate = np.where(reach > 1 + rounding(y), np.inf, conjugate)
-        conjugate = np.where(shortfall > rounding(y) * largest, np.nan, conjugate)
-        scale = self._scales(steps).dual[0]
-        return TermSums(
-            value, conjugate, coupling, residual * scale, Ax_size * scale, y_size / scale
-        )
+        table = np.zeros((steps.batch.size, -(-self._term.data.shape[1] // _RUN), len(columns)))
+        measure = _measure(*self._arguments(point.y, steps, samples), columns, table)
+        run_all([*forward, measure, *backward], parts)
+        return reduced(table, columns)
 
     def _products(self, x: Tensor, samples: np.ndarray, parts: int) -> list[list[Any]]:
         """Return what sets `_fit` to Kx, and what sets the gradient to Kᵀ`_fit`."""
@@ -133,29 +117,20 @@ def _ascend(
 
 @kernel
 def _measure(
-    turn: Turn, term: DataTerm, samples: Array, sigmas: Array, y: Array, fit: Array, table: Array
+    turn: Turn,
+    term: DataTerm,
+    samples: Array,
+    sigmas: Array,
+    y: Array,
+    fit: Array,
+    columns: tuple[str, ...],
+    table: Array,
 ) -> None:
-    """Write the unscaled `_COLUMNS` of each run, and copy y into `fit`."""
-    fidelity = term.fidelity
+    """Write the sums of each run, and copy y into `fit`."""
     for sample, number in _runs(turn, samples, y):
-        sigma, totals = sigmas[sample], Totals(_COLUMNS)
+        sigma, totals = sigmas[sample], Totals(columns)
         for at, data, weight in _entries(term, sample, number, np.float64):
-            dual, image = (array[sample, at].to(np.float64) for array in (y, fit))
-            slope, misfit = dual / maximum(weight, tiny(dual)), where(weight > 0, image - data, 0)
-            move = (dual - fidelity.conjugate_prox(dual, image, data, weight, sigma)) * (1 / sigma)
-            # Kx is in the fidelity's domain only in the limit, or up to rounding.
-            feasible = fidelity.feasible(fit[sample, at]).to(np.float64)
-            totals.add(
-                at,
-                shortfall=where(weight > 0, feasible - image, 0),
-                largest=image,
-                value=weight * fidelity.value(feasible, data),
-                conjugate=where(weight > 0, weight * fidelity.conjugate(slope, data), 0),
-                coupling=dual * image,
-                residual=move * move,
-                Ax_size=misfit * misfit,
-                y_size=dual * dual,
-                reach=where(weight > 0, fidelity.excess(slope), abs(slope)),
-            )
+            dual = y[sample, at]
+            add_entries(totals, term.fidelity, (dual, fit[sample, at], data, weight), sigma, at)
             fit[sample, at] = dual
         totals.write(table[sample, number])

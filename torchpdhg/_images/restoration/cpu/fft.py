@@ -18,7 +18,8 @@ from torchpdhg._llvm.arrays import Array, Chunk
 from torchpdhg._llvm.control import span, when
 from torchpdhg._llvm.kernel import Turn, kernel
 from torchpdhg._llvm.target import lanes
-from torchpdhg._llvm.values import Value, constant, maximum, minimum, shuffle, where
+from torchpdhg._llvm.values import Value, constant, shuffle
+from torchpdhg._tracing.symbols import maximum, minimum, where
 
 
 class Pass(NamedTuple):

@@ -11,56 +11,50 @@ from torch import Tensor
 
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._images.least_squares import LeastSquares
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.cpu.data_block import DataBlock
 from torchpdhg._images.restoration.cpu.layout import planes_of
 from torchpdhg._images.restoration.cpu.least_squares import FusedLeastSquares, fuse_least_squares
 from torchpdhg._images.restoration.cpu.operators import fuse_operator
+from torchpdhg._images.restoration.cpu.transforms import FusedTransforms
+from torchpdhg._images.restoration.iteration import Iteration
 from torchpdhg._images.restoration.steps import BlockScales
-from torchpdhg._images.sweep.arguments import Coupling, DataTerm, StepSizes
 from torchpdhg._images.sweep.launch import Sweep
 from torchpdhg._llvm.kernel import Stage
 from torchpdhg._llvm.stages import run_all
-from torchpdhg._tensors import zeros
 
-WORK = 8  # of an iteration or a check, in updates of the sweep
+_WORK = 8  # of an iteration or a check, in updates of the sweep
 _ENTRIES_PER_CALL = 2**25  # Python sees Ctrl-C only between calls.
 
 
-class FusedIteration:
-    """Runs a problem, or with the given parts in place of its own, its linearisation.
+class SweepIteration(Iteration):
+    launcher = Sweep
+    kernels: Sweep
 
-    Args:
-        data: The function of Kx, as a block or as a filter.
-    """
+    def __init__(self, problem: ImageProblem, scales: Callable[[Steps], BlockScales]) -> None:
+        super().__init__(problem, scales)
+        self.K, self.filter = fuse_operator(self.K), self.filter and fuse_least_squares(self.filter)
+        term = self.data_term
+        self._data_block = term and DataBlock(problem, term, scales, self.K, self.image)
 
-    def __init__(
-        self,
-        problem: ImageProblem,
-        sweep: Sweep,
-        scales: Callable[[Steps], BlockScales],
-        data: DataTerm | LeastSquares | None,
-    ) -> None:
-        self._problem, self._batch, self._scales = problem, problem._batch, scales
-        self.sweep, self.K = sweep, fuse_operator(problem.K)
-        self.coupling, self.data_block, self.filter = Coupling(), None, None
-        if data is not None:
-            self.image = zeros(problem.task.image_shape, problem.dtype, problem.device)
-        if isinstance(data, LeastSquares):
-            self.filter = fuse_least_squares(data)
-            self.coupling = Coupling(moved=sweep.image(self.image))
-        elif data is not None:
-            self.data_block = DataBlock(problem, data, scales, self.K, self.image)
-            self.coupling = Coupling(gradient=sweep.image(self.image))
+    def transforms(self) -> FusedTransforms:
+        return FusedTransforms(self.K)
+
+    def data_sums(
+        self, point: Point, steps: Steps, active: np.ndarray, columns: tuple[str, ...]
+    ) -> np.ndarray:
+        assert self._data_block is not None
+        samples = np.flatnonzero(active)
+        parts = self.kernels.threads(len(samples), _WORK)
+        return self._data_block.sums(point, steps, samples, parts, columns)
 
     def advance(self, z: Point, block: Block) -> None:
-        sizes, sweep = self.step_sizes(block.steps, block.active), self.sweep
-        if not (self.data_block or self.filter):
+        sizes, sweep = self.step_sizes(block.steps, block.active), self.kernels
+        if not (self._data_block or self.filter):
             sweep.advance(z, block, sizes)
             return
-        parts = sweep.threads(len(sizes.samples), WORK * len(block.relaxation))
-        stages = self.data_block.stages(z, block, parts) if self.data_block else []
+        parts = sweep.threads(len(sizes.samples), _WORK * len(block.relaxation))
+        stages = self._data_block.stages(z, block, parts) if self._data_block else []
         stages += sweep.stages(
             z, replace(block, anchor=None, mean=None), sizes, self.coupling, parts
         )
@@ -89,10 +83,6 @@ class FusedIteration:
             return [*fused.stages(block.relaxation, samples, *planes, parts)]
         solve, factors = f.filter(tau), iter(block.relaxation)
         return [lambda: self._blend(image, solve(moved), block.active * next(factors))]
-
-    def step_sizes(self, steps: Steps, active: np.ndarray) -> StepSizes:
-        scales = self._scales(steps)
-        return self.sweep.step_sizes(steps, active, scales.primal, scales.dual[-1])
 
     def _blend(self, part: Tensor, goal: Tensor, share: np.ndarray) -> None:
         part.lerp_(goal, self._batch.spread(share, part))

@@ -14,8 +14,9 @@ from torchpdhg._llvm.arrays import Array, Chunk, chunks
 from torchpdhg._llvm.control import Variable, span, when
 from torchpdhg._llvm.kernel import Stage, Turn, kernel
 from torchpdhg._llvm.target import lanes
-from torchpdhg._llvm.values import constant, maximum
+from torchpdhg._llvm.values import constant
 from torchpdhg._tensors import aligned_zeros
+from torchpdhg._tracing.symbols import maximum
 
 _SUMS = 8  # vectors at once, which hides the latency of a multiply-add
 _APART = 16  # entries, so that two threads' tables share no cache line

@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 from torchpdhg import regularizers
-from torchpdhg._llvm.values import Value, minimum
+from torchpdhg._tracing.symbols import Symbol, minimum
 
 SLICE, ROW, COLUMN = range(3)
 AXES = {1: (COLUMN,), 2: (SLICE, COLUMN), 3: (SLICE, ROW, COLUMN)}
@@ -29,14 +29,14 @@ class Link:
 class Norm(NamedTuple):
     """t ↦ t."""
 
-    def value(self, length: Value) -> Value:
+    def value(self, length: Symbol) -> Symbol:
         return length
 
-    def conjugate(self, square: Value) -> Any:
+    def conjugate(self, square: Symbol) -> Any:
         """Return the conjugate at a slope of that squared length, which is at most one."""
         return 0.0
 
-    def knee(self, weight: Value, sigma: Any) -> Value:
+    def knee(self, weight: Symbol, sigma: Any) -> Symbol:
         """Return k such that the prox of σ(weight·norm)* is u·weight/max(|u|, k)."""
         return weight
 
@@ -46,14 +46,14 @@ class HuberNorm(NamedTuple):
 
     delta: Any
 
-    def value(self, length: Value) -> Value:
+    def value(self, length: Symbol) -> Symbol:
         inner = minimum(self.delta, length)
         return inner * inner * (0.5 / self.delta) + (length - inner)
 
-    def conjugate(self, square: Value) -> Any:
+    def conjugate(self, square: Symbol) -> Any:
         return self.delta / 2 * square
 
-    def knee(self, weight: Value, sigma: Any) -> Value:
+    def knee(self, weight: Symbol, sigma: Any) -> Symbol:
         return weight + sigma * self.delta
 
 

@@ -1,4 +1,4 @@
-"""The fused CPU back end for an adjoint problem, which is the iteration of a quadratic model."""
+"""The fused back end for an adjoint problem, which is the iteration of a quadratic model."""
 
 from dataclasses import replace
 
@@ -12,31 +12,22 @@ from torchpdhg._images.fidelities import L2Fidelity
 from torchpdhg._images.gradient.adjoint import Adjoint
 from torchpdhg._images.gradient.hessians import data_curvature, edges, image_curvature
 from torchpdhg._images.kernel_weight import as_kernel_weight
+from torchpdhg._images.kernels.arguments import DataTerm, Model, Tangent
+from torchpdhg._images.kernels.fidelities import L2
+from torchpdhg._images.kernels.launcher import Launcher
 from torchpdhg._images.problem import ImageProblem
-from torchpdhg._images.restoration.cpu.data_block import data_term_of
-from torchpdhg._images.restoration.cpu.iteration import FusedIteration
-from torchpdhg._images.sweep.arguments import DataTerm, Model, Tangent, Weight
-from torchpdhg._images.sweep.fidelities import L2
-from torchpdhg._images.sweep.launch import Sweep, knows
+from torchpdhg._images.restoration.iteration import Iteration
 from torchpdhg._solver.iteration import TorchBackend
-from torchpdhg._tensors import computable, contiguous, zeros
-
-
-def accelerate(structure: Adjoint) -> TorchBackend | None:
-    return FusedAdjoint(structure) if knows(structure.around.problem) else None
+from torchpdhg._tensors import as_tensor, computable, contiguous, zeros
 
 
 class FusedAdjoint(TorchBackend):
-    name = "numba"
-
-    def __init__(self, structure: Adjoint) -> None:
+    def __init__(self, structure: Adjoint, iteration: type[Iteration]) -> None:
         super().__init__(structure)
-        self._adjoint, around = structure, structure.around
+        self.name, self._adjoint = iteration.launcher.name, structure
         quadratic = self._quadratic_problem()
-        sweep = Sweep(quadratic)
-        sweep.model = self._linearised(sweep, quadratic)
-        data = data_term_of(quadratic) if quadratic.is_split else quadratic.filter
-        self._iteration = FusedIteration(quadratic, sweep, lambda _: around.scales, data)
+        self._iteration = iteration(quadratic, lambda _: structure.around.scales)
+        self._iteration.kernels.model = self._linearised(self._iteration.kernels, quadratic)
         self._spare: Point | None = None
 
     def advance(self, z: Point, block: Block) -> None:
@@ -47,7 +38,9 @@ class FusedAdjoint(TorchBackend):
         size = self.batch.size
         if (moved := self._spare) is None:  # At the start, the residual is one by definition.
             first = self._adjoint.size * steps.tau**2
-            return torch.from_numpy(np.column_stack([first, np.zeros(size)]))
+            return as_tensor(
+                self._iteration.kernels.array(np.column_stack([first, np.zeros(size)]))
+            )
         for target, source in zip(moved, point, strict=True):
             computable(target)[...] = computable(source)
         self._iteration.advance(moved, Block(steps, active, np.ones(1), np.zeros(size, int)))
@@ -67,18 +60,17 @@ class FusedAdjoint(TorchBackend):
             replace(task, data=data, fidelity=fidelity, lam=lam, mask=mask, weight=1.0)
         )
 
-    def _linearised(self, sweep: Sweep, quadratic: ImageProblem) -> Model:
-        around, model, dtype = self._adjoint.around, sweep.model, self.problem.dtype
+    def _linearised(self, kernels: Launcher, quadratic: ImageProblem) -> Model:
+        around, model, dtype = self._adjoint.around, kernels.model, self.problem.dtype
         if quadratic.is_split and model.bounds:
             shape = quadratic.task.image_shape
-            scale, pinned = as_kernel_weight(image_curvature(around), shape, quadratic)
-            origin = sweep.image(zeros(shape, dtype, quadratic.device))
-            model = model._replace(
-                data_term=DataTerm(L2(), origin, Weight(scale, sweep.image(pinned)))
-            )
+            pinned = kernels.weight(as_kernel_weight(image_curvature(around), shape, quadratic))
+            origin = kernels.image(zeros(shape, dtype, quadratic.device))
+            model = model._replace(data_term=DataTerm(L2(), origin, pinned))
         groups, delta = model.penalty.groups, getattr(model.penalty.norm, "delta", 0.0)
         normal, curvature = (contiguous(part, dtype) for part in edges(around, groups, delta))
-        normal = sweep.planes(normal)
+        normal = kernels.planes(normal)
         curvature = curvature.view(*normal.shape[:2], 1, len(groups), *normal.shape[-3:])
-        tilt = sweep.image(contiguous(quadratic.variable.image(self._adjoint.cotangent), dtype))
-        return model._replace(bounds=None, tangent=Tangent(normal.numpy(), curvature.numpy(), tilt))
+        tilt = kernels.image(contiguous(quadratic.variable.image(self._adjoint.cotangent), dtype))
+        tangent = Tangent(kernels.array(normal), kernels.array(curvature), tilt)
+        return model._replace(bounds=None, tangent=tangent)

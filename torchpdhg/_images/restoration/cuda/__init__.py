@@ -1,0 +1,1 @@
+"""The CUDA kernels that surround the tile kernel in a restoration."""

@@ -1,0 +1,1 @@
+"""The one CUDA kernel, which applies the formulas of `kernels` to an image, tile by tile."""
