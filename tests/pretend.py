@@ -8,6 +8,7 @@ would make the host wait is recorded.
 import contextlib
 import os
 import traceback
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -18,6 +19,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from torchpdhg._llvm import target
+from torchpdhg._triton import kernel
 
 # Their results, or the sizes of those, depend on the values.
 READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "equal", "allclose"}
@@ -37,6 +39,22 @@ class PretendDevice(TorchFunctionMode):
         super().__init__()
         self.device, self.waits, self.uploads = torch.device(kind, 0), [], 0
         self._arriving = []  # copies to the host, which hold NaN until the next wait
+
+    def __enter__(self):
+        self._kernels = mock.patch.object(kernel, "launch", partial(self._launch, kernel.launch))
+        self._kernels.start()
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self._kernels.stop()
+        return super().__exit__(*error)
+
+    def _launch(self, launch, *arguments):
+        """Triton's interpreter runs the kernel, on tensors that must all be on the device."""
+        if not all(is_marked(tensor) for tensor in arguments if isinstance(tensor, Tensor)):
+            raise ValueError("a kernel was given a CPU tensor")
+        with torch._C.DisableTorchFunction():
+            launch(*arguments)
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), func.__name__
