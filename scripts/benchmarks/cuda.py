@@ -1,4 +1,4 @@
-"""Denoising on a GPU: the fused kernels beside plain torch there, and beside the CPU."""
+"""On a GPU, whole solves beside plain torch there, and beside the CPU."""
 
 from collections.abc import Iterator
 

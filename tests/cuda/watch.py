@@ -7,15 +7,17 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
 from torchpdhg._core.backend import Block
-from torchpdhg._core.state import Steps
+from torchpdhg._solver.comparison import trial_steps
 from torchpdhg._triton import kernel
 
 DEVICE = torch.device("cuda:0" if torch.cuda.is_available() else "cpu")
+interpreted_only = pytest.mark.skipif(DEVICE.type == "cuda", reason="it needs the interpreter")
 ALLOCATIONS = ("empty", "new_empty", "_unsafe_view")  # These launch nothing, nor does a view.
 
 
@@ -71,7 +73,7 @@ class _Operations(TorchDispatchMode):
 
 @contextmanager
 def watching():
-    """Yield a list that gains a `Launch` for each kernel, and an `Operation` for each of torch's."""
+    """Yield a list that gains a `Launch` for each kernel, and an `Operation` for torch's."""
     from triton.runtime.interpreter import InterpreterBuilder
 
     log = []
@@ -105,8 +107,7 @@ def watching():
 def one_iteration(structure, backend, anchored=False):
     """Return how many operations, and how many bytes, each further iteration adds to a block."""
     size, z = structure.batch.size, structure.start()
-    scaling = structure.tuning(precondition=True).scaling
-    steps = Steps(structure.batch, np.full(size, 0.1), np.full(size, 0.1), *(scaling or ())[:2])
+    steps = trial_steps(structure)
     anchor, logs = z.copy() if anchored else None, []
     for length in 1, 1, 3:  # The first block fills the caches.
         block = Block(steps, np.ones(size, bool), np.full(length, 1.5), np.zeros(size, int), anchor)

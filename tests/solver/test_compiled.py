@@ -1,13 +1,12 @@
 """`backend="compile"`, against the plain iteration."""
 
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
 
 from torchpdhg import Problem, functions, operators, problems, solve
 from torchpdhg._solver import compiled
-from torchpdhg._solver.iteration import update
 
 IMAGES = torch.rand(2, 9, 11, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
@@ -33,8 +32,8 @@ def graphs(monkeypatch):
     """Trace as usual, but run each graph as it is, which needs no C++ compiler."""
     found = []
     torch.compiler.reset()
-    traced = torch.compile(update, backend=lambda graph, _: found.append(graph) or graph)
-    monkeypatch.setattr(compiled, "_compiled_update", lambda: traced)
+    trace = partial(torch.compile, backend=lambda graph, _: found.append(graph) or graph)
+    monkeypatch.setattr(compiled, "_compiled", cache(trace))
     return found
 
 
@@ -53,9 +52,10 @@ def test_it_gives_the_plain_iterates(graphs, problem, method):
     assert graphs
     assert found.backend == "compile"
     torch.testing.assert_close((found.x, found.y), (expected.x, expected.y))
+    torch.testing.assert_close(found.history.objective, expected.history.objective)
 
 
 def test_other_steps_and_other_data_need_no_new_compilation(graphs):
     for image, tau in zip(IMAGES[[0, 1, 0]], (None, 0.1, 0.02), strict=True):
         solve(own(image), tau=tau, backend="compile", tol=0, max_iter=60)
-    assert len(graphs) == 1
+    assert len(graphs) == 2  # the iteration and the check

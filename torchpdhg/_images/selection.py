@@ -15,7 +15,7 @@ from torchpdhg._images.restoration.fused import FusedRestoration
 from torchpdhg._images.restoration.iteration import Iteration
 from torchpdhg._images.task import Task
 from torchpdhg._images.trial import image_problem, kind_of, trial_structure
-from torchpdhg._solver.comparison import find_differences
+from torchpdhg._solver.comparison import find_differences, trial_steps
 from torchpdhg._triton.check import passes
 from torchpdhg.functions import Box
 
@@ -52,8 +52,8 @@ def accelerate(structure: Denoising | Restoration | Adjoint, name: str) -> Backe
     if wants("triton", name, problem.device) and knows(problem):
 
         def check() -> list[str]:
-            trial, steps = trial_structure(structure)
-            return find_differences(fused(trial, "triton"), trial, steps)
+            trial = trial_structure(structure)
+            return find_differences(fused(trial, "triton"), trial, trial_steps(trial))
 
         if passes(kind_of(structure), problem.device, check):
             return fused(structure, "triton")

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._images.auto_weight import choose_weight, per_sample
 from torchpdhg._images.denoising.signal import has_exact_start
+from torchpdhg._images.parts import Solved, solve_in_parts
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reading import Call
 from torchpdhg._images.selection import solvable, structure_for
@@ -34,11 +36,15 @@ def build(call: Call) -> ImageProblem:
     return problem
 
 
-def solve_call(call: Call, is_reported: bool = True) -> tuple[Tensor, Result, dict[str, Any]]:
+def solve_call(call: Call, is_reported: bool = True) -> Solved:
     """Return the image in the solver's axes, the result, and what else was found out.
 
     A solve that is not reported leaves out what only its history and a gap with `tol=0` would show.
     """
+    return solve_in_parts(partial(_solve_at_once, is_reported=is_reported), call)
+
+
+def _solve_at_once(call: Call, is_reported: bool) -> Solved:
     problem, options = build(call), call.options
     proves = is_reported or options.tol > 0
     found: dict[str, Any] = dict(impulses=call.impulses)

@@ -96,10 +96,11 @@ class Task:
         far = math.sqrt(torch.finfo(self.data.dtype).max)
         return replace(self, data=self.data.where(self.mask > 0, far))
 
-    def take(self, rows: slice) -> "Task":
-        """View some of the problems along the first axis."""
-        taken = {name: t[rows] for name, t in self.tensors().items() if len(t) > 1}
-        shape = (len(self.data[rows]), *self.grid.batch_shape[1:])
+    def take(self, rows: slice, axis: int = 0) -> "Task":
+        """View some of the problems along an axis of the batch."""
+        index, old = (*(slice(None),) * axis, rows), self.grid.batch_shape
+        taken = {name: t[index] for name, t in self.tensors().items() if t.shape[axis] > 1}
+        shape = (*old[:axis], len(range(old[axis])[rows]), *old[axis + 1 :])
         grid, samples = replace(self.grid, batch_shape=shape), shape[: len(self.sample_shape)]
         return replace(self, grid=grid, sample_shape=samples, **taken)  # type: ignore[arg-type]
 

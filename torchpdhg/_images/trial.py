@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._core.state import Point, Steps
-from torchpdhg._core.structure import Structure
+from torchpdhg._core.state import Point
+from torchpdhg._core.structure import Accelerator, Structure
 from torchpdhg._images.denoising.in_memory import Denoising
 from torchpdhg._images.gradient.adjoint import Adjoint
 from torchpdhg._images.gradient.linearisation import Linearisation
@@ -25,7 +25,7 @@ from torchpdhg.regularizers import Grid
 
 _SHAPES = {1: (515,), 2: (9, 67), 3: (2, 9, 67)}  # just over one tile along each axis
 _SPACING, _BOUNDS = (1.5, 0.8, 1.1), (0.2, 0.9)
-_TAU, _SIGMA = np.array([0.1, 0.2]), np.array([0.5, 0.3])
+_STEP, _LEVELS = 0.3, (-0.13, 0.07, 0.59)
 
 
 def image_problem(structure: Denoising | Restoration | Adjoint) -> ImageProblem:
@@ -43,27 +43,29 @@ def kind_of(structure: Denoising | Restoration | Adjoint) -> Hashable:
     return _base(structure), sizes, model, maps, operator, getattr(structure, "has_gap", None)
 
 
-def trial_structure(structure: Denoising | Restoration | Adjoint) -> tuple[Structure, Steps]:
-    """Return one of two samples, and steps for it. An operator's own kernels are checked apart."""
+def trial_structure(structure: Denoising | Restoration | Adjoint) -> Structure:
+    """Return one of two samples. An operator's own kernels are checked apart."""
     problem = ImageProblem(_trial_task(image_problem(structure), structure.problem.dtype))
-    trial: Structure
-    if isinstance(structure, Adjoint):
-        shapes = problem.primal_shape, problem.dual_shape
-        solution = Point(*(_draw(shape, problem.task.data) - 0.3 for shape in shapes))
-        around = Linearisation(problem, solution, _TAU, _SIGMA)
-        trial = Adjoint(around, solution.x.flip(-1), _no_kernels, (_TAU, _TAU))
-    else:
-        trial = _base(structure)(problem, _no_kernels)
-    scaling = trial.tuning(precondition=True).scaling
-    return trial, Steps(trial.batch, _TAU, _SIGMA, *(scaling or ())[:2])
+    build = adjoint_of if isinstance(structure, Adjoint) else _base(structure)
+    return build(problem, lambda *_: None)
+
+
+def adjoint_of(problem: ImageProblem, accelerate: Accelerator) -> Adjoint:
+    """Return a backward pass around a random point.
+
+    The point takes few values, lest a pixel be so nearly flat that rounding decides whether it is.
+    """
+    rng, steps = np.random.default_rng(0), np.full(problem._batch.size, _STEP)
+    x, y, cotangent = (
+        problem.data.new_tensor(rng.choice(_LEVELS, shape))
+        for shape in (problem.primal_shape, problem.dual_shape, problem.task.image_shape)
+    )
+    around = Linearisation(problem, Point(x, y), steps, steps)
+    return Adjoint(around, problem.variable.with_zero_fields(cotangent), accelerate, (steps, steps))
 
 
 def _base(structure: Structure) -> Any:
     return next(kind for kind in (Denoising, Restoration, Adjoint) if isinstance(structure, kind))
-
-
-def _no_kernels(*_: Any) -> None:
-    return None
 
 
 def _draw(shape: Shape, like: Tensor) -> Tensor:

@@ -20,6 +20,14 @@ def find_differences(fused: Backend, structure: Structure, steps: Steps) -> list
     return wrong_among(measure_errors(fused, structure, steps))
 
 
+def trial_steps(structure: Structure) -> Steps:
+    """Return steps that converge, and that differ from each other and between samples."""
+    scaling, batch = structure.tuning(precondition=True).scaling, structure.batch
+    length = 0.9 / ((structure.problem.A.norm() if scaling is None else scaling.norm) or 1.0)
+    weights = 1.5 + np.arange(batch.size)
+    return Steps(batch, length / weights, length * weights, *(scaling or ())[:2])
+
+
 def wrong_among(errors: Mapping[str, float]) -> list[str]:
     return [name for name, error in errors.items() if not error <= TOLERANCE]
 

@@ -1,5 +1,6 @@
 """Runs the loop to its end, with a progress bar and a callback."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,9 +12,12 @@ import torch
 from torchpdhg._core.structure import Structure
 from torchpdhg._precision import full_precision
 from torchpdhg._solver.loop import Loop
+from torchpdhg._solver.memory import needing
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.progress import progress_bar
 from torchpdhg._solver.result import Result, Status
+
+_COPIES = 2  # of x and y: every solve holds at least as many on a device
 
 
 def run(
@@ -25,7 +29,13 @@ def run(
     progress: bool = False,
 ) -> Result:
     """Do as `solve`, for a problem whose structure is known."""
-    with solving_context(structure.problem.device), progress_bar(options, progress) as show:
+    p = structure.problem
+    state = (math.prod(p.primal_shape) + math.prod(p.dual_shape)) * p.dtype.itemsize
+    with (
+        solving_context(p.device),
+        needing(p.device, _COPIES * state),
+        progress_bar(options, progress) as show,
+    ):
         loop = Loop(structure, options, x0, y0)
         for iterations in loop:
             show(iterations, loop.monitor.error.max())

@@ -67,6 +67,12 @@ def launch(function: Any, programs: int, *parameters: Any) -> None:
         function[(programs,)](*parameters, num_warps=_WARPS)
 
 
+def with_rows(tensor: Tensor) -> Tensor:
+    """Copy a tensor only if a kernel could not read it as it is."""
+    tensor = tensor.resolve_neg()
+    return tensor if tensor.stride(-1) == 1 else tensor.contiguous()
+
+
 def upload(device: torch.device, *arrays: np.ndarray) -> list[Tensor]:
     """Queue one copy of all the arrays to the device. Wider types must come first."""
     host = torch.from_numpy(np.concatenate([np.ravel(array).view(np.uint8) for array in arrays]))

@@ -57,6 +57,7 @@ def describe(error: BaseException) -> str:
         return f"cannot open {error.filename}: {error.strerror}"
     text = " ".join(str(error).splitlines())
     expected = isinstance(error, OSError | ValueError | TypeError)
+    expected |= type(error).__name__ == "OutOfMemoryError"  # torch's, which may not be loaded
     return text if expected else f"{type(error).__name__}: {text}"
 
 

@@ -17,6 +17,7 @@ from torchpdhg.cli import (
     _inpaint,
     _lp,
     _predict,
+    _selftest,
     _startup,
     _upscale,
     _warmup,
@@ -35,6 +36,7 @@ COMMANDS = {
     "predict": _predict,
     "lp": _lp,
     "warmup": _warmup,
+    "selftest": _selftest,
 }
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE

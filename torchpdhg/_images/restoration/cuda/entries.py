@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchpdhg._images.kernels.arguments import DataTerm, StepSizes
 from torchpdhg._images.kernels.sums import add_entries
@@ -13,11 +14,18 @@ from torchpdhg._triton.arrays import Array
 from torchpdhg._triton.kernel import kernel
 from torchpdhg._triton.tile import LINE, Tile, count_tiles
 from torchpdhg._triton.values import Value, constant
+from torchpdhg.operators import LinearOperator
 
 
 def count_programs(samples: Any, array: Any) -> int:
     """Each program takes a run of one row of one of the listed samples."""
     return count_tiles((len(samples), *array.shape[1:]), LINE)
+
+
+def strided_product(K: LinearOperator, image: Tensor, samples: int) -> Tensor:
+    """Return Kx, which is often a cropped or transposed view, as the kernels take it uncopied."""
+    height, width = (1, 1, *K.out_shape)[-2:]
+    return K.apply(image).reshape(samples, -1, height, width, 1)
 
 
 class _Entries:
@@ -28,6 +36,14 @@ class _Entries:
 
     def read(self, array: Array) -> Value:
         return array.load(*self.place)
+
+    def read_strided(self, array: Array) -> Value:
+        """Read from what `strided_product` has returned."""
+        (sample, entry), inside = self.place
+        index = []
+        for length in array.shape[-2:1:-1]:
+            entry, index = entry // length, [entry % length, *index]
+        return array.load([sample, entry, *index, 0], inside)
 
     def data(self, term: DataTerm, dtype: Any) -> tuple[Value, Value]:
         """Return the data and its weight."""
@@ -52,7 +68,7 @@ def ascend(
     entries = _Entries(program, steps.samples, reflected)
     old, sigma = entries.read(y.source), scale * steps.sigma[entries.sample]
     new = term.fidelity.conjugate_prox(
-        old, entries.read(fit), *entries.data(term, old.dtype), sigma
+        old, entries.read_strided(fit), *entries.data(term, old.dtype), sigma
     )
     next_y = Commit(y, *entries.place, relaxed(new, old, blend.relaxation), new)
     commit([next_y], blend, entries.sample)
@@ -78,8 +94,8 @@ def measure_data(
     columns: tuple[str, ...],
     table: Array,
 ) -> None:
-    entries = _Entries(program, steps.samples, fit)
+    entries = _Entries(program, steps.samples, y)
     totals, sigma = Totals(entries.tile, columns), scale * steps.sigma[entries.sample]
-    found = entries.read(y), entries.read(fit), *entries.data(term, np.float64)
+    found = entries.read(y), entries.read_strided(fit), *entries.data(term, np.float64)
     add_entries(totals, term.fidelity, found, sigma, None)
     totals.write(table, entries.sample, program)

@@ -15,14 +15,20 @@ from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._images.kernels.arguments import Coupling
 from torchpdhg._images.problem import ImageProblem
-from torchpdhg._images.restoration.cuda.entries import ascend, count_programs, measure_data, relax
+from torchpdhg._images.restoration.cuda.entries import (
+    ascend,
+    count_programs,
+    measure_data,
+    relax,
+    strided_product,
+)
 from torchpdhg._images.restoration.cuda.operators import TileTransforms
 from torchpdhg._images.restoration.iteration import Iteration
 from torchpdhg._images.restoration.steps import BlockScales
 from torchpdhg._images.tiles.launch import Run, Tiles
 from torchpdhg._images.tiles.sums import totals_of
 from torchpdhg._tensors import zeros
-from torchpdhg._triton.kernel import Packed
+from torchpdhg._triton.kernel import Packed, with_rows
 
 
 class TileIteration(Iteration):
@@ -53,7 +59,7 @@ class TileIteration(Iteration):
     ) -> Tensor:
         p, size = self._problem, self._batch.size
         (sizes,) = self.kernels.uploaded(self.step_sizes(steps, active), np.float64)
-        fit, y = _as_rows(self.K.apply(p.variable.image(point.x)), size), self._data_dual(point)
+        fit, y = strided_product(self.K, p.variable.image(point.x), size), self._data_dual(point)
         self.image.copy_(self.K.adjoint(p.duals(point.y)[0]))
         arguments = self.data_term, sizes, self._data_scale(steps), y, fit, columns
         launch = partial(measure_data, count_programs(sizes.samples, y), torch.float64, *arguments)
@@ -66,9 +72,9 @@ class TileIteration(Iteration):
         images = [p.variable.image(point.x) for point in run.first[:2]]
         pairs = zip(run.iterations(self._data_dual), kernels.steps(run), strict=True)
         for k, (y, step) in enumerate(pairs):
-            launch(*y, _as_rows(self.K.apply(images[k % 2]), self._batch.size), reflected)
+            launch(*y, strided_product(self.K, images[k % 2], self._batch.size), reflected)
             gradient = self.K.adjoint(self._reflected)
-            step(Coupling(gradient=_with_rows(gradient.reshape(self.coupling.gradient.shape))))
+            step(Coupling(gradient=with_rows(gradient.reshape(self.coupling.gradient.shape))))
 
     def _advance_filtered(self, run: Run) -> None:
         assert self.filter is not None
@@ -77,7 +83,7 @@ class TileIteration(Iteration):
         images = run.iterations(lambda point: self._planes(p.variable.image(point.x)))
         for image, step in zip(images, self.kernels.steps(run), strict=True):
             step(self.coupling)
-            filtered = _with_rows(solve(self.image).reshape(like.shape))
+            filtered = with_rows(solve(self.image).reshape(like.shape))
             relax(count_programs(samples, like), p.dtype, samples, *image, filtered)
 
     def _data_scale(self, steps: Steps) -> float:
@@ -89,12 +95,3 @@ class TileIteration(Iteration):
     def _planes(self, image: Tensor) -> Tensor:
         pixels = math.prod(self._problem.task.grid.spatial_shape)
         return image.view(self._batch.size, -1, pixels)
-
-
-def _as_rows(tensor: Tensor, count: int) -> Tensor:
-    return _with_rows(tensor.reshape(count, -1))
-
-
-def _with_rows(tensor: Tensor) -> Tensor:
-    """Copy what an operator returned, only if a kernel could not read it."""
-    return tensor if tensor.stride(-1) == 1 else tensor.contiguous()

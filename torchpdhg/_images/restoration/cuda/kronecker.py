@@ -8,13 +8,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpdhg._tensors import NUMPY_DTYPES, Shape
 from torchpdhg._triton.arrays import Array
 from torchpdhg._triton.control import Variable, span
-from torchpdhg._triton.kernel import kernel, upload
+from torchpdhg._triton.kernel import kernel, upload, with_rows
 from torchpdhg._triton.tile import LINE, SHEET, Tile, count_tiles
 from torchpdhg._triton.values import Value, constant
 
@@ -56,9 +55,7 @@ class Kronecker:
 
 
 def planes_of(x: Tensor, dims: int) -> Tensor:
-    """View a real tensor with one leading axis, and copy it only if its rows are not contiguous."""
-    planes = x.resolve_neg().reshape(-1, *x.shape[-dims:])
-    return planes if planes.stride(-1) == 1 else planes.clone(memory_format=torch.contiguous_format)
+    return with_rows(x.reshape(-1, *x.shape[-dims:]))
 
 
 def count_programs(shape: Shape) -> int:
