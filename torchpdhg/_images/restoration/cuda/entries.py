@@ -40,7 +40,7 @@ class _Entries:
     def read_strided(self, array: Array) -> Value:
         """Read from what `strided_product` has returned."""
         (sample, entry), inside = self.place
-        index = []
+        index: list[Value] = []
         for length in array.shape[-2:1:-1]:
             entry, index = entry // length, [entry % length, *index]
         return array.load([sample, entry, *index, 0], inside)
