@@ -91,3 +91,14 @@ def test_the_middle_frequencies_of_a_clean_picture_are_not_taken_for_noise(name)
 def test_tiny_and_blank_images_and_kernels_that_do_not_blur(image, taps):
     problem = problems.restoration(image, ops.Convolution(np.array(taps), image.shape), "auto")
     assert 0 < problem.weight < np.inf
+
+
+def test_noise_that_is_correlated_over_several_pixels():
+    clean = ndimage.gaussian_filter(skimage.data.camera()[::2, ::2] / 255, 3)
+    noise = ndimage.gaussian_filter(white(clean.shape, 1), 1.3)
+    data, K = np.float32(clean + 0.04 * noise / noise.std()), ops.Identity(clean.shape)
+    chosen, *others = (
+        peak_signal_noise_ratio(clean, restore(data, K, weight, tol=1e-3), data_range=1)
+        for weight in ("auto", 0.05, 0.1, 0.2)
+    )
+    assert chosen > max(others) - 0.3

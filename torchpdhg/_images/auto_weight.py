@@ -25,6 +25,7 @@ from torchpdhg._images.noise import (
     rounding_noise,
     white_noise,
 )
+from torchpdhg._images.photo_noise import WEIGHTS, photo_noise
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.selection import solvable, structure_for
 from torchpdhg._images.task import Task
@@ -50,11 +51,34 @@ _LEAST_NOISE = 1e-3  # of the data's spread, since clean data still needs a regu
 
 
 @torch.no_grad()
-def choose_weight(task: Task) -> tuple[np.ndarray, np.ndarray]:
-    """Return the weight and the noise level of each sample of a checked task."""
+def choose_weight(task: Task, is_opponent: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weight and the noise level of each sample of a checked task, or of each channel.
+
+    Args:
+        is_opponent: The last axis of the batch holds opponent channels, which choose separately.
+            Channels that cannot do so keep the proportions of the task's weight.
+    """
+    if is_opponent and (found := _for_photographs(task)):
+        return found
+    if is_opponent:
+        task = replace(task, sample_shape=task.grid.batch_shape, weight=1.0)
     risk = _Risk(task)
     weight = np.exp(_descend(risk, np.log(risk.first_guess())))
-    return weight.reshape(risk.samples.shape), risk.noise.reshape(risk.samples.shape)
+    return risk.weights(weight), risk.noise.reshape(risk.samples.shape)
+
+
+def _for_photographs(task: Task) -> tuple[np.ndarray, np.ndarray] | None:
+    """Stein's estimate would need the whole spectrum of the noise, and four times the time."""
+    grid = task.grid
+    if task.operator is not None or grid.spatial_dims != 2:
+        return None
+    pictures = to_host(task.data).reshape(-1, 3, *grid.shape)
+    known = np.broadcast_to(True if task.mask is None else to_host(task.mask) > 0, task.data.shape)
+    levels: list[Any] = list(map(photo_noise, pictures, known.reshape(pictures.shape)[:, 0]))
+    if any(level is None for level in levels):
+        return None
+    noise, strength = np.reshape(levels, grid.batch_shape), ImageProblem(task).strength or 1.0
+    return noise * WEIGHTS * math.sqrt(math.prod(grid.spacing)) / strength, noise
 
 
 def per_sample(values: np.ndarray, task: Task) -> Tensor:
@@ -102,12 +126,21 @@ class _Risk:
             self._iterations = _ROF_ITERATIONS if is_rof else _DENOISING_ITERATIONS
 
     def __call__(self, log_weight: np.ndarray) -> np.ndarray:
-        weight = np.exp(log_weight).reshape(self.samples.shape)
+        weight = self.weights(np.exp(log_weight))
         fitted, shaken = (self._predict(trial, weight) for trial in self._trials)
         misfit, response = fitted - computable(self._target), shaken - fitted
         misfit *= misfit if self._is_complete else misfit * computable(self._known)
         response *= computable(self._probe)
         return self._sum(misfit) + 2 / _PERTURBATION * self._sum(response)
+
+    def weights(self, factors: np.ndarray) -> np.ndarray:
+        """Multiply the task's weight, which is one or has an entry per channel, for each sample."""
+        factors, weight = factors.reshape(self.samples.shape), self._task.weight
+        return (
+            np.multiply.outer(factors, to_host(weight).ravel())
+            if isinstance(weight, Tensor)
+            else factors
+        )
 
     def first_guess(self) -> np.ndarray:
         """A weight about as large as the gradient that the noise causes is near the best."""

@@ -13,7 +13,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 _SIDES = {1: (32, 8, 2), 2: (8, 4, 2), 3: (4, 2)}  # of the blocks to try, by dimension
 # More blocks cost time. A larger share steadies the estimate, but takes in more texture.
 _MOST_BLOCKS, _FEWEST_BLOCKS, _QUIET_SHARE = 16_000, 32, 0.05
-_MIDDLE, _UPPER, _HIGH = (0.25, 0.5), (0.55, 0.7), (0.7, 1.0)  # bands of a block's frequencies
+# Bands of a block's frequencies.
+_LOW, _MIDDLE, _UPPER, _HIGH = (0.1, 0.25), (0.25, 0.5), (0.55, 0.7), (0.7, 1.0)
 _FEWEST_COEFFICIENTS = 4096  # of a band, over all the quiet blocks
 _SURELY_WHITE, _LIKELY_WHITE = 1.06, 1.25  # the upper band's level over the high one's
 _DOUBT = 10  # how much more evenness is asked of grain that is as strong as the whole picture
@@ -40,15 +41,13 @@ def white_noise(planes: np.ndarray, known: np.ndarray) -> float:
 
 
 def noise_in_images(planes: np.ndarray, known: np.ndarray) -> float:
-    """Measure as `white_noise` does, or at middle frequencies if the noise is not white."""
+    """Measure as `white_noise` does, or at lower frequencies if the noise is not white."""
     blocks = _Blocks(planes, known)
-    high, (quiet, busier) = blocks.high_level(), blocks.quietest(_MIDDLE)
-    if blocks.upper_level() <= _LIKELY_WHITE * high or not busier.size:
+    high = blocks.high_level()
+    if blocks.upper_level() <= _LIKELY_WHITE * high:
         return high
-    # Noise is the same in every block, so what the next quietest blocks add measures texture.
-    power = quiet.mean()
-    texture = max(busier.mean() - power, 0) * (1 + _DOUBT * power / planes.var(dtype=float))
-    return math.sqrt(max(power - texture, high**2))
+    variance = float(planes.var(dtype=float))
+    return max(high, *(blocks.even_level(band, variance) for band in (_LOW, _MIDDLE)))
 
 
 def noise_under_blur(
@@ -104,7 +103,7 @@ class _Blocks:
                 break
         blocks = _cut(planes, window).compress(chosen, axis=1)
         blocks -= blocks[0].copy()  # In float32, the rounding of an offset would pass for noise.
-        coefficients = _cosine_transform(blocks, window)
+        coefficients = block_cosines(blocks, window)
         self._power = np.square(coefficients, out=coefficients)
         self._order = np.indices(window).sum(0).ravel()
 
@@ -121,6 +120,15 @@ class _Blocks:
         quiet, _ = self.quietest(_HIGH)
         return math.sqrt(np.median(quiet)) / _MEDIAN_SIZE if quiet.size else 0.0
 
+    def even_level(self, band: tuple[float, float], variance: float) -> float:
+        """Noise is the same in every block, so what the next quietest blocks add is texture."""
+        quiet, busier = self.quietest(band)
+        if not busier.size:
+            return 0.0
+        power = quiet.mean()
+        texture = max(busier.mean() - power, 0) * (1 + _DOUBT * power / variance)
+        return math.sqrt(max(power - texture, 0))
+
     def upper_level(self) -> float:
         """This one is from a mean, since compression rounds most coefficients to zero."""
         quiet, _ = self.quietest(_UPPER)
@@ -136,7 +144,7 @@ def _cut(planes: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
     return np.moveaxis(views, range(-dims, 0), range(dims)).reshape(math.prod(window), -1)
 
 
-def _cosine_transform(blocks: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
+def block_cosines(blocks: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
     """On blocks this small, a product with a matrix is several times quicker than an FFT."""
     count = blocks.shape[1]
     for axis, side in enumerate(window):

@@ -12,10 +12,12 @@ from torch import Tensor
 
 from torchpdhg._checks import check_choice, check_positive, resolve_device
 from torchpdhg._core.structure import DEFAULT_MAX_ITER
+from torchpdhg._images.color import in_opponent_channels, is_opponent, with_three_channels
 from torchpdhg._images.fidelities import fidelity_named
 from torchpdhg._images.fidelities.huber import DEFAULT_DELTA as FIDELITY_DELTA
 from torchpdhg._images.impulses import find_impulses
 from torchpdhg._images.measurement import gives_a_picture, read_measurement
+from torchpdhg._images.opponent import to_rgb
 from torchpdhg._images.task import Task
 from torchpdhg._images.values import check_range, observe
 from torchpdhg._layout import FULL_SCALE, Layout, from_working, read_layout
@@ -42,6 +44,7 @@ class Arguments:
     mask: Any = None
     channel_axis: int | None = None
     joint_channels: bool = False
+    color: str = "rgb"
     spatial_dims: Any = 2
     spacing: float | Sequence[float] | None = None
     fidelity_delta: float = FIDELITY_DELTA
@@ -185,8 +188,13 @@ def _call(
     is_word = isinstance(weight, str)
     if is_word and weight != "auto":
         raise ValueError(f"weight must be a number, an array or 'auto', not {weight!r}")
+    check_choice("color", given.color, ("rgb", "opponent"))
+    opponent = is_opponent(given.color, layout)
     if not (is_word or weight is None):
+        weight = with_three_channels(weight, layout) if opponent else weight
         task = replace(task, weight=_read_weight(weight, "weight", layout, task.data))
+    if opponent:
+        task, output = in_opponent_channels(task, layout), partial(_from_opponent, output, layout)
     limit = DEFAULT_MAX_ITER if given.max_iter is None else given.max_iter
     options = Options(tol=given.tol, max_iter=limit, backend=given.backend)
     device = resolve_device(given.device, home)
@@ -202,6 +210,10 @@ def _call(
         impulses,
         given.gradient,
     )
+
+
+def _from_opponent(output: Callable[[Tensor], Any], layout: Layout, x: Tensor) -> Any:
+    return output(to_rgb(x, -layout.spatial_dims - 1))
 
 
 def _read_weight(value: Any, name: str, layout: Layout, data: Tensor) -> Parameter:

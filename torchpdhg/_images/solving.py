@@ -29,7 +29,7 @@ def build(call: Call) -> ImageProblem:
     task = checked(call.task, call.dtype, call.device)
     if not call.auto_weight:
         return solvable(task)
-    chosen, noise = choose_weight(task)
+    chosen, noise = choose_weight(task, call.task.is_rgb)
     weight = checked_weight(per_sample(chosen, task), "weight", task.data)
     problem = solvable(replace(task, weight=weight))
     problem.weight, problem.noise = chosen, noise

@@ -32,6 +32,7 @@ class Task:
         data_dims: How many of its last axes hold what was measured of one channel.
         mask: With all the data's axes, as is a `lam` that is a tensor.
         operator: That of one problem; None for denoising.
+        is_rgb: The last axis of the batch is RGB, which is yet to be turned into opponent channels.
         weight: A number, or a tensor with all the image's axes.
     """
 
@@ -46,6 +47,7 @@ class Task:
     mask: Tensor | None = None
     operator: LinearOperator | None = None
     bounds: Box | None = None
+    is_rgb: bool = False
 
     @property
     def data_weight(self) -> Parameter:

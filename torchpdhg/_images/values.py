@@ -10,12 +10,14 @@ from torch import Tensor
 
 from torchpdhg._images.contrast import Contrast, measure_contrast
 from torchpdhg._images.fill import interpolate
+from torchpdhg._images.opponent import to_opponent
 from torchpdhg._images.task import Task
 from torchpdhg._layout import to_working
 from torchpdhg._parameters import frozen, map_tensors
 from torchpdhg._tensors import (
     Parameter,
     as_parameter,
+    as_tensor,
     computable,
     contiguous,
     copy,
@@ -43,6 +45,8 @@ def checked(task: Task, dtype: torch.dtype | None, device: torch.device) -> Task
     data, mask = observe(task, dtype, device)
     lowest, highest = value_range(data)
     size = check_range(lowest, highest)
+    if task.is_rgb:
+        data = as_tensor(to_opponent(computable(data), len(task.grid.batch_shape) - 1))
     check_counts(task, lowest)
     if dtype is None and data.dtype != widest_dtype(device) and _is_too_faint(task, data, size):
         return checked(task, torch.float64, device)
@@ -56,7 +60,8 @@ def checked(task: Task, dtype: torch.dtype | None, device: torch.device) -> Task
     # A module sees to its own changes, and keeps its norm while there are none.
     K, R = frozen((task.operator, task.regularizer), in_modules=False)
     check_not_zero(K)
-    return replace(task, data=data, mask=mask, lam=lam, weight=weight, operator=K, regularizer=R)
+    task = replace(task, is_rgb=False, operator=K, regularizer=R)
+    return replace(task, data=data, mask=mask, lam=lam, weight=weight)
 
 
 def check_not_zero(operator: LinearOperator | None) -> None:
@@ -82,10 +87,12 @@ def recorded(task: Task, dtype: torch.dtype | None, device: torch.device) -> Tas
         data = data.where(mask > 0, 0.0)
         if mask.requires_grad:  # Without its data, an entry cannot say what more weight would do.
             mask = mask.where(mask != 0, 0.0)
+    if task.is_rgb:
+        data = to_opponent(data, len(task.grid.batch_shape) - 1)
     weights = {name: as_floats(getattr(task, name)) for name in ("lam", "weight")}
     # A parameter that is frozen is a constant like any other.
     K, R = map_tensors((task.operator, task.regularizer), _unless_frozen, in_modules=False)
-    return replace(task, data=data, mask=mask, operator=K, regularizer=R, **weights)
+    return replace(task, data=data, mask=mask, is_rgb=False, operator=K, regularizer=R, **weights)
 
 
 def _unless_frozen(tensor: Tensor) -> Tensor:

@@ -4,17 +4,26 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from torchpdhg.cli._arguments import positive
-from torchpdhg.cli._console import UsageError
+from torchpdhg.cli._console import UsageError, note
 from torchpdhg.cli._images import add_image_arguments, add_model_arguments, model_of, run_on_images
 from torchpdhg.cli._images._large import add_large_arguments
+from torchpdhg.cli._images._model import weight_of
 
 if TYPE_CHECKING:
     from torchpdhg.cli._images._planes import Operation, Planes
 
 SUMMARY = "remove noise from image files"
 
+# What a flag that is not given stands for, without and with --photo.
+_DEFAULTS = dict(fidelity=("l1", "l2"), color=("rgb", "opponent"))
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--photo",
+        action="store_true",
+        help="for a noisy photograph: short for --fidelity l2 --color opponent --weight auto",
+    )
     strength = add_model_arguments(
         parser, fidelity="l1", weight=None, weight_default="0.1 for l2, 0.2 for poisson"
     )
@@ -31,9 +40,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_image_arguments(parser, tag="denoised")
     add_large_arguments(parser)
+    parser.set_defaults(**dict.fromkeys(_DEFAULTS))
 
 
 def run(args: argparse.Namespace) -> int:
+    given = (args.fidelity, args.color, args.weight, args.lam)
+    args.suggests_photo = not (args.photo or args.impulse) and all(v is None for v in given)
+    for name, defaults in _DEFAULTS.items():
+        setattr(args, name, getattr(args, name) or defaults[args.photo])
+    if args.photo and args.weight is None and args.lam is None:
+        args.weight = "auto"
     if args.impulse and args.weight is None and args.lam is None and args.fidelity != "l1":
         raise UsageError(
             f"--fidelity {args.fidelity} needs a --weight; without one only impulses move"
@@ -42,12 +58,19 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
+    from torchpdhg.cli._images._photograph import is_photograph_without_impulses
     from torchpdhg.imaging import denoise_with_result
 
     def denoise(planes: "Planes") -> Any:
+        if args.suggests_photo and not args.quiet and is_photograph_without_impulses(planes.pixels):
+            args.suggests_photo = False  # Once is enough for a folder.
+            note("the defaults remove specks and impulses; for a camera's noise, add --photo", args)
         model = model_of(args, planes) | options
+        if args.photo and planes.pixels.shape[-1] != 3:  # such as CMYK
+            model["color"] = "rgb"
+        weight = weight_of(args, planes)
         return denoise_with_result(
-            planes.pixels, args.weight, lam=args.lam, impulse=args.impulse, **model
+            planes.pixels, weight, lam=args.lam, impulse=args.impulse, **model
         )
 
     return denoise

@@ -25,6 +25,7 @@ def denoise(
     impulse: bool = False,
     channel_axis: int | None = None,
     joint_channels: bool = False,
+    color: str = "rgb",
     spatial_dims: int = 2,
     spacing: float | Sequence[float] | None = None,
     fidelity_delta: float = FIDELITY_DELTA,
@@ -60,6 +61,9 @@ def denoise(
             keep their bits, unless `weight` or `lam` is given.
         channel_axis: Where the channels are, if not just before the spatial axes.
         joint_channels: Take each norm over all channels, so that they share their edges.
+        color: "opponent" smooths the luminance and the chrominance of an RGB image separately. One
+            weight is then that of the luminance, and the chrominance gets twice as much. Two or
+            three along the channel axis set them apart.
         spatial_dims: 3 for volumes, of shape (D, H, W) or (..., C, D, H, W); 1 for signals.
         spacing: The distance between samples, for all spatial axes or for each.
         fidelity_delta: As in `restore`.
@@ -99,6 +103,7 @@ def denoise(
         impulse=impulse,
         channel_axis=channel_axis,
         joint_channels=joint_channels,
+        color=color,
         spatial_dims=spatial_dims,
         spacing=spacing,
         fidelity_delta=fidelity_delta,

@@ -24,6 +24,7 @@ def restore(
     mask: Any = None,
     channel_axis: int | None = None,
     joint_channels: bool = False,
+    color: str = "rgb",
     spatial_dims: int | None = None,
     spacing: float | Sequence[float] | None = None,
     fidelity_delta: float = FIDELITY_DELTA,
@@ -57,6 +58,7 @@ def restore(
         mask: True where the data is trusted, or a fidelity weight per entry. The rest may be NaN.
         channel_axis: Where the data's channels are, if not before the operator's axes.
         joint_channels: Take each norm over all channels, so that they share their edges.
+        color: "opponent" smooths luminance and chrominance separately, as in `denoise`.
         spatial_dims: The number of axes that are regularised. By default the operator's, or 2.
         spacing: The distance between the image's samples, for all spatial axes or for each.
         fidelity_delta: In the units of the data.
@@ -95,6 +97,7 @@ def restore(
         mask=mask,
         channel_axis=channel_axis,
         joint_channels=joint_channels,
+        color=color,
         spatial_dims=spatial_dims,
         spacing=spacing,
         fidelity_delta=fidelity_delta,

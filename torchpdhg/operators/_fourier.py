@@ -29,7 +29,7 @@ class Fourier(ImageOperator):
             imaginary part, and `restore` returns a complex image.
 
     Example:
-        >>> Fourier([False, True, True, False])(torch.ones(4))[:, 0]
+        >>> Fourier([False, True, True, False])(torch.ones(4)).norm(dim=-1)
         tensor([0., 0., 2., 0.])
     """
 

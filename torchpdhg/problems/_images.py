@@ -29,6 +29,7 @@ def denoising(
     impulse: bool = False,
     channel_axis: int | None = None,
     joint_channels: bool = False,
+    color: str = "rgb",
     spatial_dims: int = 2,
     spacing: float | Sequence[float] | None = None,
     fidelity_delta: float = FIDELITY_DELTA,
@@ -42,7 +43,7 @@ def denoising(
     The arguments are those of `torchpdhg.denoise`. x has the image's shape, with the channels
     moved before the spatial axes, and y has an axis of directions after the channels. For uint8
     and uint16 images x is in [0, 1]. With "tgv", x has such an axis too, and the image is its
-    first entry.
+    first entry. With color="opponent", x holds the opponent channels.
 
     Example:
         >>> from torchpdhg import solve
@@ -64,6 +65,7 @@ def restoration(
     mask: Any = None,
     channel_axis: int | None = None,
     joint_channels: bool = False,
+    color: str = "rgb",
     spatial_dims: int | None = None,
     spacing: float | Sequence[float] | None = None,
     fidelity_delta: float = FIDELITY_DELTA,

@@ -37,6 +37,12 @@ def add_model_arguments(
         help="huber_tv and tgv keep shading smooth (default: tv)",
     )
     group.add_argument(
+        "--color",
+        choices=["rgb", "opponent"],
+        default="rgb",
+        help="opponent smooths luminance and chrominance separately (default: rgb)",
+    )
+    group.add_argument(
         "--bounds",
         type=_bound,
         nargs=2,
@@ -56,12 +62,25 @@ def add_model_arguments(
         default=weight,
         help=f"larger is smoother; auto chooses it from the noise (default: {weight_default})",
     )
+    group.add_argument(
+        "--chroma-weight",
+        type=non_negative,
+        metavar="WEIGHT",
+        help="with --color opponent, that of the chrominance (default: twice --weight)",
+    )
     return strength
 
 
 def check_model(args: argparse.Namespace) -> None:
     if args.bounds and None not in args.bounds and args.bounds[0] > args.bounds[1]:
         raise UsageError("--bounds takes the lower limit first")
+    if args.chroma_weight is not None and not (
+        args.color == "opponent" and isinstance(args.weight, float)
+    ):
+        raise UsageError("--chroma-weight needs --color opponent, and a number for --weight")
+    if args.color == "opponent" and (args.bounds or args.joint_channels):
+        flag = "--bounds" if args.bounds else "--joint-channels"
+        raise UsageError(f"{flag} cannot be combined with opponent colour; use --color rgb")
     for name, (part, choice) in _CONSTANTS.items():
         if getattr(args, name) is not None and getattr(args, part) != choice:
             raise UsageError(f"--{name.replace('_', '-')} belongs to --{part} {choice}")
@@ -82,9 +101,18 @@ def model_of(args: argparse.Namespace, planes: "Planes") -> dict[str, Any]:
         mask=planes.mask,
         channel_axis=-1,
         joint_channels=args.joint_channels,
+        color=args.color,
         spatial_dims=planes.spatial_dims,
         spacing=planes.spacing,
     )
+
+
+def weight_of(args: argparse.Namespace, planes: "Planes") -> Any:
+    if args.chroma_weight is None or planes.pixels.shape[-1] == 1:
+        return args.weight
+    import numpy as np
+
+    return np.array([args.weight, args.chroma_weight], ndmin=planes.pixels.ndim)
 
 
 def _weight(text: str) -> float | str:

@@ -48,7 +48,7 @@ class Primal:
         is_short = (fit < -self._noise(fit)) & (like(dual.task.data_weight, fit) > 0)
         if not is_short.any():
             return np.zeros(batch.size)
-        response = dual.K.apply(torch.ones_like(image, dtype=fit.dtype))
+        response = dual.K.apply(_brightening(dual.task, image).to(fit.dtype))
         need = batch.flatten((-fit / response).where(is_short & (response > 0), 0.0)).amax(1)
         size = batch.flatten(image.abs()).amax(1)
         shift = _MARGIN * need + torch.finfo(image.dtype).eps * size  # The sum is rounded.
@@ -63,7 +63,16 @@ def shifted(task: Task, x: Tensor, shift: np.ndarray) -> Tensor:
     """Add a constant to each sample's image, as far as the bounds allow."""
     x = x.clone()
     image = task.regularizer.variable(task.grid).image(x)
-    image += Batch(task.grid.batch_shape).spread(shift, image)
+    image += Batch(task.grid.batch_shape).spread(shift, image) * _brightening(task, image)
     if task.bounds is not None:
         image.copy_(task.bounds.prox(image, 1.0))
     return x
+
+
+def _brightening(task: Task, image: Tensor) -> Tensor:
+    """Return the constant in each channel that raises Kx most; in opponent channels, grey."""
+    if task.operator is None:
+        return torch.ones_like(image)
+    gains = task.operator.adjoint(image.new_ones(task.operator.out_shape))
+    gains = gains.mean(tuple(range(-task.grid.spatial_dims, 0)), keepdim=True)
+    return (gains / gains.abs().amax()).nan_to_num(1.0).expand_as(image)

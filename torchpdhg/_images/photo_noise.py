@@ -1,0 +1,90 @@
+"""Measures the noise in a colour photograph, in opponent channels.
+
+A camera's noise is correlated between pixels, and compression removes the finest of it. So it is
+measured at low frequencies, in blocks, where the difficulty is to tell it from the scene:
+
+- Within a block, a scene's chrominance mostly follows its luminance. What does not is noise.
+- Luminance has about as much noise as that or less, and no more than its quiet blocks show.
+- A scene's power goes on rising towards the lowest frequencies, while that of noise levels off.
+"""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from torchpdhg._images.noise import block_cosines
+from torchpdhg._images.opponent import to_rgb
+
+# The best weight over the noise level. Chrominance has less detail to lose.
+WEIGHTS = np.array([0.65, 0.95, 0.95])
+_SIDE, _GRID = 16, 8  # of a block, and of JPEG's, on which the blocks lie
+_MOST_BLOCKS, _FEWEST_BLOCKS = 2048, 32  # More would cost time, and change the level by little.
+_MOST_CLIPPED = 0.1  # of a block's pixels, since clipping hides noise
+# Bands of the sum of a coefficient's two indices.
+_LOWEST, _LOW, _MIDDLE, _HIGH = (1, 3), (1, 4), (6, 10), (20, 30)
+_QUIET, _QUIETEST = 0.25, 0.05  # shares of the blocks
+# These three were fitted to cameras, JPEG, white and correlated noise, and clean pictures.
+_LOW_OVER_MIDDLE, _DOUBT, _SURELY_NOISE = 1.5, 0.75, 0.6
+
+
+def photo_noise(picture: np.ndarray, known: np.ndarray) -> np.ndarray | None:
+    """Return the level of white noise that stands for each channel's, or None if it is too small.
+
+    The picture has shape (3, H, W), and `known` marks its pixels that have data.
+    """
+    if (blocks := _usable_blocks(picture, known)) is None:
+        return None
+    cosines = np.stack([block_cosines(channel, (_SIDE, _SIDE)) for channel in blocks])
+    order = np.indices((_SIDE, _SIDE)).sum(0).ravel()
+
+    def band(ends: tuple[int, int]) -> np.ndarray:
+        return cosines[:, (order >= ends[0]) & (order <= ends[1])].astype(float)
+
+    def luminance(ends: tuple[int, int], share: float) -> float:
+        return math.sqrt(np.quantile(np.square(band(ends)[0]).mean(0), share))
+
+    chrominance = _unexplained(band(_LOWEST))
+    middle, low = luminance(_MIDDLE, _QUIET), luminance(_LOW, _QUIETEST)
+    flatness = (middle / low) ** _DOUBT if middle < low else 1.0
+    level = _LOW_OVER_MIDDLE * middle * flatness
+    if chrominance.any():  # A grey picture says nothing there.
+        level = min(level, math.sqrt(np.square(chrominance).mean()))
+    level = max(level, _SURELY_NOISE * luminance(_HIGH, _QUIET))
+    return np.array([level, *chrominance * flatness])
+
+
+def _unexplained(band: np.ndarray) -> np.ndarray:
+    """Return the typical size of each chrominance, less its best multiple of the luminance."""
+    luminance, chrominance = band[0], band[1:]
+    power = np.square(luminance).sum(0)
+    slopes = (chrominance * luminance).sum(1) / np.where(power > 0, power, 1.0)
+    rest = np.square(chrominance - slopes[:, None] * luminance).sum(1) / (len(luminance) - 1)
+    return np.sqrt(np.median(rest, axis=1))
+
+
+def _usable_blocks(picture: np.ndarray, known: np.ndarray) -> np.ndarray | None:
+    """Return a sample of the blocks with data, of shape (3, pixels, blocks)."""
+    if min(known.shape) < _SIDE:
+        return None
+    views = [
+        sliding_window_view(planes, (_SIDE, _SIDE), (1, 2))[:, ::_GRID, ::_GRID]
+        for planes in (picture, known[None])
+    ]
+    # A regular choice would keep to one phase of JPEG's coarser grid for chrominance.
+    count = math.prod(grid := views[0].shape[1:3])
+    chosen = np.random.default_rng(0).choice(count, min(count, _MOST_BLOCKS), replace=False)
+    rows, columns = np.unravel_index(np.sort(chosen), grid)
+    blocks, has_data = (
+        view[:, rows, columns].reshape(len(view), -1, _SIDE**2).swapaxes(1, 2) for view in views
+    )
+    blocks = blocks.compress(has_data[0].all(0), axis=2)
+    if blocks.shape[2] < _FEWEST_BLOCKS:
+        return None
+    rgb = to_rgb(blocks, 0)
+    black, white = rgb.min(), rgb.max()
+    margin = 1e-5 * (white - black)  # for the rounding of the two rotations
+    is_clipped = ((rgb <= black + margin) | (rgb >= white - margin)).any(0).mean(0) > _MOST_CLIPPED
+    if (~is_clipped).sum() >= _FEWEST_BLOCKS:
+        blocks = blocks.compress(~is_clipped, axis=2)
+    return blocks - blocks[:, :1]  # In float32, the rounding of an offset would pass for noise.
