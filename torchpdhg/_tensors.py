@@ -200,6 +200,12 @@ def to_host(values: Any) -> np.ndarray:
     return values.cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
 
 
+def to_device(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Undo `to_host`. CUDA has read the values when this returns, so the host need not wait."""
+    tensor = as_tensor(values)
+    return tensor.to(dtype or tensor.dtype).to(device, non_blocking=device.type == "cuda")
+
+
 def gather(tensor: Tensor, indices: np.ndarray) -> np.ndarray:
     """Fetch `tensor[..., indices]` to the host."""
     values = computable(tensor)

@@ -12,23 +12,16 @@ import numpy as np
 
 from torchpdhg._numba.jit import inlined, kernel
 from torchpdhg._sparse.intrinsics import give_way, increment, peek, prefetch
-from torchpdhg._sparse.prox import Piecewise
-from torchpdhg._sparse.simd import (
-    LANES,
-    address,
-    load,
-    maximum,
-    minimum,
-    spread,
-    store,
-    total,
-)
+from torchpdhg._sparse.prox import Piecewise, conjugate_prox, prox
+from torchpdhg._sparse.simd import LANES, address, load, spread, store, total
 
 # Two counters, of the chunks claimed and of those finished, a cache line apart.
 COUNTERS, _FINISHED = 16, 8
 _SPINS = 2000
 CACHED_ENTRIES = 2**20  # A larger matrix streams from memory.
 _AHEAD = 512  # entries of it that are prefetched, which makes a product 5 to 20% faster
+
+_prox, _conjugate_prox = inlined(prox), inlined(conjugate_prox)
 
 
 class Rows(NamedTuple):
@@ -118,10 +111,11 @@ def _update(side: Side, other: Side, chunk: int, relaxation: Any, age: int, is_d
         product = load(address(side.product) + i, count)
         if len(rows.probe):
             product += _read(rows.lift, i, count) * offset
+        h = _read_all(side.function, i, count)
         if is_dual:
-            new = _conjugate_prox(side.function, old + step * product, step, i, count)
+            new = _conjugate_prox(h, old + step * product, step)
         else:
-            new = _prox(side.function, old - step * product, step, i, count)
+            new = _prox(h, old - step * product, step)
         if len(side.mean):
             mean = load(address(side.mean) + i, count)
             store(
@@ -146,26 +140,15 @@ def _read(parameter: Any, i: int, count: int) -> Any:
 
 
 @inlined
-def _clamp(vector: Any, lower: Any, upper: Any) -> Any:
-    return minimum(upper, maximum(lower, vector))  # In this order, NaN stays NaN.
-
-
-@inlined
-def _prox(h: Piecewise, v: Any, step: Any, i: int, count: int) -> Any:
-    kink, shrinkage = _read(h.kink, i, count), step * _read(h.curvature, i, count)
-    x = maximum(v - step * _read(h.right, i, count), kink)
-    x = minimum(x, v - step * _read(h.left, i, count))
-    x += (kink - x) * (shrinkage / (shrinkage + 1))
-    return _clamp(x, _read(h.lower, i, count), _read(h.upper, i, count))
-
-
-@inlined
-def _conjugate_prox(h: Piecewise, v: Any, step: Any, i: int, count: int) -> Any:
-    """Moreau's identity, arranged so that a slope of h, or zero, comes out exactly."""
-    free, curvature = v - step * _read(h.kink, i, count), _read(h.curvature, i, count)
-    y = _clamp(free, _read(h.left, i, count), _read(h.right, i, count))
-    y += (free - y) * (curvature / (curvature + step))
-    return _clamp(y, v - step * _read(h.upper, i, count), v - step * _read(h.lower, i, count))
+def _read_all(h: Piecewise, i: int, count: int) -> Piecewise:
+    return Piecewise(
+        _read(h.kink, i, count),
+        _read(h.left, i, count),
+        _read(h.right, i, count),
+        _read(h.curvature, i, count),
+        _read(h.lower, i, count),
+        _read(h.upper, i, count),
+    )
 
 
 @inlined

@@ -3,9 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from torchpdhg._tensors import Parameter, computable
+from torchpdhg._tracing.symbols import clamp, maximum, minimum
 from torchpdhg.functions import L1, Box, Equality, Function, Hinge, Linear, SquaredL2, Zero
 from torchpdhg.functions._base import Scaled, Translated
 from torchpdhg.functions._calculus import Tilted
@@ -24,6 +23,21 @@ class Piecewise(NamedTuple):
     upper: Any = math.inf
 
 
+def prox(h: Piecewise, v: Any, step: Any) -> Any:
+    """This and `conjugate_prox` take the vectors of either kernel, for the CPU or for CUDA."""
+    shrinkage = step * h.curvature
+    x = minimum(maximum(v - step * h.right, h.kink), v - step * h.left)
+    return clamp(x + (h.kink - x) * (shrinkage / (shrinkage + 1)), h.lower, h.upper)
+
+
+def conjugate_prox(h: Piecewise, v: Any, step: Any) -> Any:
+    """Moreau's identity, arranged so that a slope of h, or zero, comes out exactly."""
+    free = v - step * h.kink
+    y = clamp(free, h.left, h.right)
+    y += (free - y) * (h.curvature / (h.curvature + step))
+    return clamp(y, v - step * h.upper, v - step * h.lower)
+
+
 def as_piecewise(h: Function) -> Piecewise | None:
     """Describe h up to a constant, if it is in the family. A subclass may have another prox."""
     if type(h) is L1:
@@ -36,7 +50,7 @@ def as_piecewise(h: Function) -> Piecewise | None:
     if type(h) is Hinge:
         labels = _array(h.labels)
         slope = -labels * _array(h.weight)
-        return Piecewise(labels, np.minimum(slope, 0), np.maximum(slope, 0))
+        return Piecewise(labels, slope * (slope < 0), slope * (slope > 0))
     if type(h) is Pinball:
         return Piecewise(_array(h.offset), _array(h.left), _array(h.right))
     if type(h) is Box or type(h) is Equality:
@@ -61,7 +75,9 @@ def _derived(h: Scaled | Tilted | Translated, inner: Piecewise) -> Piecewise:
     return Piecewise(kink + offset, left, right, curvature, lower + offset, upper + offset)
 
 
-def _array(parameter: Parameter) -> np.ndarray:
+def _array(parameter: Parameter) -> Any:
+    """Return a float, an array, or a tensor if it is on another device."""
     if isinstance(parameter, float):
-        return np.array(parameter)
-    return np.asarray(computable(parameter.double()))
+        return parameter
+    is_number = parameter.is_cpu and not parameter.ndim  # It may stand beside any device.
+    return parameter.item() if is_number else computable(parameter.double())

@@ -17,6 +17,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from torchpdhg._tracing import symbols
+
 LANES = 16
 
 # An intrinsic is called without its first parameter, which a type checker cannot see.
@@ -162,9 +164,14 @@ def _arithmetic(instruction: str) -> _Operation:
     return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
 
 
-maximum = _lanewise(_pick(">"))
-minimum = _lanewise(_pick("<"))
+_maximum, _minimum = _lanewise(_pick(">")), _lanewise(_pick("<"))
 total = _reduction(_arithmetic("fadd"))
+
+# With these, a formula that is written for the tracers compiles on vectors too.
+_overload = partial(extending.overload, jit_options={"forceinline": True, "_nrt": False})
+_overload(symbols.maximum)(lambda a, b: lambda a, b: _maximum(a, b))
+_overload(symbols.minimum)(lambda a, b: lambda a, b: _minimum(a, b))
+_overload(symbols.clamp)(lambda v, a, b: lambda v, a, b: _minimum(b, _maximum(a, v)))
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:

@@ -38,3 +38,8 @@ def span(count: Any) -> Iterator[Value]:
 
 def when(condition: Value) -> AbstractContextManager[None]:
     return source().block(f"if {condition}")
+
+
+def barrier() -> None:
+    """Let no thread of the program go on until all have done their earlier loads and stores."""
+    source().write("tl.debug_barrier()")

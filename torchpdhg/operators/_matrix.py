@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import as_parameter, as_real_tensor, from_numpy, widest_dtype
+from torchpdhg._tensors import as_parameter, as_real_tensor, from_numpy, to_host, widest_dtype
 from torchpdhg.operators._base import LinearOperator
 
 _SVD_UP_TO = 2**27  # multiplications
@@ -58,7 +58,7 @@ class Matrix(LinearOperator):
         return {}
 
     @cached_property
-    def fused(self) -> dict[torch.dtype, Any]:
+    def fused(self) -> dict[Any, Any]:
         """Internal: what a fused back end keeps between solves."""
         return {}
 
@@ -87,6 +87,10 @@ class Matrix(LinearOperator):
         if dtype not in self._converted:
             self._converted[dtype] = self.matrix.to(dtype), self.transpose.to(dtype)
         return self._converted[dtype]
+
+    def row_starts(self) -> list[np.ndarray]:
+        """Internal: the offsets of the rows of a sparse M and of Mᵀ, on the host."""
+        return [to_host(part.crow_indices()) for part in (self.matrix, self.transpose)]
 
     def _apply(self, x: Tensor) -> Tensor:
         image = _multiply(self.in_precision(x.dtype)[0], x)
@@ -145,9 +149,9 @@ def to_scipy(matrix: Tensor) -> Any:
     return sparse.coo_array((entries.values().numpy(), positions), shape=matrix.shape)
 
 
-def csr_tensor(matrix: Any) -> Tensor:
-    """View a SciPy CSR matrix as a tensor."""
-    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+def csr_tensor(matrix: Any, index: Any = None) -> Tensor:
+    """View a SciPy CSR matrix as a tensor, by default with the narrowest indices that fit."""
+    index = index or (np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(

@@ -1,0 +1,1 @@
+"""The Triton kernels for a `Matrix` between elementwise functions."""
