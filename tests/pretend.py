@@ -38,7 +38,7 @@ class PretendDevice(TorchFunctionMode):
     def __init__(self, kind):
         super().__init__()
         self.device, self.waits, self.uploads = torch.device(kind, 0), [], 0
-        self._arriving = []  # copies to the host, which hold NaN until the next wait
+        self._arriving = []  # copies to the host, which hold NaN or ones until the next wait
 
     def __enter__(self):
         self._kernels = mock.patch.object(kernel, "launch", partial(self._launch, kernel.launch))
@@ -133,7 +133,7 @@ class PretendDevice(TorchFunctionMode):
             self._wait()
         elif not to_device:
             self._arriving.append((result, result.clone()))
-            result.fill_(torch.nan)
+            result.fill_(torch.nan if result.is_floating_point() else 1)
 
     def _mark(self, result):
         for leaf in tree_leaves(result):

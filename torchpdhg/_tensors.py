@@ -201,7 +201,7 @@ def to_host(values: Any) -> np.ndarray:
 
 
 def to_device(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """Undo `to_host`. CUDA has read the values when this returns, so the host need not wait."""
+    """Undo `to_host`. On CUDA the host does not wait for the values to arrive."""
     tensor = as_tensor(values)
     return tensor.to(dtype or tensor.dtype).to(device, non_blocking=device.type == "cuda")
 

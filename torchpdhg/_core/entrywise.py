@@ -18,7 +18,7 @@ from torch import Tensor
 from torchpdhg._core.primal_weight import is_built_in
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point, Steps
-from torchpdhg._tensors import Parameter, like, to_host
+from torchpdhg._tensors import Parameter, like, to_device, to_host
 from torchpdhg.functions import Function
 from torchpdhg.functions._numerics import ratio, rounding, vanishing_step
 
@@ -175,7 +175,7 @@ class Entries:
         """
         shape, rng = v.shape[len(self._steps.batch.shape) :], np.random.default_rng(0)
         weights = (2 * rng.random(shape, np.float32) - 1 for _ in range(_PROBES))
-        products = (product(v * v.new_tensor(each)) for each in weights)
+        products = (product(v * to_device(each, v.device, v.dtype)) for each in weights)
         return reduce(torch.hypot, products) * math.sqrt(3 / _PROBES)  # A weight's variance is 1/3.
 
 

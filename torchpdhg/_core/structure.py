@@ -173,6 +173,9 @@ class Structure:
         """Return the point to report for an iterate, which must stay unchanged."""
         return point
 
+    def prefetch_search(self, point: Point) -> None:
+        """Queue what `detect_infeasibility` needs from a GPU, so that it arrives with the sums."""
+
     def detect_infeasibility(self, point: Point) -> InfeasibilityCertificate | None:
         """Look for a proof that a problem of one sample has no solution. Called now and then."""
         return None

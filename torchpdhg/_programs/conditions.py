@@ -7,6 +7,7 @@ whose bound is absent.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +18,10 @@ from torch.linalg import vector_norm
 from torchpdhg._core.entrywise import Entries, Small
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point, Steps
+from torchpdhg._core.structure import InfeasibilityCertificate
 from torchpdhg._programs.data import ProgramData
 from torchpdhg._programs.units import Units
-from torchpdhg._tensors import to_host
+from torchpdhg._tensors import to_device, to_host
 
 # A bound this many times farther away than v is long counts as absent. Otherwise the rounding of
 # its multiplier, times a "big M", would keep the gap open.
@@ -57,6 +59,24 @@ class Sums(NamedTuple):
     scaled_dual_size: Any
     scaled_x: Any
     scaled_y: Any
+
+
+class Ray(NamedTuple):
+    """A direction that may prove that there is no solution. Its test waits for no device."""
+
+    infeasible: bool  # Whether it is one of y, or else of x.
+    direction: Tensor
+    verdicts: Tensor  # whether it holds in norm, and whether it is near enough for `is_exact`
+    is_exact: Callable[[], Tensor]
+
+    def certificate(self, verdicts: np.ndarray) -> InfeasibilityCertificate | None:
+        """Decide, once the verdicts are on the host."""
+        holds, is_near = verdicts
+        if not (holds or (is_near and self.is_exact())):
+            return None
+        return InfeasibilityCertificate(
+            self.infeasible, self.direction / self.direction.abs().max()
+        )
 
 
 class Conditions:
@@ -154,8 +174,8 @@ class Conditions:
             point = point._replace(y=torch.zeros_like(point.y))
         return float(Entries(self._program, point, steps, small).error())
 
-    def farkas_ray(self, direction: Tensor, x: Tensor) -> Tensor | None:
-        """Return multipliers of the rows near `direction` that prove infeasibility, if they do.
+    def farkas_ray(self, direction: Tensor, x: Tensor) -> Ray:
+        """Test whether multipliers of the rows near `direction` prove infeasibility.
 
         With m = (−Aᵀy, y), every x has ⟨m, v⟩ = 0, but within the box that product is negative.
         """
@@ -167,31 +187,34 @@ class Conditions:
         nearest = values.clamp(self._lower, self._upper)
         size = vector_norm(values / unit) + vector_norm(nearest / unit)
         distance, near = self._distances(values, multipliers, size)
-        ray_objective = -(multipliers * (values + distance))[near].sum()
+        objective = -(multipliers * (values + distance)).masked_fill(~near, 0).sum()
         residual = multipliers.masked_fill(near, 0)
-        holds = ray_objective > self._threshold(residual * unit, multipliers * unit) * size
-        if not holds and ray_objective > 0 and _is_tiny(residual * unit, multipliers * unit):
+
+        def is_exact() -> Tensor:
             terms = torch.cat([self._terms(self._matrix.T, y), y.abs()])
             sizes = values.abs() + (values + distance).abs()
-            holds = self._is_exact(ray_objective, residual, terms, sizes)
-        return y / y.abs().max() if holds else None
+            return self._is_exact(objective, residual, terms, sizes)
 
-    def unbounded_ray(self, direction: Tensor, y: Tensor) -> Tensor | None:
-        """Return a ray near `direction` on which the objective falls for ever, if it does."""
+        verdicts = self._verdicts(objective, residual * unit, multipliers * unit, size)
+        return Ray(True, y, verdicts, is_exact)
+
+    def unbounded_ray(self, direction: Tensor, y: Tensor) -> Ray:
+        """Test whether the objective falls for ever along a ray near `direction`."""
         n, unit = self._n, self._unit
         ray = direction.masked_fill(self._blocked(direction) | _negligible(direction / unit[:n]), 0)
-        if self._f2 is not None and self._q_diagonal is not None:
-            squares = self._f2.gradient(ray).square() / self._q_diagonal
-            if squares[self._q_diagonal > 0].sum() > self._q_diagonal @ ray.square() / _MARGIN**2:
-                return None
         values = self._values(ray)
-        residual, ray_objective = values.masked_fill(~self._blocked(values), 0), -self._c @ ray
+        residual, objective = values.masked_fill(~self._blocked(values), 0), -self._c @ ray
         size = vector_norm(y * unit[n:]) + vector_norm(self._c * unit[:n])
-        holds = ray_objective > self._threshold(residual / unit, values / unit) * size
-        if not holds and ray_objective > 0 and _is_tiny(residual / unit, values / unit):
+        verdicts = self._verdicts(objective, residual / unit, values / unit, size)
+        if self._f2 is not None and (diagonal := self._q_diagonal) is not None:
+            squares = torch.where(diagonal > 0, self._f2.gradient(ray).square() / diagonal, 0)
+            verdicts &= ~(squares.sum() > diagonal @ ray.square() / _MARGIN**2)
+
+        def is_exact() -> Tensor:
             terms = torch.cat([ray.abs(), self._terms(self._matrix, ray)])
-            holds = self._is_exact(ray_objective, residual, terms, torch.cat([self._c, y]).abs())
-        return ray / ray.abs().max() if holds else None
+            return self._is_exact(objective, residual, terms, torch.cat([self._c, y]).abs())
+
+        return Ray(False, ray, verdicts, is_exact)
 
     def _values(self, x: Tensor) -> Tensor:
         return torch.cat([x, self._A.apply(x)])
@@ -209,9 +232,11 @@ class Conditions:
         size = len(move)
         return torch.where(move > 0, self._upper[:size], self._lower[:size]).abs() < math.inf
 
-    def _threshold(self, residual: Tensor, ray: Tensor) -> Tensor:
-        """Return the objective that a ray's residual and rounding could explain, per unit size."""
-        return _MARGIN * vector_norm(residual) + self._rounding * vector_norm(ray)
+    def _verdicts(self, objective: Tensor, residual: Tensor, ray: Tensor, size: Tensor) -> Tensor:
+        """A ray holds if its objective exceeds what its residual and rounding could explain."""
+        missing, length = vector_norm(residual), vector_norm(ray)
+        holds = objective > (_MARGIN * missing + self._rounding * length) * size
+        return torch.stack([holds, (objective > 0) & (missing <= _NEGLIGIBLE * length)])
 
     def _is_exact(
         self, objective: Tensor, residual: Tensor, terms: Tensor, sizes: Tensor
@@ -224,13 +249,9 @@ class Conditions:
         return exact.all() & (objective > self._rounding * terms @ sizes)
 
     def _terms(self, matrix: Any, vector: Tensor) -> Tensor:
-        return vector.new_tensor(abs(matrix) @ np.abs(to_host(vector)))
+        return to_device(abs(matrix) @ np.abs(to_host(vector)), vector.device, vector.dtype)
 
 
 def _negligible(ray: Tensor) -> Tensor:
     sizes = ray.abs()
     return sizes < _NEGLIGIBLE * sizes.max() if len(ray) else sizes > 0
-
-
-def _is_tiny(residual: Tensor, ray: Tensor) -> bool:
-    return bool(vector_norm(residual) <= _NEGLIGIBLE * vector_norm(ray))

@@ -1,6 +1,6 @@
 """A program as a `Problem`, with its start, its steps and its certificates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -16,7 +16,7 @@ from torchpdhg._core.problem import Problem
 from torchpdhg._core.scaling import Scaling, scaled_norm
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Goal, InfeasibilityCertificate, Structure, Tuning
-from torchpdhg._programs.conditions import Conditions, Sums
+from torchpdhg._programs.conditions import Conditions, Ray, Sums
 from torchpdhg._programs.data import ProgramData
 from torchpdhg._programs.polish import Polish
 from torchpdhg._programs.units import choose_units
@@ -82,6 +82,7 @@ class ProgramStructure(Structure):
         self._conditions = Conditions(problem, self._model, self._units)
         self._polish, self._iterations = Polish(self._model, self._units), 0
         self._searched: Point | None = None
+        self._prefetched: tuple[list[Ray], Tensor] | None = None  # with their verdicts
         self._polished: Point | None = None  # a solution, which ends the solve
 
     def start(self) -> Point:
@@ -135,15 +136,21 @@ class ProgramStructure(Structure):
         # Without an objective, every feasible x is optimal together with y = 0.
         return point if self._model.has_objective else point._replace(y=torch.zeros_like(point.y))
 
+    def prefetch_search(self, point: Point) -> None:
+        if point.x.is_cuda:  # Elsewhere the search can wait to see whether the solve goes on.
+            rays = list(self._candidate_rays(point))
+            verdicts = torch.stack([ray.verdicts for ray in rays])
+            self._prefetched = rays, verdicts.to("cpu", non_blocking=True)
+
     def detect_infeasibility(self, point: Point) -> InfeasibilityCertificate | None:
-        earlier, self._searched = self._searched, point.copy()
-        candidates = ((direction, point.x) for direction in _candidate_rays(point, earlier))
-        for direction, x in chain(candidates, self._polished_rays(point)):
-            if (ray := self._conditions.farkas_ray(direction.y, x)) is not None:
-                return InfeasibilityCertificate(infeasible=True, ray=ray)
-            if (ray := self._conditions.unbounded_ray(direction.x, point.y)) is not None:
-                return InfeasibilityCertificate(infeasible=False, ray=ray)
-        return None
+        tested: Iterable[tuple[Ray, Tensor]]
+        if self._prefetched is None:
+            tested = ((ray, ray.verdicts) for ray in self._candidate_rays(point))
+        else:
+            tested, self._prefetched = zip(*self._prefetched, strict=True), None
+        polished = ((ray, ray.verdicts) for ray in self._polished_rays(point))
+        found = (ray.certificate(to_host(verdicts)) for ray, verdicts in chain(tested, polished))
+        return next(filter(None, found), None)
 
     def constraints_only(self) -> Structure:
         model = replace(self._model, c=np.zeros_like(self._model.c), Q=None, constant=0.0)
@@ -156,23 +163,25 @@ class ProgramStructure(Structure):
         error = self._conditions.entrywise_error(point)
         return measures._replace(residual=np.maximum(measures.residual, error))
 
-    def _polished_rays(self, point: Point) -> Iterator[tuple[Point, Tensor]]:
-        """Yield rays, each with the x whose size a Farkas ray must rule out."""
+    def _candidate_rays(self, point: Point) -> Iterator[Ray]:
+        """Without a solution the iterates drift along a ray; test two estimates of it.
+
+        The move since the last search does not depend on the start, and usually succeeds first. The
+        point itself averages out the oscillation, and succeeds on some where the move fails.
+        """
+        earlier, self._searched = self._searched, point.copy()
+        for direction in [point] if earlier is None else [point.minus(earlier), point]:
+            yield self._conditions.farkas_ray(direction.y, point.x)
+            yield self._conditions.unbounded_ray(direction.x, point.y)
+
+    def _polished_rays(self, point: Point) -> Iterator[Ray]:
         if self._polish.is_due(self._iterations):
             for x, y, _ in self._polish.rays(to_host(point.x), self._iterations):
-                yield Point(self._tensor(x), self._tensor(y)), self._within_bounds(x)
+                yield self._conditions.farkas_ray(self._tensor(y), self._within_bounds(x))
+                yield self._conditions.unbounded_ray(self._tensor(x), point.y)
 
     def _within_bounds(self, x: np.ndarray) -> Tensor:
         return self._tensor(x.clip(self._model.lower, self._model.upper))
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=self.problem.dtype, device=self.problem.device)
-
-
-def _candidate_rays(point: Point, earlier: Point | None) -> list[Point]:
-    """Without a solution the iterates drift along a ray; return two estimates of it.
-
-    The move since the last search does not depend on the start, and usually succeeds first. The
-    point itself averages out the oscillation, and succeeds on some programs where the move fails.
-    """
-    return [point] if earlier is None else [point.minus(earlier), point]

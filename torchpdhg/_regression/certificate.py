@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchpdhg._regression.arrays import quotient, where
+from torchpdhg._regression.arrays import larger, on_device, quotient, root, surely, where
 from torchpdhg._regression.task import RegressionTask
 
 # A column counts as unpenalised if its threshold is below the first share of a chance correlation
@@ -52,13 +52,14 @@ class Certificate:
     """Measures points of one task.
 
     Attributes:
+        task: Its loss and penalty have their vectors where the points must be.
         null_objective: The objective at x = 0.
         null_slope: The root mean square of the loss's derivative there, per unit of sample weight.
         curvature: The loss's curvature per unit of sample weight; zero if it is nonsmooth.
     """
 
     def __init__(self, task: RegressionTask) -> None:
-        self._task = design, loss, penalty = task
+        self.task = design, loss, penalty = task
         self._weight = design.total(design.weights)
         self._weighted = design.weights > 0
         self._inverse_weights = 1 / where(self._weighted, design.weights, 1.0)
@@ -70,7 +71,7 @@ class Certificate:
         self.null_slope = self._length(loss.derivative(zero)) / math.sqrt(self._weight)
         smooth = loss.curvature is not None
         self.curvature = design.total(loss.curvature) / self._weight if smooth else 0.0
-        self._norms = design.squared_norms**0.5
+        self._squared_norms, self._norms = design.squared_norms, design.squared_norms**0.5
         tiny = _TINY_CURVATURE * self.curvature * design.squared_norms
         self._without_curvature = (penalty.curvature <= tiny) & (self._norms > 0)
         uncentred = self._norms + 0
@@ -78,25 +79,34 @@ class Certificate:
         self._rounding = _ROUNDINGS * torch.finfo(design.dtype).eps * uncentred
         self._last: Assessment | None = None
 
+    def for_device(self) -> "Certificate":
+        """Return the one for points on the design's device, whose `assess` never waits for it."""
+        (design, loss, penalty), device = self.task, self.task.design.device
+        if (twin := on_device(self, device)) is not self:
+            twin.task = RegressionTask(design, on_device(loss, device), on_device(penalty, device))
+            twin._last = None
+        return twin
+
     def assess(self, x: Any, y: Any) -> Assessment:
         """Measure x and y. Without a y, the loss's derivative at x stands in."""
-        design, loss, penalty = self._task
+        design, loss, penalty = self.task
         # A round measures the same first and last points as the solver's loop does.
         last = self._last
-        if last and y is not None and (x == last.x).all() and not design.largest(abs(y - last.y)):
+        has_its_x = last and surely(design.number((x == last.x).all()))
+        if last and has_its_x and y is not None and not design.largest(abs(y - last.y)):
             return last
-        Ax = design.apply(x) if x.any() else 0 * design.weights
+        Ax = 0 * design.weights if surely(~x.any()) else design.apply(x)
         x, y = x + 0, loss.derivative(Ax) if y is None else y + 0  # The solver overwrites them.
-        objective = design.total(loss.terms(Ax)) + float(penalty.terms(x).sum())
+        objective = design.total(loss.terms(Ax)) + design.number(penalty.terms(x).sum())
         dual = self._dual(y)
         bound = self._bound(dual, x)
-        estimate = max(bound, self._estimate(dual, x, objective))
+        estimate = larger(bound, self._estimate(dual, x, objective))
         self._last = Assessment(x, y, Ax, dual, objective, bound, estimate)
         return self._last
 
     def tighten(self, point: Assessment) -> float:
         """Return a proven bound near `point.estimate`, at a cost of tens of products."""
-        (_, loss, penalty), dual, bound = self._task, point.dual, point.bound
+        (_, loss, penalty), dual, bound = self.task, point.dual, point.bound
         unpenalised = self._unpenalised(dual)
         # Aᵀy is held where it is on the support, because any move there would lower the bound.
         # With collinear columns that may be impossible, but Aᵀy = 0 never is.
@@ -121,7 +131,7 @@ class Certificate:
 
     def zeroing_factor(self) -> float:
         """Return a factor of the penalty from which on w = 0 is optimal, as small as is known."""
-        design, loss, penalty = self._task
+        design, loss, penalty = self.task
         y = loss.derivative(0 * design.weights)
         if loss.kink is not None and design.intercept:
             # The rows at the quantile itself take up what the others leave of Σy = 0.
@@ -131,48 +141,54 @@ class Certificate:
         return float(penalty.dual_norm(-dual.ATy)[: len(design.means)].max()) / dual.excess
 
     def _dual(self, y: Any) -> Dual:
-        design, loss, _ = self._task
+        design, loss, _ = self.task
         y = y * self._weighted
         # A second pass removes what the first leaves when it cancels most of y.
         for _ in range(2 * design.intercept):
             length, imbalance = self._length(y), design.total(y)
-            if abs(imbalance) <= float(self._rounding[-1]) * length / 4:
+            is_met = abs(imbalance) <= design.number(self._rounding[-1]) * length / 4
+            if surely(is_met):
                 break
             weights = loss.correction_weights(y)
-            y = y - imbalance / design.total(weights) * weights
+            y = y - where(is_met, 0.0, imbalance / design.total(weights)) * weights
         excess = 1.0 if loss.slopes is None else design.largest(loss.dual_excess(y))
         return Dual(y, design.adjoint(y), excess, self._length(y))
 
     def _bound(self, dual: Dual, x: Any) -> float:
         """Return the dual objective of y once it is shrunk."""
-        (design, loss, penalty), rounding = self._task, self._rounding * dual.length
+        (design, loss, penalty), rounding = self.task, self._rounding * dual.length
         forgiven = penalty.violation(-dual.ATy).clip(-rounding, rounding)
         v, best = -dual.ATy - forgiven, 0.0
-        needed = max(float(penalty.dual_excess(v).max()), dual.excess)
+        needed = larger(design.number(penalty.dual_excess(v).max()), dual.excess)
         # If the penalty has little curvature, shrinking as if it had none may prove more.
-        for factor in {needed, max(float(penalty.dual_norm(v).max()), needed)} - {math.inf}:
-            of_loss = design.total(loss.conjugate_terms(dual.y / factor))
-            best = max(best, -of_loss - float(penalty.conjugate_terms(v / factor).sum()))
-        return max(best - float(abs(forgiven * x).sum()), 0.0)
+        ample = larger(design.number(penalty.dual_norm(v).max()), needed)
+        for factor in [needed] if surely(ample == needed) else [needed, ample]:
+            if not surely(factor == math.inf):
+                of_loss = design.total(loss.conjugate_terms(dual.y / factor))
+                value = -of_loss - design.number(penalty.conjugate_terms(v / factor).sum())
+                best = larger(best, where(factor == math.inf, 0.0, value))
+        return larger(best - design.number(abs(forgiven * x).sum()), 0.0)
 
     def _estimate(self, dual: Dual, x: Any, objective: float) -> float:
         """Predict the bound once y is projected onto the unpenalised columns' constraints."""
-        violation = where(self._unpenalised(dual), self._task.penalty.violation(-dual.ATy), 0.0)
-        if (abs(violation) <= self._rounding * dual.length).all():
+        number, penalty = self.task.design.number, self.task.penalty
+        violation = where(self._unpenalised(dual), penalty.violation(-dual.ATy), 0.0)
+        is_met = number((abs(violation) <= self._rounding * dual.length).all())
+        if surely(is_met):
             return 0.0
-        change = math.sqrt(float((quotient(abs(violation), self._norms) ** 2).sum())) / dual.length
+        change = root(number((quotient(abs(violation), self._norms) ** 2).sum())) / dual.length
         shrinkage = objective * (change**2 if self.curvature else change)
         bound = self._bound(dual._replace(ATy=dual.ATy + violation), x)
-        return bound - float(abs(violation * x).sum()) - shrinkage
+        return where(is_met, 0.0, bound - number(abs(violation * x).sum()) - shrinkage)
 
     def _unpenalised(self, dual: Dual) -> Any:
         chance = dual.length / math.sqrt(self._weight) * self._norms
-        return self._without_curvature & (self._task.penalty.threshold <= _TINY_THRESHOLD * chance)
+        return self._without_curvature & (self.task.penalty.threshold <= _TINY_THRESHOLD * chance)
 
     def _projected(self, dual: Dual, residual: Any, held: Any, weights: Any) -> Any:
         """Move y by weights·Av, so that Aᵀy falls by `residual` in the columns that are held."""
-        design, y = self._task.design, dual.y
-        inverse = where(held, 1 / where(held, design.squared_norms, 1.0), 0.0)
+        design, y = self.task.design, dual.y
+        inverse = where(held, 1 / where(held, self._squared_norms, 1.0), 0.0)
         tolerance, direction, previous = self._rounding * dual.length / 4, 0.0, math.inf
         for _ in range(min(10 * int(held.sum()) + 20, _MOST_PROJECTION_STEPS)):
             if (abs(residual) <= tolerance).all():
@@ -190,4 +206,4 @@ class Certificate:
         return y
 
     def _length(self, y: Any) -> float:
-        return math.sqrt(self._task.design.total(y * y * self._inverse_weights))
+        return root(self.task.design.total(y * y * self._inverse_weights))

@@ -6,6 +6,7 @@ intercept's, without which a column with a large mean would take very many itera
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,26 +14,27 @@ import torch
 from torch import Tensor
 
 from torchpdhg._core.state import Batch
-from torchpdhg._tensors import NUMPY_DTYPES, Shape, computable, from_numpy, widest_dtype
+from torchpdhg._regression.arrays import host_vector
+from torchpdhg._tensors import Shape, computable, to_device, widest_dtype
 from torchpdhg.operators import LinearOperator
 
 _PROBES = 16
 
 
 class Design(ABC):
-    """Its vectors are NumPy arrays on the CPU, and tensors on any other device.
+    """Its vectors are NumPy arrays on any device. Its methods also take tensors on that device.
 
     Everything that combines rows goes through `adjoint`, `total`, `largest` and `common`.
 
     Attributes:
-        operator: A. An intercept is its last column.
+        operator: A, on the device. An intercept is its last column.
         weights: The sample weights.
         means: The weighted mean of each column of X if there is an intercept, and else zero.
         squared_norms: The weighted squared norm of each column of A.
         sample_shape: The axes that the rows had before they were flattened, if they had several.
         feature_shape: Likewise for the columns.
-        entries: How many entries each column of X stores. None unless X is a matrix on the CPU,
-            from which working sets can be cut.
+        entries: How many entries each column of X stores. None unless X is a matrix, from which
+            working sets can be cut.
         batch: Completes the solver's sums over y, where other processes hold rows too.
     """
 
@@ -46,27 +48,30 @@ class Design(ABC):
 
     def __init__(self, weights: np.ndarray, intercept: bool, device: torch.device) -> None:
         self.intercept, self.device, self.dtype = intercept, device, widest_dtype(device)
-        self.weights = self.vector(weights)
-        self.on_host = isinstance(self.weights, np.ndarray)
-
-    def vector(self, values: Any) -> Any:
-        """Bring numbers from the host into the form that this design computes with."""
-        return computable(self.tensor(np.ascontiguousarray(values, NUMPY_DTYPES[self.dtype])))
+        self.weights = weights
 
     def tensor(self, vector: Any) -> Tensor:
-        return (vector if isinstance(vector, Tensor) else from_numpy(vector)).to(self.device)
+        return to_device(vector, self.device, self.dtype)
+
+    def operand(self, vector: np.ndarray) -> Any:
+        """Bring a vector to where products are computed, ahead of several of them."""
+        return computable(self.tensor(vector))
 
     def apply(self, x: Any) -> Any:
-        return computable(self.operator.apply(self.tensor(x)))
+        return self._product(self.operator.apply, x)
 
     def adjoint(self, y: Any) -> Any:
-        return computable(self.operator.adjoint(self.tensor(y)))
+        return self._product(self.operator.adjoint, y)
 
-    def total(self, by_row: Any) -> float:
-        return float(by_row.sum())
+    def number(self, value: Any) -> Any:
+        """Turn the result of a reduction into a Python number, unless that would mean a wait."""
+        return value if isinstance(value, Tensor) else value.item()
 
-    def largest(self, by_row: Any) -> float:
-        return float(by_row.max())
+    def total(self, by_row: Any) -> Any:
+        return self.number(by_row.sum())
+
+    def largest(self, by_row: Any) -> Any:
+        return self.number(by_row.max())
 
     def common(self, estimate: Any) -> Any:
         """Turn what these rows suggest into one value for all who hold rows of X."""
@@ -74,11 +79,15 @@ class Design(ABC):
 
     def features(self, rows: np.ndarray | None, columns: np.ndarray) -> Any:
         """Return some rows of X, or all of them, and some columns. It needs `entries`."""
-        raise TypeError("working sets need a matrix on the CPU")
+        raise TypeError("working sets need a matrix")
 
     @abstractmethod
     def row_sizes(self, scale: Any) -> Any:
         """Return Σⱼ scale[j]·A[i, j]² for each row i, or something of that order."""
+
+    def _product(self, product: Callable[[Tensor], Tensor], vector: Any) -> Any:
+        image = product(self.tensor(vector))
+        return image if isinstance(vector, Tensor) else host_vector(image)
 
 
 class _Flattened(LinearOperator):
@@ -112,8 +121,8 @@ class OperatorDesign(Design):
         if intercept:
             self.operator = _Flattened(X, self.tensor(self.means))
         rng = np.random.default_rng(0)
-        probes = (self.vector(rng.normal(size=len(weights)) * weights**0.5) for _ in range(_PROBES))
+        probes = (rng.normal(size=len(weights)) * weights**0.5 for _ in range(_PROBES))
         self.squared_norms = sum(self.adjoint(probe) ** 2 for probe in probes) / _PROBES
 
     def row_sizes(self, scale: Any) -> Any:
-        return self.vector(np.ones(len(self.weights)))
+        return np.ones(len(self.weights))

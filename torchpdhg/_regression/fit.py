@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchpdhg._precision import full_precision
+from torchpdhg._regression.arrays import host_vector
 from torchpdhg._regression.certificate import Assessment
 from torchpdhg._regression.piecewise_rounds import Complementarity, fit_piecewise
 from torchpdhg._regression.record import ROUNDING, Keep, Record, Report
@@ -13,7 +14,6 @@ from torchpdhg._regression.smooth_rounds import fit_smooth
 from torchpdhg._regression.task import RegressionTask
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.result import Status
-from torchpdhg._tensors import computable
 
 
 class Fit(NamedTuple):
@@ -30,7 +30,7 @@ def fit_task(
 ) -> Fit:
     """Fit from a primal point and a dual one, either of which may be None."""
     design, loss, penalty = task
-    x = 0 * design.squared_norms if x is None else computable(x) * (design.squared_norms > 0)
+    x = 0 * design.squared_norms if x is None else host_vector(x) * (design.squared_norms > 0)
     if loss.curvature is not None:
         y = None  # The loss's derivative at x is better than any earlier y.
     elif y is None:

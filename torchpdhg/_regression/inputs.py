@@ -28,14 +28,14 @@ def make_design(X: Any, sample_weight: Any, intercept: bool, device: Any) -> Des
         return OperatorDesign(X, weights, intercept, place)
 
     place = resolve_device(device, X.device if isinstance(X, Tensor) else torch.device("cpu"))
-    X = host_matrix(X) if place.type == "cpu" or not _is_dense_tensor(X) else X.detach()
+    X = host_matrix(X)
     if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(f"X needs a row per sample and a column per feature, not shape {X.shape}")
     weights = sample_weights(sample_weight, X.shape[0])
     with np.errstate(invalid="ignore", over="ignore"):
         design = table_design(_canonical(X) if sparse.issparse(X) else X, weights, intercept, place)
     # A NaN or an infinite entry reaches its column's sum, so the entries need no pass of their own.
-    if not np.isfinite(to_host(design.squared_norms)).all():
+    if not np.isfinite(design.squared_norms).all():
         raise ValueError("X holds NaN, infinite or huge (over 1e150) values; impute or drop them")
     return design
 
@@ -79,7 +79,7 @@ def per_row(y: Any, design: Design) -> np.ndarray:
     return as_vector(y, "y", len(design.weights), "rows", design.sample_shape)
 
 
-def per_column(alpha: Any, design: Design) -> Any:
+def per_column(alpha: Any, design: Design) -> np.ndarray:
     """Check a penalty's weight, one or one for each feature. The intercept gets zero."""
     weight, features = as_parameter(alpha, "alpha", nonnegative=True), len(design.means)
     weights = np.zeros(len(design.squared_norms))
@@ -87,7 +87,7 @@ def per_column(alpha: Any, design: Design) -> Any:
         weights[:features] = as_vector(weight, "alpha", features, "columns", design.feature_shape)
     else:
         weights[:features] = float(weight.detach() if isinstance(weight, Tensor) else weight)
-    return design.vector(weights)
+    return weights
 
 
 def sample_weights(sample_weight: Any, rows: int, shape: Shape = ()) -> np.ndarray:
@@ -102,10 +102,6 @@ def sample_weights(sample_weight: Any, rows: int, shape: Shape = ()) -> np.ndarr
     if not weights.any():
         raise ValueError("every sample weight is zero; give at least one a positive weight")
     return weights
-
-
-def _is_dense_tensor(X: Any) -> bool:
-    return isinstance(X, Tensor) and X.layout == torch.strided
 
 
 def _canonical(X: Any) -> Any:

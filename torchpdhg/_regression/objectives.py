@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg._regression.arrays import where
 from torchpdhg._regression.design import Design
 from torchpdhg._regression.inputs import per_column, per_row
 from torchpdhg._regression.losses.piecewise_linear import PiecewiseLinear
@@ -13,17 +12,16 @@ from torchpdhg._regression.losses.squared import Squared
 from torchpdhg._regression.penalties import Penalty
 from torchpdhg._regression.penalties.elastic_net import ElasticNet
 from torchpdhg._regression.problem import Regression
-from torchpdhg._tensors import to_host
 
 
 def sparse_svm(design: Design, y: Any, alpha: Any) -> Regression:
     labels = per_row(y, design)
     if not (abs(labels) == 1).all():
         raise ValueError("y must hold -1 and 1; for other labels use linear_model.SparseSVC")
-    target, weights = design.vector(labels), design.weights
-    left, right = where(target > 0, -weights, 0.0), where(target > 0, 0.0, weights)
+    weights = design.weights
+    left, right = np.where(labels > 0, -weights, 0.0), np.where(labels > 0, 0.0, weights)
     l1 = per_column(alpha, design)
-    return Regression(design, PiecewiseLinear(target, left, right), ElasticNet(l1, 0 * l1))
+    return Regression(design, PiecewiseLinear(labels, left, right), ElasticNet(l1, 0 * l1))
 
 
 def elastic_net(design: Design, y: Any, alpha: Any, l1_ratio: float) -> Regression:
@@ -46,12 +44,10 @@ def quantile_regression(design: Design, y: Any, alpha: Any, quantile: float) -> 
     if design.intercept:
         # The targets are centred on their own quantile, which is the best constant prediction.
         order = target.argsort()
-        below = to_host(design.weights)[order].cumsum()
+        below = design.weights[order].cumsum()
         offset = float(design.common(target[order[np.searchsorted(below, quantile * below[-1])]]))
     share = design.weights / design.total(design.weights)
-    loss = PiecewiseLinear(
-        design.vector(target - offset), -quantile * share, (1 - quantile) * share
-    )
+    loss = PiecewiseLinear(target - offset, -quantile * share, (1 - quantile) * share)
     l1 = per_column(alpha, design)
     return Regression(design, loss, ElasticNet(l1, 0 * l1), offset)
 
@@ -61,7 +57,7 @@ def _least_squares(design: Design, y: Any, factor: float, penalty: Penalty) -> R
     if design.intercept:
         # Starting from one of its own values leaves a constant target at exactly zero.
         offset = float(design.common(target[int(design.weights.argmax())]))
-        deviations = design.weights * design.vector(target - offset)
+        deviations = design.weights * (target - offset)
         offset += design.total(deviations) / design.total(design.weights)
-    loss = Squared(design.vector(target - offset), factor * design.weights)
+    loss = Squared(target - offset, factor * design.weights)
     return Regression(design, loss, penalty, offset)

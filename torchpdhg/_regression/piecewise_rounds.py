@@ -6,9 +6,9 @@ run makes y feasible, which turns that into a proof.
 """
 
 import math
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpdhg._core.measures import Measures, relative_gap
@@ -20,7 +20,7 @@ from torchpdhg._regression.record import ROUNDING, Record
 from torchpdhg._regression.round import Round, RoundStructure
 from torchpdhg._regression.working_set import MOST_SHARE, choose_features, smallest, working_set
 from torchpdhg._solver.options import Options
-from torchpdhg._tensors import computable
+from torchpdhg._tensors import computable, from_numpy
 
 # Longer rounds spend less on set-up, and shorter ones shrink the working set sooner.
 _FIRST_ROUND, _ROUND = 20, 15  # iterations, at the cost of those on the whole task
@@ -41,18 +41,20 @@ class Complementarity(RoundStructure):
     what each row and column is off by, which is about the gap once y has been made feasible.
     """
 
-    def measure(self, x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
-        """Return the objective and the error, which has the same unit."""
-        design, loss, penalty = self.task
+    def measure(self, x: Any, y: Any) -> tuple[Any, Any]:
+        """Return the objective and the error, which has the same unit, where x and y are."""
+        (design, loss, penalty), steps = self.task, self.column_steps
+        if isinstance(x, Tensor):
+            (design, loss, penalty), steps = self.checker.task, self.scaling.primal
         Ax, ATy = design.apply(x), design.adjoint(y)
         value, penalties = loss.terms(Ax).sum(), penalty.threshold * abs(x)
         of_rows, of_columns = value - (y * (Ax - loss.kink)).sum(), abs(penalties + ATy * x).sum()
         # A column that is about to enter counts with what its first step would gain.
-        entering = (penalty.violation(-ATy) ** 2 * self.column_steps).sum()
+        entering = (penalty.violation(-ATy) ** 2 * steps).sum()
         return value + penalties.sum(), of_rows + of_columns + entering / self.default_primal_weight
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
-        return torch.from_numpy(np.array([self.measure(*map(computable, point))]))
+        return self.table(*self.measure(*map(computable, point)))
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
         objective, error = table.T
@@ -62,8 +64,8 @@ class Complementarity(RoundStructure):
     def next_primal_weight(self, start: Point, end: Point, last: float) -> float:
         # ω is balanced only between rounds: inside one, a poor working set makes it run away.
         x, y = end.minus(start)
-        x_move = float(self.batch.dot(x, x, self.scaling.primal))
-        y_move = float(self.batch.dot(y, y, self.scaling.dual))
+        x_move = float(self.batch.dot(x, x, from_numpy(self.column_steps)))
+        y_move = float(self.batch.dot(y, y, from_numpy(self.row_steps)))
         if not (x_move > 0 and y_move > 0):
             return last
         return last * (math.sqrt(y_move / x_move) / last) ** _GAIN

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpdhg._core.problem import Problem, as_variable
+from torchpdhg._regression.arrays import host_vector, on_device
 from torchpdhg._regression.certificate import Certificate
 from torchpdhg._regression.design import Design
 from torchpdhg._regression.inputs import as_vector
@@ -14,7 +15,6 @@ from torchpdhg._regression.losses import Loss
 from torchpdhg._regression.penalties import Penalty
 from torchpdhg._regression.steps import RegressionStructure
 from torchpdhg._regression.task import RegressionTask
-from torchpdhg._tensors import computable, to_host
 
 
 class Regression(Problem):
@@ -27,7 +27,7 @@ class Regression(Problem):
     """
 
     def __init__(self, design: Design, loss: Loss, penalty: Penalty, offset: float = 0.0) -> None:
-        f, g = penalty.function(), loss.function()
+        f, g = (on_device(part.function(), design.device) for part in (penalty, loss))
         super().__init__(f, g, design.operator, dtype=design.dtype, device=design.device)
         self.task = RegressionTask(design, loss, penalty)
         self._offset = offset  # It has been taken from the targets, and belongs to the intercept.
@@ -44,8 +44,8 @@ class Regression(Problem):
         x = as_variable(self, x, "x", self.primal_shape)
         if not design.intercept:
             return x, 0.0
-        w = x[:-1]
-        return w, self._offset + float(x[-1]) - float((design.means * computable(w)).sum())
+        values = host_vector(x)
+        return x[:-1], self._offset + float(values[-1]) - float((design.means * values[:-1]).sum())
 
     def join(self, coefficients: Any, intercept: float = 0.0) -> Tensor:
         """Undo `split`, to give `solve` its `x0`."""
@@ -53,5 +53,5 @@ class Regression(Problem):
         if intercept and not design.intercept:
             raise ValueError("the problem has no intercept; build it with fit_intercept=True")
         w = as_vector(coefficients, "coefficients", features, "columns", design.feature_shape)
-        last = intercept - self._offset + (to_host(design.means) * w).sum()
-        return design.tensor(design.vector(np.append(w, last) if design.intercept else w))
+        last = intercept - self._offset + (design.means * w).sum()
+        return design.tensor(np.append(w, last) if design.intercept else w)

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpdhg._core.state import Point
+from torchpdhg._regression.arrays import host_vector
 from torchpdhg._regression.certificate import Assessment
 from torchpdhg._regression.design import Design
 from torchpdhg._regression.problem import Regression
@@ -16,7 +18,7 @@ from torchpdhg._regression.task import RegressionTask, Restatement
 from torchpdhg._solver.loop import Loop
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.result import Status
-from torchpdhg._tensors import computable
+from torchpdhg._tensors import from_numpy
 
 # In entries of a sparse product: the cost of a row, and the least of a product and of a set-up.
 _ROW_WORK, _LEAST_WORK, _LEAST_SETUP = 6, 2e4, 1e5
@@ -25,13 +27,18 @@ _ROW_WORK, _LEAST_WORK, _LEAST_SETUP = 6, 2e4, 1e5
 class RoundStructure(RegressionStructure):
     """Stops on the gap that the certificate expects to prove, and leaves the proof to `Record`."""
 
+    first: Point  # the start of the next run, on the host
+
     def __init__(self, task: RegressionTask, column_steps: np.ndarray | None = None) -> None:
         super().__init__(Regression(*task), task)
         if column_steps is not None:
             self.column_steps = column_steps
 
-    def lower_bound(self, point: Assessment) -> float:
-        return point.estimate
+    def start(self) -> Point:
+        return Point(*map(self.task.design.tensor, self.first)).copy()
+
+    def lower_bound(self, objective: float, bound: float, estimate: float) -> float:
+        return estimate
 
     def next_primal_weight(self, start: Point, end: Point, last: float) -> float:
         """Return the ω for the next round, given the one with which this round ended."""
@@ -80,12 +87,12 @@ class Round:
 
     def run(self, options: Options, primal_weight: float | None) -> Outcome:
         """Solve from the start, with a first ω if one is known, and measure where that ends."""
-        structure, record, design = self.structure, self._record, self.structure.task.design
+        structure, record = self.structure, self._record
         factor = math.prod(each.primal_weight_factor for each in self._restatements)
         structure.primal_weight = primal_weight and primal_weight * factor
-        start = Point(design.tensor(self.x), design.tensor(self.y))
+        structure.first = Point(from_numpy(self.x), from_numpy(self.y))
         with torch.no_grad(), np.errstate(over="ignore", invalid="ignore"):
-            loop = Loop(structure, options, *start)
+            loop = Loop(structure, options)
             for iterations in loop:
                 gap = record.gap if self._restatements else loop.monitor.error.max()
                 record.report(record.iterations + iterations, gap)
@@ -96,13 +103,19 @@ class Round:
         record.stalled |= whole_stalled or result.status is Status.DIVERGED
 
         last = math.sqrt(float(result.sigma) / float(result.tau))
-        reached = structure.next_primal_weight(start, Point(result.x, result.y), last) / factor
-        x, y = computable(result.x), computable(result.y)
+        end = _on_host(result.x, result.y)
+        reached = structure.next_primal_weight(structure.first, end, last) / factor
+        x, y = map(host_vector, end)
         for restatement in reversed(self._restatements):
             x, y = restatement.extend(x, y)
         point = record.measure(x, y)
         left_out = point.objective - float(result.objective)
         return Outcome(point, float(result.gap), left_out, result.status, reached)
+
+
+def _on_host(x: Tensor, y: Tensor) -> Point:
+    """Fetch both at one wait."""
+    return Point(x, y) if x.is_cpu else Point(*torch.cat([x, y]).cpu().split([len(x), len(y)]))
 
 
 def _work(design: Design) -> float:

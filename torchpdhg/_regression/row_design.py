@@ -9,7 +9,6 @@ from torch import Tensor
 from torchpdhg._core.state import Batch
 from torchpdhg._ranks import Ranks
 from torchpdhg._regression.design import Design
-from torchpdhg._tensors import to_host
 from torchpdhg.operators import LinearOperator
 
 
@@ -48,15 +47,16 @@ class RowDesign(Design):
     def __init__(self, local: Design, weights: np.ndarray, ranks: Ranks) -> None:
         super().__init__(weights, local.intercept, local.device)
         self._local, self._ranks, self._own_weight = local, ranks, float(weights.sum())
-        own_means = to_host(local.means).astype(float)
-        means = self.common(own_means)
-        excess = np.append(own_means - means, [0.0] * self.intercept)
-        squared_norms = (
-            to_host(local.squared_norms) * (self._own_weight > 0) + self._own_weight * excess**2
-        )
-        self.means, self.squared_norms = self.vector(means), self.vector(ranks.sum(squared_norms))
-        shift = self.tensor(self.vector(excess)) if self.intercept else None
+        self.means = self.common(local.means)
+        excess = np.append(local.means - self.means, [0.0] * self.intercept)
+        own = local.squared_norms * (self._own_weight > 0) + self._own_weight * excess**2
+        self.squared_norms = ranks.sum(own)
+        shift = self.tensor(excess) if self.intercept else None
         self.operator, self.batch = _OwnRows(local.operator, shift, ranks), _RowBatch((), ranks)
+
+    def number(self, value: Any) -> Any:
+        """Wait for it, so that all ranks take the same shortcuts and send the same messages."""
+        return value.item()
 
     def total(self, by_row: Any) -> float:
         return float(self._ranks.sum([float(by_row.sum())])[0])

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchpdhg import _sparse
-from torchpdhg._core.measures import relative_gap
+from torchpdhg._core.measures import Measures, kkt_error, relative_gap
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.scaling import Scaling
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Structure, Tuning
-from torchpdhg._regression.arrays import where
+from torchpdhg._regression.arrays import host_vector
 from torchpdhg._regression.certificate import Assessment, Certificate
 from torchpdhg._regression.task import RegressionTask
 from torchpdhg._tensors import computable
@@ -48,11 +48,25 @@ class RegressionStructure(Structure):
         return Tuning(method, primal_weight=primal_weight, scaling=self.scaling)
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
-        assessed = self.certificate.assess(computable(point.x), computable(point.y))
+        self._assessed = found = self.checker.assess(computable(point.x), computable(point.y))
+        return self.table(
+            found.objective, found.bound, found.estimate, *self._kkt_sums(found, steps)
+        )
+
+    def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
+        bound = np.array([self.lower_bound(*table[0, :3].tolist())])
         # ω is balanced on distances here, so g's share of the gap is not measured.
-        row = [assessed.objective, self.lower_bound(assessed), math.nan]
-        row += self._kkt_sums(assessed, steps)
-        return torch.tensor([row], dtype=self.problem.dtype, device=self.problem.device)
+        return Measures(table[:, 0], bound, kkt_error(steps, *table.T[3:]), math.nan * bound)
+
+    def table(self, *numbers: Any) -> Tensor:
+        """Return what `sums` does, from floats or from tensors."""
+        is_there = isinstance(numbers[0], Tensor)
+        return (torch.stack(numbers) if is_there else self.task.design.tensor(numbers))[None]
+
+    @cached_property
+    def checker(self) -> Certificate:
+        """The certificate for the points of the solver's loop."""
+        return self.certificate.for_device()
 
     @cached_property
     def column_steps(self) -> Any:
@@ -63,7 +77,7 @@ class RegressionStructure(Structure):
         # A constant column is centred to rounding errors, which its step must not magnify.
         constant = 0 * sizes + 1
         constant[: len(design.means)] += design.means**2 * design.total(design.weights)
-        return 1 / where(sizes > 0, sizes, penalty.pooled(constant))
+        return 1 / np.where(sizes > 0, sizes, penalty.pooled(constant))
 
     @cached_property
     def row_lengths(self) -> Any:
@@ -74,20 +88,29 @@ class RegressionStructure(Structure):
         return (sizes / (typical or 1.0)).clip(0.1, None) ** 0.5
 
     @cached_property
-    def scaling(self) -> Scaling:
-        design, smooth = self.task.design, bool(self.certificate.curvature)
+    def row_steps(self) -> np.ndarray:
+        """The factors of σ."""
+        design = self.task.design
         # A row of weight k moves like k copies of itself.
-        dual = design.weights.clip(1e-12 * design.largest(design.weights), None)
-        if not smooth:
-            # Without this, sparse rows of very different norms take several times the iterations.
-            dual = dual / self.row_lengths
-        root = self.column_steps**0.5
+        steps = design.weights.clip(1e-12 * design.largest(design.weights), None)
+        # Without this, sparse rows of very different norms take several times the iterations.
+        return steps if self.certificate.curvature else steps / self.row_lengths
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        design = self.task.design
+        root, dual = map(design.operand, (self.column_steps**0.5, self.row_steps))
+
+        def gram(x: np.ndarray) -> np.ndarray:
+            return host_vector(root * design.adjoint(dual * design.apply(root * design.operand(x))))
+
         _, top = bracket_eigenvalue(
-            lambda x: root * design.adjoint(dual * design.apply(root * x)),
-            design.vector(np.random.default_rng(0).normal(size=len(root))),
-            _SMOOTH_NORM_ERROR if smooth else _NONSMOOTH_NORM_ERROR,
+            gram,
+            np.random.default_rng(0).normal(size=len(root)),
+            _SMOOTH_NORM_ERROR if self.certificate.curvature else _NONSMOOTH_NORM_ERROR,
         )
-        return Scaling(design.tensor(self.column_steps), design.tensor(dual), math.sqrt(top))
+        scales = design.tensor(self.column_steps), design.tensor(self.row_steps)
+        return Scaling(*scales, math.sqrt(top))
 
     @cached_property
     def default_primal_weight(self) -> float:
@@ -98,23 +121,24 @@ class RegressionStructure(Structure):
         loss = certificate.null_objective / design.total(design.weights)
         return certificate.null_slope**2 / loss if loss else 1.0
 
-    def lower_bound(self, point: Assessment) -> float:
-        gap = float(relative_gap(np.array(point.objective), np.array(point.estimate)))
-        if point.bound < point.estimate and gap <= self._due:
-            self._bound = max(self._bound, self.certificate.tighten(point))
+    def lower_bound(self, objective: float, bound: float, estimate: float) -> float:
+        """Take the numbers of the point that was last assessed."""
+        gap = float(relative_gap(np.array(objective), np.array(estimate)))
+        if bound < estimate and gap <= self._due:
+            self._bound = max(self._bound, float(self.checker.tighten(self._assessed)))
             self._due = gap / _PROOF_EVERY
         self._due = min(_PROOF_DRIFT * self._due, _FIRST_PROOF)
-        return max(self._bound, point.bound)
+        return max(self._bound, bound)
 
-    def _kkt_sums(self, point: Assessment, steps: Steps) -> list[float]:
-        design, loss, penalty = self.task
+    def _kkt_sums(self, point: Assessment, steps: Steps) -> list[Any]:
+        design, loss, penalty = self.checker.task
         t, s = (1.0 if v is None else computable(v) for v in (steps.primal_scale, steps.dual_scale))
         tau, sigma = float(steps.tau[0]) * t, float(steps.sigma[0]) * s
         primal = (point.x - penalty.prox(point.x - tau * point.dual.ATy, tau)) / tau
         dual = (point.y - loss.conjugate_prox(point.y + sigma * point.Ax, sigma)) / sigma
         return [
-            float((t * primal**2).sum()),
+            design.number((t * primal**2).sum()),
             design.total(s * dual**2),
-            float((t * point.dual.ATy**2).sum()),
+            design.number((t * point.dual.ATy**2).sum()),
             design.total(s * point.Ax**2),
         ]

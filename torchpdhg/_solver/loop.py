@@ -98,9 +98,12 @@ class Loop:
                 return
             point, iterations = self._advance(method, end - iterations), end
             balance.prefetch(point, self._steps)
-            measures, for_restart = self._measure(iterations, method.statistics(self._steps))
-            if iterations >= _SEARCH_GROWTH * searched_at:
+            searching = self._options.tol > 0 and iterations >= _SEARCH_GROWTH * searched_at
+            if searching:
                 searched_at = iterations
+                structure.prefetch_search(self._point)
+            measures, for_restart = self._measure(iterations, method.statistics(self._steps))
+            if searching and monitor.active.all():
                 self._detect_infeasibility()
             yield iterations
 
@@ -164,8 +167,7 @@ class Loop:
             self._steps = self._plan.rule.rebalanced(self._steps, factor)
 
     def _detect_infeasibility(self) -> None:
-        searching = self._options.tol > 0 and self.monitor.active.all()
-        if searching and (proof := self._structure.detect_infeasibility(self._point)) is not None:
+        if (proof := self._structure.detect_infeasibility(self._point)) is not None:
             self._certificate = proof.ray
             self.monitor.finish(Status.INFEASIBLE if proof.infeasible else Status.UNBOUNDED)
 

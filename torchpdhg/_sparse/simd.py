@@ -168,7 +168,8 @@ _maximum, _minimum = _lanewise(_pick(">")), _lanewise(_pick("<"))
 total = _reduction(_arithmetic("fadd"))
 
 # With these, a formula that is written for the tracers compiles on vectors too.
-_overload = partial(extending.overload, jit_options={"forceinline": True, "_nrt": False})
+_OPTIONS: Any = {"forceinline": True, "_nrt": False}
+_overload = partial(extending.overload, jit_options=_OPTIONS)
 _overload(symbols.maximum)(lambda a, b: lambda a, b: _maximum(a, b))
 _overload(symbols.minimum)(lambda a, b: lambda a, b: _minimum(a, b))
 _overload(symbols.clamp)(lambda v, a, b: lambda v, a, b: _minimum(b, _maximum(a, v)))

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
@@ -23,12 +22,13 @@ from torchpdhg._regression import (
     make_design,
     sample_weights,
 )
+from torchpdhg._regression.arrays import host_vector
 from torchpdhg._solve import structure_of
 from torchpdhg._solver.loop import Checkpoint
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.plan import Plan
 from torchpdhg._solver.progress import progress_bar
-from torchpdhg._tensors import Shape, computable, to_host
+from torchpdhg._tensors import Shape, as_tensor, computable, to_host
 from torchpdhg.distributed._resumable import CheckpointFile, Saver, agree, load, run
 from torchpdhg.linear_model import SparseSVC
 from torchpdhg.linear_model._base import FORMATS, Data, LinearModel, on_host
@@ -49,7 +49,7 @@ def fit(
     """Fit an estimator of `torchpdhg.linear_model` to the rows of all ranks together.
 
     An iteration takes one all-reduce, of Aᵀy. Every rank ends with the same fitted estimator, and
-    its gap is that of the whole problem. One rank on the CPU fits as the estimator itself does.
+    its gap is that of the whole problem. One rank fits as the estimator itself does.
 
     Args:
         estimator: With the same parameters on every rank.
@@ -94,7 +94,7 @@ def fit(
         X, y, weights = np.zeros((1, X.shape[1])), np.ones((1, *y.shape[1:])), np.zeros(1)
     with ranks.together():
         local = make_design(X, weights if weights.any() else None, estimator.fit_intercept, device)
-    alone = ranks.count == 1 and local.on_host
+    alone = ranks.count == 1
     design = local if alone else RowDesign(local, weights, ranks)
     counts = ranks.concatenate(np.array([len(weights)]))
     share = _RowShare(design, int(counts[: ranks.index].sum()), int(counts.sum()), ranks.index == 0)
@@ -127,12 +127,12 @@ def _fit_alone(
     """Fit as the estimator itself does, and save the best point after its rounds."""
     done = 0
     if (state := load(checkpoint, ranks)) is not None:
-        done, start = int(state.iterations[0]), (state.point.x, state.point.y.numpy())
-    # Each round has steps of its own. The file gets the first ones, for a device that resumes it.
+        done, start = int(state.iterations[0]), (state.point.x, host_vector(state.point.y))
+    # Each round has steps of its own. The file's format wants some, and gets the first ones.
     steps, saver = Plan(structure_of(problem), options).steps, Saver(checkpoint, ranks)
 
     def keep(iterations: int, best: Any, final: bool = False) -> None:
-        point = Point(torch.as_tensor(best.x), torch.as_tensor(best.y))
+        point = Point(as_tensor(best.x), as_tensor(best.y))
         counts = np.array([done + iterations])
         saver.offer(Checkpoint(point, counts, steps.tau, steps.sigma, np.zeros(())), final)
 

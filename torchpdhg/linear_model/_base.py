@@ -178,7 +178,7 @@ class LinearModel(BaseEstimator, ABC):
                 intercept = np.atleast_1d(self.intercept_)[k] if design.intercept else 0.0
                 x = problem.join(np.atleast_2d(self.coef_)[k, columns], intercept)
             if duals is not None and duals.shape[1] == len(targets):
-                y = design.vector(duals[k])
+                y = duals[k]
             fits.append((solver or self._solve)(problem, k, x, y))
             w, b = problem.split(fits[-1].x)
             np.atleast_2d(coefficients)[k, columns] += to_host(computable(w))  # −0 becomes 0.

@@ -70,7 +70,7 @@ def sum_pieces(program: Value, rows: Rows, vector: Array) -> None:
         shape = PIECES_PER_PROGRAM, WIDTHS[CUT]
         piece = (program - rows.slices) * PIECES_PER_PROGRAM + lanes(shape, 0)
         ends = [pieces.load([k, piece], piece < count) for k in (0, 1)]
-        sums = _sum_rows(partial(_products, rows, vector), ends, WIDTHS[CUT], STEPS)
+        sums = _sum_rows(partial(_products, rows, vector), ends, WIDTHS[CUT], STEPS, vector.dtype)
         rows.sums.store([piece], piece < count, sums)
 
 
@@ -87,7 +87,8 @@ def update_sparse(program: Value, rows: Rows, vector: Array, side: Side, weights
             # Spare lanes repeat the last row, and store nothing.
             row, *ends = (schedule.rows[k, minimum(position, last)] for k in range(3))
             terms = rows.sums.load if group == CUT else partial(_products, rows, vector)
-            product = _sum_rows(terms, ends, width, steps) + rows.lift[row, 0] * offset.value
+            product = _sum_rows(terms, ends, width, steps, vector.dtype)
+            product += rows.lift[row, 0] * offset.value
             _update(side, weights, row, position <= last, product)
 
 
@@ -102,14 +103,16 @@ def _products(rows: Rows, vector: Array, at: list[Value], exists: Value) -> Valu
     return rows.entries.load(at, exists) * vector.load([rows.indices.load(at, exists)], exists)
 
 
-def _sum_rows(terms: Callable[..., Value], ends: list[Value], width: int, steps: Any) -> Value:
+def _sum_rows(
+    terms: Callable[..., Value], ends: list[Value], width: int, steps: Any, dtype: Any
+) -> Value:
     """Add up the terms from each row's start to its stop, `width` at a time."""
     start, stop = ends
-    first = start + lanes((LANES // width, width), 1)
-    total = Variable(terms([first], first < stop))
-    for k in span(steps - 1):
-        at = first + (k + 1) * width
-        total.value += terms([at], at < stop)
+    at = Variable(start + lanes((LANES // width, width), 1))
+    total = Variable(constant(0, dtype).broadcast(at.value.shape))
+    for _ in span(steps):
+        total.value += terms([at.value], at.value < stop)
+        at.value += width
     return total.value.reduce("sum", 1)
 
 

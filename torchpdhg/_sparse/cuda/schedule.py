@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 LANES = 1024  # four for each thread
-# The lanes for a row in each group. The last group has the rows that are cut, and adds their pieces.
+# The lanes for a row in each group. The last one adds up the pieces of the rows that are cut.
 WIDTHS = (4, 32, 256, 256)
 CUT = len(WIDTHS) - 1
 # A row goes to the first group that takes it in so many steps. More would leave fewer lanes idle in

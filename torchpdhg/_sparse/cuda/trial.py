@@ -25,7 +25,7 @@ class Kind(NamedTuple):
     """All that the code of the kernels depends on."""
 
     dtype: torch.dtype
-    index: torch.dtype | None  # that of a sparse matrix
+    indices: torch.dtype | None  # None for a dense matrix
 
 
 def kind_of(A: Matrix, dtype: torch.dtype) -> Kind:
@@ -45,7 +45,7 @@ def trials(kind: Kind, device: torch.device) -> Iterator[tuple[Structure, Steps]
     def bounded(size: int) -> Function:
         return Linear(draw(size)) + Box(-draw(size), draw(size))
 
-    if kind.index is None:
+    if kind.indices is None:
         A = Matrix((draw(*_DENSE_SHAPE) - 0.5) / 10)
     else:
         A = _uneven(kind, device, rng)
@@ -63,6 +63,6 @@ def _uneven(kind: Kind, device: torch.device, rng: np.random.Generator) -> Matri
     entries = rng.normal(size=2 * len(rows)).astype(NUMPY_DTYPES[kind.dtype]) / 50
     positions = np.append(rows, columns), np.append(columns, rows)
     matrix = sparse.csr_array((entries, positions))
-    A, index = Matrix(matrix), np.int32 if kind.index == torch.int32 else np.int64
+    A, index = Matrix(matrix), np.int32 if kind.indices == torch.int32 else np.int64
     A.matrix, A.transpose = (csr_tensor(M.tocsr(), index).to(device) for M in (matrix, matrix.T))
     return A
