@@ -17,6 +17,7 @@ from torchpdhg._solver.backends import select_backend
 from torchpdhg._solver.comparison import find_differences
 from torchpdhg._sparse.cuda import backend, kernels, trial
 from torchpdhg._sparse.cuda.schedule import CUT, LANES, PIECE, STEPS, WIDTHS, make_schedule
+from torchpdhg._sparse.parts import as_parts
 from torchpdhg._triton import check
 from torchpdhg._triton import kernel as tracer
 from torchpdhg.functions import L1, Hinge, SquaredL2
@@ -37,7 +38,7 @@ def with_lengths(lengths, width):
 def fused(problem):
     """Return the structure and its kernels, which have not had the check at first use."""
     structure = structure_of(problem)
-    return structure, backend.TritonSparse(structure, *_sparse._parts(problem))
+    return structure, backend.TritonSparse(structure, *as_parts(problem))
 
 
 def steps_for(structure):

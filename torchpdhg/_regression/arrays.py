@@ -20,14 +20,14 @@ T = TypeVar("T")
 
 
 def where(condition: Any, first: Any, second: Any) -> Any:
-    if isinstance(condition, bool):
+    if condition is True or condition is False:
         return first if condition else second
     return (torch if isinstance(condition, Tensor) else np).where(condition, first, second)
 
 
 def surely(condition: Any) -> bool:
     """Say whether a shortcut is known to apply. A device is not asked, and goes the long way."""
-    return not isinstance(condition, Tensor) and bool(condition)
+    return condition is True or condition is np.True_
 
 
 def larger(first: Any, second: Any) -> Any:

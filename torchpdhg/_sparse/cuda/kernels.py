@@ -83,9 +83,12 @@ def update_sparse(program: Value, rows: Rows, vector: Array, side: Side, weights
     own_group, first, last, steps = (schedule.programs[k, program] for k in range(4))
     for group, width in enumerate(WIDTHS):
         with when(own_group.equals(group)):
-            position = first + lanes((LANES // width, width), 0)
-            # Spare lanes repeat the last row, and store nothing.
-            row, *ends = (schedule.rows[k, minimum(position, last)] for k in range(3))
+            shape = LANES // width, width
+            position = first + lanes(shape, 0)
+            own = minimum(position, last)  # Spare lanes repeat the last row, and store nothing.
+            # Loaded for every lane, these need no change of layout within the loop.
+            ends = [schedule.rows[k, own.broadcast(shape)] for k in (1, 2)]
+            row = schedule.rows[0, own]
             terms = rows.sums.load if group == CUT else partial(_products, rows, vector)
             product = _sum_rows(terms, ends, width, steps, vector.dtype)
             product += rows.lift[row, 0] * offset.value

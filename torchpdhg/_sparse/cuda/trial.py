@@ -1,7 +1,7 @@
 """Small problems on which the kernels are checked. They reach every branch of every build."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,10 @@ from torch import Tensor
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Steps
 from torchpdhg._core.structure import Structure
+from torchpdhg._solver.comparison import find_differences
+from torchpdhg._sparse.cuda.backend import TritonSparse
 from torchpdhg._sparse.cuda.schedule import CUT, PIECE, STEPS, WIDTHS
+from torchpdhg._sparse.parts import as_parts
 from torchpdhg._tensors import NUMPY_DTYPES, to_device
 from torchpdhg.functions import Box, Function, Linear
 from torchpdhg.functions._elastic_net import ElasticNet
@@ -30,6 +33,15 @@ class Kind(NamedTuple):
 
 def kind_of(A: Matrix, dtype: torch.dtype) -> Kind:
     return Kind(dtype, A.transpose.col_indices().dtype if A.is_sparse else None)
+
+
+def differences(kind: Kind, device: torch.device) -> list[str]:
+    """Name the results in which the kernels differ from plain torch."""
+    for structure, steps in trials(kind, device):
+        parts: Any = as_parts(structure.problem)
+        if wrong := find_differences(TritonSparse(structure, *parts), structure, steps):
+            return wrong
+    return []
 
 
 def trials(kind: Kind, device: torch.device) -> Iterator[tuple[Structure, Steps]]:
