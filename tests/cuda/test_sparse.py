@@ -77,7 +77,9 @@ def test_a_matrix_may_be_empty_and_parameters_may_be_numbers(entries):
 
 def test_a_program_is_solved_as_highs_solves_it():
     c, A, b = [-3.0, -2.0, -1.0], sparse.csr_array([[1.0, 1, 0], [2, 0, 0], [0, 0, 1]]), [4, 3, 1]
-    result = solve(problems.linear_program(c, A, b, device=DEVICE), backend="triton", tol=1e-3)
+    result = solve(
+        problems.linear_program(c, A, b, device=DEVICE), backend="triton", tol=1e-3, check_every=5
+    )
     assert (result.backend, bool(result.converged)) == ("triton", True)
     assert float(result.objective) == pytest.approx(optimize.linprog(c, A, b).fun, rel=1e-3)
 

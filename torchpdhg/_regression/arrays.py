@@ -31,6 +31,8 @@ def surely(condition: Any) -> bool:
 
 
 def larger(first: Any, second: Any) -> Any:
+    if type(first) is type(second) is float:
+        return max(first, second)
     return where(second > first, second, first)
 
 

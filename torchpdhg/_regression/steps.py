@@ -54,14 +54,15 @@ class RegressionStructure(Structure):
         )
 
     def conclude(self, table: np.ndarray, point: Point, steps: Steps) -> Measures:
-        bound = np.array([self.lower_bound(*table[0, :3].tolist())])
+        bound, unknown = np.array([[self.lower_bound(*table[0, :3].tolist())], [math.nan]])
         # ω is balanced on distances here, so g's share of the gap is not measured.
-        return Measures(table[:, 0], bound, kkt_error(steps, *table.T[3:]), math.nan * bound)
+        return Measures(table[:, 0], bound, kkt_error(steps, *table.T[3:]), unknown)
 
     def table(self, *numbers: Any) -> Tensor:
         """Return what `sums` does, from floats or from tensors."""
-        is_there = isinstance(numbers[0], Tensor)
-        return (torch.stack(numbers) if is_there else self.task.design.tensor(numbers))[None]
+        if isinstance(numbers[0], Tensor):
+            return torch.stack(numbers)[None]
+        return torch.tensor([numbers], dtype=self.problem.dtype, device=self.problem.device)
 
     @cached_property
     def checker(self) -> Certificate:
