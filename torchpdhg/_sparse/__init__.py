@@ -1,27 +1,23 @@
-"""The fused CPU back end for a `Matrix` between elementwise functions."""
+"""The fused back ends for a `Matrix` between elementwise functions. They load on use."""
 
 from torchpdhg._core.backend import Backend, wants
 from torchpdhg._core.structure import Structure
-from torchpdhg._sparse.prox import as_piecewise
-from torchpdhg.operators import Matrix
+from torchpdhg._sparse.parts import as_parts
+from torchpdhg._triton.check import passes
 
 
 def accelerate(structure: Structure, name: str) -> Backend | None:
+    """Return the fused back end that `backend=name` asks for, if there is one."""
     problem = structure.problem
-    if not wants("numba", name, problem.device):
-        return None
-    A, smooth = problem.A, problem.f2 is not None or problem.g2 is not None
-    if not isinstance(A, Matrix) or smooth or problem.batch_shape or 0 in A.matrix.shape:
-        return None
-    f, g = as_piecewise(problem.f), as_piecewise(problem.g)
-    if f is None or g is None or not _has_plain_products(A):
-        return None
-    from torchpdhg._sparse.backend import FusedSparse
+    if wants("numba", name, problem.device) and (parts := as_parts(problem)):
+        from torchpdhg._sparse.backend import FusedSparse
 
-    return FusedSparse(structure, A, f, g)
+        return FusedSparse(structure, *parts)
+    if wants("triton", name, problem.device) and (parts := as_parts(problem)):
+        from torchpdhg._sparse.cuda.backend import TritonSparse
+        from torchpdhg._sparse.cuda.trial import differences, kind_of
 
-
-def _has_plain_products(A: Matrix) -> bool:
-    """The kernel reads the entries, so it would overlook a subclass's own products."""
-    inherited = type(A)._apply is Matrix._apply and type(A)._adjoint is Matrix._adjoint
-    return inherited or getattr(A, "plain_products", False)
+        kind = kind_of(parts[0], problem.dtype)
+        if passes(kind, problem.device, lambda: differences(kind, problem.device)):
+            return TritonSparse(structure, *parts)
+    return None
