@@ -16,7 +16,8 @@ def run() -> None:
     scripts = Path(__file__).parents[1]
     paths = os.pathsep.join(map(str, (scripts, scripts.parent)))
     variables = dict(TRITON_INTERPRET="1", CUDA_VISIBLE_DEVICES="", PYTHONPATH=paths)
-    subprocess.run([sys.executable, "-m", __name__], env=os.environ | variables, check=True)
+    quiet = "-Wignore::RuntimeWarning:triton.runtime.interpreter"
+    subprocess.run([sys.executable, quiet, "-m", __name__], env=os.environ | variables, check=True)
 
 
 def _rows() -> Iterator[list[object]]:

@@ -21,7 +21,8 @@ CASES = cases.CASES | {
     ),
     "tomography": partial(cases._restoration, lambda s: Radon(s.shape(), [0, 45, 90, 135])),
     "an operator of one's own": partial(
-        cases._restoration, lambda s: Custom(lambda x: (x + x.roll(1, 0)).mT, s.shape())
+        cases._restoration,
+        lambda s: Custom(lambda x: (x + x.roll(1, 0)).mT, s.shape(), device=s.device),
     ),
 }
 # By the start of a name. The rest may take three more than their operator does by itself.

@@ -57,6 +57,14 @@ def addresses(tensor):
     return np.ravel(tensor.data_ptr() + tensor.itemsize * sum(i * stride for i, stride in axes))
 
 
+def _size(tensor):
+    if tensor.layout == torch.strided:
+        return tensor.nbytes
+    return sum(
+        part.nbytes for part in (tensor.values(), tensor.col_indices(), tensor.crow_indices())
+    )
+
+
 class _Operations(TorchDispatchMode):
     def __init__(self, log):
         super().__init__()
@@ -66,8 +74,7 @@ class _Operations(TorchDispatchMode):
         result, name = func(*args, **kwargs or {}), func.overloadpacket.__name__
         if not (func.is_view or name.startswith(ALLOCATIONS)):
             tensors = [t for t in tree_leaves((args, result)) if isinstance(t, torch.Tensor)]
-            sizes = (t.nbytes if t.layout == torch.strided else t.values().nbytes for t in tensors)
-            self._log.append(Operation(name, sum(sizes)))
+            self._log.append(Operation(name, sum(map(_size, tensors))))
         return result
 
 
