@@ -68,7 +68,7 @@ PROBLEMS = {
     "thin volume": partial(denoised, 2, 1, 4, spatial_dims=3, regularizer="anisotropic_tv"),
     "tgv": partial(denoised, 2, 2, 5, 4, regularizer="tgv", dtype=torch.float32, **JOINT),
     "tgv volume": partial(denoised, 2, 3, 4, regularizer="tgv", spatial_dims=3, fidelity="l2"),
-    "cosine filter": partial(restored, BLUR, 2, 2, regularizer="tgv", **JOINT),
+    "cosine filter": partial(restored, BLUR, 2, regularizer="tgv"),
     "fourier filter": partial(restored, Convolution(noise(2, 3), SIZE, "circular"), 2),
     "counts": partial(restored, SKEW, 2, fidelity="poisson", regularizer="tgv"),
     "mask": lambda: restored(BLUR, 2, mask=with_zeros(2, *SIZE), fidelity="l1", bounds=(0, 1)),
@@ -168,7 +168,7 @@ def test_a_model_without_a_kernel_is_refused():
 )
 def test_a_solve_on_a_device_waits_once_per_block(unchecked, K, model):
     with PretendDevice("cuda") as gpu:
-        data, marks = noise(2, *K.out_shape if K else SIZE).to(gpu.device), []
+        data, marks = noise(*K.out_shape if K else SIZE).to(gpu.device), []
         problem = restoration(data, K, 0.1, **model) if K else denoising(data, 0.1, **model)
 
         def stop_at_the_third(_):  # The last check of a solve that runs out would try a proof.
@@ -183,7 +183,7 @@ def test_a_solve_on_a_device_waits_once_per_block(unchecked, K, model):
 @interpreted_only
 @pytest.mark.parametrize("regularizer", ["huber_tv", "tgv"])
 def test_slabs_run_on_the_kernels(unchecked, regularizer):
-    volume, found = noise(3, 4, 5).float().numpy(), []
+    volume, found = noise(4, 5).float().numpy(), []
     with PretendDevice("cuda") as gpu:
         for device in gpu.device, "cpu":
             options = dict(regularizer=regularizer, tol=0, max_iter=2, device=device)

@@ -1,5 +1,7 @@
 """What `restore` promises about types, batches, scale and bad input."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -115,8 +117,8 @@ def test_the_data_is_not_changed():
     data = observe(BLUR).float()
     before = data.clone()
     for model in {}, dict(fidelity="huber"), dict(regularizer="tgv"):
-        restore(data, BLUR, 0.01, **model)
-        denoise(data, bounds=(0.2, 0.8), **model)
+        restore(data, BLUR, 0.01, tol=0.1, **model)
+        denoise(data, bounds=(0.2, 0.8), tol=0.1, **model)
     assert torch.equal(data, before)
 
 
@@ -281,8 +283,9 @@ def test_complex_data_may_be_a_list():
 )
 def test_counts_that_are_no_picture_give_floats(operator):
     counts = operator(TRUTH).round().long()
-    assert torch.equal(restore(counts, operator, 1.0), restore(counts.double(), operator, 1.0))
-    assert restore(counts.numpy().astype(np.int16), operator, 1.0).dtype == np.float32
+    briefly = partial(restore, operator=operator, weight=1.0, tol=0, max_iter=20)
+    assert torch.equal(briefly(counts), briefly(counts.double()))
+    assert briefly(counts.numpy().astype(np.int16)).dtype == np.float32
 
 
 def test_bounds_in_grey_levels_are_refused():

@@ -103,7 +103,7 @@ class _Blocks:
                 break
         blocks = _cut(planes, window).compress(chosen, axis=1)
         blocks -= blocks[0].copy()  # In float32, the rounding of an offset would pass for noise.
-        coefficients = block_cosines(blocks, window)
+        coefficients = _cosine_transform(blocks, window)
         self._power = np.square(coefficients, out=coefficients)
         self._order = np.indices(window).sum(0).ravel()
 
@@ -144,15 +144,18 @@ def _cut(planes: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
     return np.moveaxis(views, range(-dims, 0), range(dims)).reshape(math.prod(window), -1)
 
 
-def block_cosines(blocks: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
+def cosine_basis(side: int) -> np.ndarray:
+    basis = np.cos(np.outer(np.arange(side), np.arange(side) + 0.5) * np.pi / side)
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
+def _cosine_transform(blocks: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
     """On blocks this small, a product with a matrix is several times quicker than an FFT."""
     count = blocks.shape[1]
     for axis, side in enumerate(window):
-        basis = np.cos(np.outer(np.arange(side), np.arange(side) + 0.5) * np.pi / side)
-        basis /= np.linalg.norm(basis, axis=1, keepdims=True)
         shape = math.prod(window[:axis]), side, math.prod(window[axis + 1 :]), count
         source, blocks = blocks.reshape(shape).swapaxes(1, 2), np.empty(shape, blocks.dtype)
-        np.matmul(basis.astype(blocks.dtype), source, out=blocks.swapaxes(1, 2))
+        np.matmul(cosine_basis(side).astype(blocks.dtype), source, out=blocks.swapaxes(1, 2))
     return blocks.reshape(math.prod(window), count)
 
 

@@ -9,18 +9,19 @@ measured at low frequencies, in blocks, where the difficulty is to tell it from 
 """
 
 import math
+from functools import cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from torchpdhg._images.noise import block_cosines
+from torchpdhg._images.noise import cosine_basis
 from torchpdhg._images.opponent import to_rgb
 
 # The best weight over the noise level. Chrominance has less detail to lose.
 WEIGHTS = np.array([0.65, 0.95, 0.95])
 _SIDE, _GRID = 16, 8  # of a block, and of JPEG's, on which the blocks lie
 _MOST_BLOCKS, _FEWEST_BLOCKS = 2048, 32  # More would cost time, and change the level by little.
-_MOST_CLIPPED = 0.1  # of a block's pixels, since clipping hides noise
+_MOST_CLIPPED, _SPOT_CHECK = 0.1, 5  # of every fifth pixel of a block, since clipping hides noise
 # Bands of the sum of a coefficient's two indices.
 _LOWEST, _LOW, _MIDDLE, _HIGH = (1, 3), (1, 4), (6, 10), (20, 30)
 _QUIET, _QUIETEST = 0.25, 0.05  # shares of the blocks
@@ -35,16 +36,11 @@ def photo_noise(picture: np.ndarray, known: np.ndarray) -> np.ndarray | None:
     """
     if (blocks := _usable_blocks(picture, known)) is None:
         return None
-    cosines = np.stack([block_cosines(channel, (_SIDE, _SIDE)) for channel in blocks])
-    order = np.indices((_SIDE, _SIDE)).sum(0).ravel()
 
-    def band(ends: tuple[int, int]) -> np.ndarray:
-        return cosines[:, (order >= ends[0]) & (order <= ends[1])].astype(float)
+    def luminance(band: tuple[int, int], share: float) -> float:
+        return math.sqrt(np.quantile(np.square(_cosines(blocks[0], band)).mean(-1), share))
 
-    def luminance(ends: tuple[int, int], share: float) -> float:
-        return math.sqrt(np.quantile(np.square(band(ends)[0]).mean(0), share))
-
-    chrominance = _unexplained(band(_LOWEST))
+    chrominance = _unexplained(_cosines(blocks, _LOWEST))
     middle, low = luminance(_MIDDLE, _QUIET), luminance(_LOW, _QUIETEST)
     flatness = (middle / low) ** _DOUBT if middle < low else 1.0
     level = _LOW_OVER_MIDDLE * middle * flatness
@@ -54,17 +50,28 @@ def photo_noise(picture: np.ndarray, known: np.ndarray) -> np.ndarray | None:
     return np.array([level, *chrominance * flatness])
 
 
-def _unexplained(band: np.ndarray) -> np.ndarray:
+def _cosines(blocks: np.ndarray, band: tuple[int, int]) -> np.ndarray:
+    """Return each block's orthonormal cosine coefficients within a band."""
+    return (blocks @ _waves(band).astype(blocks.dtype)).astype(float)
+
+
+@cache
+def _waves(band: tuple[int, int]) -> np.ndarray:
+    basis, order = cosine_basis(_SIDE), np.indices((_SIDE, _SIDE)).sum(0).ravel()
+    return np.kron(basis, basis)[(order >= band[0]) & (order <= band[1])].T
+
+
+def _unexplained(cosines: np.ndarray) -> np.ndarray:
     """Return the typical size of each chrominance, less its best multiple of the luminance."""
-    luminance, chrominance = band[0], band[1:]
-    power = np.square(luminance).sum(0)
-    slopes = (chrominance * luminance).sum(1) / np.where(power > 0, power, 1.0)
-    rest = np.square(chrominance - slopes[:, None] * luminance).sum(1) / (len(luminance) - 1)
-    return np.sqrt(np.median(rest, axis=1))
+    luminance, chrominance = cosines[0], cosines[1:]
+    power = np.square(luminance).sum(-1)
+    slopes = (chrominance * luminance).sum(-1) / np.where(power > 0, power, 1.0)
+    rest = np.square(chrominance - slopes[..., None] * luminance).sum(-1)
+    return np.sqrt(np.median(rest, axis=-1) / (luminance.shape[-1] - 1))
 
 
 def _usable_blocks(picture: np.ndarray, known: np.ndarray) -> np.ndarray | None:
-    """Return a sample of the blocks with data, of shape (3, pixels, blocks)."""
+    """Return a sample of the blocks with data, of shape (3, blocks, pixels)."""
     if min(known.shape) < _SIDE:
         return None
     views = [
@@ -75,16 +82,14 @@ def _usable_blocks(picture: np.ndarray, known: np.ndarray) -> np.ndarray | None:
     count = math.prod(grid := views[0].shape[1:3])
     chosen = np.random.default_rng(0).choice(count, min(count, _MOST_BLOCKS), replace=False)
     rows, columns = np.unravel_index(np.sort(chosen), grid)
-    blocks, has_data = (
-        view[:, rows, columns].reshape(len(view), -1, _SIDE**2).swapaxes(1, 2) for view in views
-    )
-    blocks = blocks.compress(has_data[0].all(0), axis=2)
-    if blocks.shape[2] < _FEWEST_BLOCKS:
+    has_data = views[1][0, rows, columns].all((1, 2))
+    if has_data.sum() < _FEWEST_BLOCKS:
         return None
-    rgb = to_rgb(blocks, 0)
+    blocks = views[0][:, rows[has_data], columns[has_data]].reshape(3, -1, _SIDE**2)
+    rgb = to_rgb(blocks[..., ::_SPOT_CHECK], 0)
     black, white = rgb.min(), rgb.max()
     margin = 1e-5 * (white - black)  # for the rounding of the two rotations
-    is_clipped = ((rgb <= black + margin) | (rgb >= white - margin)).any(0).mean(0) > _MOST_CLIPPED
+    is_clipped = ((rgb <= black + margin) | (rgb >= white - margin)).any(0).mean(1) > _MOST_CLIPPED
     if (~is_clipped).sum() >= _FEWEST_BLOCKS:
-        blocks = blocks.compress(~is_clipped, axis=2)
-    return blocks - blocks[:, :1]  # In float32, the rounding of an offset would pass for noise.
+        blocks = blocks[:, ~is_clipped]
+    return blocks - blocks[..., :1]  # In float32, the rounding of an offset would pass for noise.
