@@ -3,7 +3,7 @@
 import re
 import subprocess
 import tempfile
-from itertools import cycle
+from itertools import cycle, product, starmap
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,14 +13,15 @@ from triton.backends.compiler import GPUTarget
 
 from torchpdhg._solver.backends import select_backend
 from torchpdhg._solver.comparison import measure_errors, trial_steps
+from torchpdhg._sparse.cuda import trial
 from torchpdhg._triton import check, kernel
 from torchpdhg.cli._selftest_cases import CASES, Setting
 
 CAPABILITIES = (80, 90)
 
 
-def launches(names):
-    """Return the arguments of one real launch of each build that some cases need."""
+def launches(names, matrices):
+    """Return the arguments of one real launch of each build that some cases and matrices need."""
     found = {}
     check._check = lambda *_: True
     kernel.launch = lambda function, *arguments: found.setdefault(
@@ -29,6 +30,8 @@ def launches(names):
     for name, dtype in zip(names, cycle([torch.float32, torch.float64])):
         structure = CASES[name](Setting(16, dtype, torch.device("cpu"))).structure
         measure_errors(select_backend(structure, "triton"), structure, trial_steps(structure))
+    for kind in matrices:
+        trial.differences(kind, torch.device("cpu"))
     return list(found.values())
 
 
@@ -66,6 +69,7 @@ def check_builds(found, capabilities):
 
 
 if __name__ == "__main__":  # Every build of `selftest`, for each GPU. It takes some minutes.
-    every = launches([name for name in CASES for _ in range(2)])
+    kinds = product([torch.float32, torch.float64], [None, torch.int32, torch.int64])
+    every = launches([name for name in CASES for _ in range(2)], starmap(trial.Kind, kinds))
     for capability in CAPABILITIES:
         check_builds(every, [capability])

@@ -11,7 +11,7 @@ from tests.cuda.watch import DEVICE, interpreted_only
 from tests.pretend import PretendDevice
 from torchpdhg import solve
 from torchpdhg._images import selection
-from torchpdhg._images.restoration.cuda import operators
+from torchpdhg._images.restoration.cuda.kronecker import Kronecker
 from torchpdhg._images.trial import adjoint_of
 from torchpdhg._solve import structure_of
 from torchpdhg._solver.comparison import find_differences, trial_steps
@@ -134,11 +134,15 @@ def test_faulty_kernels_give_one_warning_and_plain_torch(gpu, monkeypatch, kerne
             solve(problem, backend="triton")
 
 
-def test_an_operator_whose_kernels_are_faulty_runs_in_torch(monkeypatch):
-    monkeypatch.setattr(operators, "errors", lambda *_: {"blur": np.nan})
-    K = Convolution(ramp(2, 2), (4, 4))
-    with pytest.warns(RuntimeWarning, match=r"differ from plain torch \(in blur\)"):
-        assert operators.TileTransforms(DEVICE).operator(K) is K
+def test_a_faulty_operator_makes_the_whole_solve_fall_back(monkeypatch):
+    monkeypatch.setattr(selection, "find_differences", lambda *_: [])
+    monkeypatch.setattr(Kronecker, "__call__", lambda *a, sound=Kronecker.__call__: 2 * sound(*a))
+    problem = restoration(ramp(4).to(DEVICE), Downsample(8, 2), 0.1)
+    with (
+        pytest.warns(RuntimeWarning, match="differ.*zoom"),
+        pytest.raises(ValueError, match="auto"),
+    ):
+        solve(problem, backend="triton")
 
 
 def test_an_old_triton_is_named_as_the_cause(gpu, monkeypatch):

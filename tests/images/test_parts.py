@@ -1,14 +1,18 @@
 """A device that is out of memory: batches are solved in parts, and the rest is explained."""
 
+import weakref
+
 import numpy as np
 import pytest
 import torch
 
 from torchpdhg import Problem, denoise, solve
 from torchpdhg._images import solving
+from torchpdhg._solver.loop import Loop
 from torchpdhg.cli import main
 from torchpdhg.functions import L1, Custom
 from torchpdhg.imaging import denoise_with_result, restore_with_result
+from torchpdhg.linear_model import QuantileRegressor
 from torchpdhg.operators import Convolution, gaussian_kernel
 
 # As torch's CUDA allocator words it.
@@ -55,6 +59,39 @@ def test_a_batch_that_does_not_fit_is_solved_in_parts(room_for, call):
         torch.testing.assert_close(getattr(parts, name), getattr(whole, name))
     assert parts.status == whole.status
     torch.testing.assert_close(parts.history.objective, whole.history.objective)
+
+
+def test_a_batch_with_two_axes_is_cut_along_both(room_for):
+    images = IMAGES[:4].unflatten(0, (2, 2))
+    expected, sizes = denoise(images), room_for(IMAGES[0].numel())
+    torch.testing.assert_close(denoise(images), expected)
+    assert sizes == [1] * 4
+
+
+def test_a_failed_attempt_holds_no_memory_during_the_next(monkeypatch):
+    """The error is the one that cuFFT gives if it has no room for a plan."""
+    attempts = []
+
+    def iterate(self, original=Loop.__iter__):
+        assert not any(attempt() for attempt in attempts)
+        if len(self._point.x) > 2:
+            attempts.append(weakref.ref(self))
+            raise RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR")
+        return original(self)
+
+    monkeypatch.setattr(Loop, "__iter__", iterate)
+    denoise(IMAGES)
+    assert len(attempts) == 2
+
+
+def test_an_estimator_explains_a_full_device(monkeypatch):
+    def refuse(*_):
+        raise torch.OutOfMemoryError(FULL)
+
+    monkeypatch.setattr(Loop, "__iter__", refuse)
+    X = np.random.default_rng(0).normal(size=(2**10, 2**7))
+    with pytest.raises(torch.OutOfMemoryError, match=r"at least 1\.0 MiB.*device='cpu'"):
+        QuantileRegressor(alpha=1e-4).fit(X, X[:, 0])
 
 
 def test_parts_give_the_same_gradient(room_for):

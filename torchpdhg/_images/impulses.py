@@ -75,9 +75,15 @@ def _outlying(images: Tensor, extent: Tensor, dims: int) -> Tensor:
             bottom.minimum(neighbour),
         )
     spread = second - penultimate
-    typical = spread.flatten(-dims).nan_to_num(0, 0, 0).median(-1).values.reshape(extent.shape)
+    typical = _median(spread.flatten(-dims).nan_to_num(0, 0, 0)).reshape(extent.shape)
     margin = (_LOCAL_RANGES * spread).maximum(_TYPICAL_RANGES * typical).maximum(0.1 * extent)
     return (images > second + margin) | (images < penultimate - margin)
+
+
+def _median(rows: Tensor) -> Tensor:
+    if rows.is_cpu:
+        return rows.median(-1).values
+    return rows.sort().values[..., (rows.shape[-1] - 1) // 2]  # CUDA's own is not deterministic.
 
 
 def _neighbours(images: Tensor, dims: int) -> Iterator[Tensor]:

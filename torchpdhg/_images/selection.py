@@ -49,15 +49,22 @@ def accelerate(structure: Denoising | Restoration | Adjoint, name: str) -> Backe
     problem = image_problem(structure)
     if wants("numba", name, problem.device) and knows(problem):
         return fused(structure, "numba")
-    if wants("triton", name, problem.device) and knows(problem):
-
-        def check() -> list[str]:
-            trial = trial_structure(structure)
-            return find_differences(fused(trial, "triton"), trial, trial_steps(trial))
-
-        if passes(kind_of(structure), problem.device, check):
-            return fused(structure, "triton")
+    if wants("triton", name, problem.device) and knows(problem) and _passes_on_cuda(structure):
+        return fused(structure, "triton")
     return None
+
+
+def _passes_on_cuda(structure: Denoising | Restoration | Adjoint) -> bool:
+    from torchpdhg._images.restoration.cuda.operators import operators_pass
+
+    def check() -> list[str]:
+        trial = trial_structure(structure)
+        return find_differences(fused(trial, "triton"), trial, trial_steps(trial))
+
+    problem = image_problem(structure)
+    if not passes(kind_of(structure), problem.device, check):
+        return False
+    return problem.task.is_plain or operators_pass(problem)
 
 
 def fused(structure: Structure, name: str) -> Backend:

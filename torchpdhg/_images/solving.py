@@ -36,12 +36,12 @@ def build(call: Call) -> ImageProblem:
     return problem
 
 
-def solve_call(call: Call, is_reported: bool = True) -> Solved:
+def solve_call(call: Call, is_reported: bool = True, keeps_point: bool = True) -> Solved:
     """Return the image in the solver's axes, the result, and what else was found out.
 
     A solve that is not reported leaves out what only its history and a gap with `tol=0` would show.
     """
-    return solve_in_parts(partial(_solve_at_once, is_reported=is_reported), call)
+    return solve_in_parts(partial(_solve_at_once, is_reported=is_reported), keeps_point, call)
 
 
 def _solve_at_once(call: Call, is_reported: bool) -> Solved:
@@ -87,12 +87,12 @@ def _solve_at_once(call: Call, is_reported: bool) -> Solved:
 
 def solve_or_warn(call: Call) -> Tensor:
     """Return the image to a caller who gets no `Result`, and warn if the solve stopped short."""
-    return solve_and_warn(call)[0]
+    return solve_and_warn(call, keeps_point=False)[0]
 
 
-def solve_and_warn(call: Call) -> tuple[Tensor, Result]:
+def solve_and_warn(call: Call, keeps_point: bool = True) -> tuple[Tensor, Result]:
     tol = call.options.tol
-    image, result, _ = solve_call(call, is_reported=False)
+    image, result, _ = solve_call(call, is_reported=False, keeps_point=keeps_point)
     if tol > 0 and not result.converged.all():
         error = float(torch.where(result.gap.isinf(), result.residual, result.gap).max())
         warnings.warn(

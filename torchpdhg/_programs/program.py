@@ -20,6 +20,7 @@ from torchpdhg._programs.conditions import Conditions, Ray, Sums
 from torchpdhg._programs.data import ProgramData
 from torchpdhg._programs.polish import Polish
 from torchpdhg._programs.units import choose_units
+from torchpdhg._solver.memory import Need
 from torchpdhg._tensors import NUMPY_DTYPES, to_host, widest_dtype
 from torchpdhg.functions import Box, Linear
 from torchpdhg.functions._quadratic import Quadratic
@@ -62,9 +63,12 @@ class Program(Problem):
 
 
 def _operator(matrix: Any, device: torch.device) -> Matrix:
-    matrix = matrix.astype(NUMPY_DTYPES[widest_dtype(device)], copy=False)
-    dense = matrix.nnz >= _DENSE_SHARE * matrix.shape[0] * matrix.shape[1]
-    return Matrix((torch.from_numpy(matrix.toarray()) if dense else csr_tensor(matrix)).to(device))
+    with Need(device, matrix.data.nbytes):
+        matrix = matrix.astype(NUMPY_DTYPES[widest_dtype(device)], copy=False)
+        dense = matrix.nnz >= _DENSE_SHARE * matrix.shape[0] * matrix.shape[1]
+        return Matrix(
+            (torch.from_numpy(matrix.toarray()) if dense else csr_tensor(matrix)).to(device)
+        )
 
 
 class ProgramStructure(Structure):

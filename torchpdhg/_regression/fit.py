@@ -12,6 +12,7 @@ from torchpdhg._regression.record import ROUNDING, Keep, Record, Report
 from torchpdhg._regression.round import Round, RoundStructure
 from torchpdhg._regression.smooth_rounds import fit_smooth
 from torchpdhg._regression.task import RegressionTask
+from torchpdhg._solver.memory import Need
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.result import Status
 
@@ -43,7 +44,8 @@ def fit_task(
         rounds = fit_smooth
     elif design.entries is not None and loss.kink is not None and penalty.is_l1:
         kind, rounds = Complementarity, fit_piecewise
-    with full_precision(design.device):
+    entries = len(design.weights) if design.entries is None else int(design.entries.sum())
+    with full_precision(design.device), Need(design.device, entries * design.dtype.itemsize):
         whole = kind(task)
         record = Record(whole.certificate, options, report, keep)
         record.tighten(rounds(whole, record.measure(x, y), record))

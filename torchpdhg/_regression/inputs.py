@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpdhg._checks import resolve_device
 from torchpdhg._regression.design import Design, OperatorDesign
 from torchpdhg._regression.tables import table_design
+from torchpdhg._solver.memory import Need
 from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, computable, placement, to_host
 from torchpdhg.operators import LinearOperator, Matrix
 from torchpdhg.operators._matrix import to_scipy
@@ -32,7 +33,7 @@ def make_design(X: Any, sample_weight: Any, intercept: bool, device: Any) -> Des
     if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(f"X needs a row per sample and a column per feature, not shape {X.shape}")
     weights = sample_weights(sample_weight, X.shape[0])
-    with np.errstate(invalid="ignore", over="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"), Need(place, X.size * X.dtype.itemsize):
         design = table_design(_canonical(X) if sparse.issparse(X) else X, weights, intercept, place)
     # A NaN or an infinite entry reaches its column's sum, so the entries need no pass of their own.
     if not np.isfinite(design.squared_norms).all():

@@ -1,30 +1,49 @@
 """Explains a device's lack of memory."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
 
 import torch
 
 _FIGURES = re.compile(r"Tried to allocate .*? is free\.")  # in the message of torch's allocator
+# CUDA's libraries allocate for themselves, and fail with a plain RuntimeError.
+_OF_A_LIBRARY = re.compile(r"CUDA error: out of memory|_ALLOC_FAILED|CUFFT_INTERNAL_ERROR")
 
 
-def out_of_memory(error: Exception, device: torch.device, size: int, remedy: str) -> Exception:
-    """Return an error of torch's own type, for work that takes `size` bytes or more."""
-    from torchpdhg._memory import readable_size
-
-    figures = _FIGURES.search(str(error))
-    return torch.OutOfMemoryError(
-        f"{device} is out of memory: the solve needs at least {readable_size(size)}. "
-        + (f"{figures[0]} " if figures else "")
-        + f"Free some of it, or {remedy}"
-    )
+def is_out_of_memory(error: BaseException | None) -> bool:
+    if isinstance(error, torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and bool(_OF_A_LIBRARY.search(str(error)))
 
 
-@contextmanager
-def needing(device: torch.device, size: int) -> Iterator[None]:
-    try:
-        yield
-    except torch.OutOfMemoryError as error:
-        remedy = "use float32, a smaller batch, or device='cpu' (--device cpu)"
-        raise out_of_memory(error, device, size, remedy) from None
+# Since Python 3.12, a generator that replaces an exception keeps the failed frames, and so their
+# tensors, in a cycle. Hence this is a class.
+@dataclass(frozen=True)
+class Need:
+    """As a context, it explains a lack of memory within it.
+
+    Attributes:
+        size: The least that the work takes, in bytes.
+    """
+
+    device: torch.device
+    size: int
+    remedy: str = "use device='cpu' (--device cpu)"
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is not None and is_out_of_memory(error):
+            raise self.refusal(error) from None
+
+    def refusal(self, error: BaseException) -> Exception:
+        """Return an error of torch's own type."""
+        from torchpdhg._memory import readable_size
+
+        cause = _FIGURES.search(str(error)) or _OF_A_LIBRARY.search(str(error))
+        return torch.OutOfMemoryError(
+            f"{self.device} is out of memory: the solve needs at least {readable_size(self.size)}. "
+            + (f"{cause[0].rstrip('.')}. " if cause else "")
+            + f"Free some of it, or {self.remedy}"
+        )

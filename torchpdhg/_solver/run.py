@@ -12,7 +12,7 @@ import torch
 from torchpdhg._core.structure import Structure
 from torchpdhg._precision import full_precision
 from torchpdhg._solver.loop import Loop
-from torchpdhg._solver.memory import needing
+from torchpdhg._solver.memory import Need
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.progress import progress_bar
 from torchpdhg._solver.result import Result, Status
@@ -33,7 +33,7 @@ def run(
     state = (math.prod(p.primal_shape) + math.prod(p.dual_shape)) * p.dtype.itemsize
     with (
         solving_context(p.device),
-        needing(p.device, _COPIES * state),
+        Need(p.device, _COPIES * state),
         progress_bar(options, progress) as show,
     ):
         loop = Loop(structure, options, x0, y0)

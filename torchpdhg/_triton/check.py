@@ -6,6 +6,8 @@ from importlib.util import find_spec
 
 import torch
 
+from torchpdhg._solver.memory import is_out_of_memory
+
 verdicts: dict[Hashable, bool] = {}
 
 
@@ -33,9 +35,9 @@ def _check(device: torch.device, find_differences: Callable[[], list[str]]) -> b
     try:
         _check_version()
         wrong = find_differences()
-    except torch.OutOfMemoryError:
-        raise  # It says nothing about the kernels, so it must not be remembered.
     except Exception as error:  # Triton, its assembler and the C compiler share no error type.
+        if is_out_of_memory(error):
+            raise  # It says nothing about the kernels, so it must not be remembered.
         fault = f"failed to build or run ({type(error).__name__}: {error})"
     else:
         if not wrong:

@@ -113,10 +113,18 @@ class Denoising(DenoisingRules):
         y = point.y
         if y.is_cpu or not self._outliers:
             return point
-        host = torch.empty(y.shape, dtype=y.dtype, device="cpu", pin_memory=y.is_cuda)
-        for sample in {outliers.sample for outliers in self._outliers}:
-            self._rows(host)[sample].copy_(self._rows(y)[sample], non_blocking=y.is_cuda)
+        rows, places = self._rows(y), self._fetched_rows
+        shape = len(places), rows.shape[1]
+        host = torch.empty(shape, dtype=y.dtype, device="cpu", pin_memory=y.is_cuda)
+        for sample, place in places.items():
+            host[place].copy_(rows[sample], non_blocking=y.is_cuda)
         return Point(point.x, host)
+
+    @cached_property
+    def _fetched_rows(self) -> dict[int, int]:
+        """For each sample with outliers, its row in the y that `prefetch` returns."""
+        samples = sorted({outliers.sample for outliers in self._outliers})
+        return {sample: row for row, sample in enumerate(samples)}
 
     @cached_property
     def _host_lam(self) -> Tensor | None:
@@ -147,6 +155,8 @@ class Denoising(DenoisingRules):
         return gather(self._host_lam[sample], indices).astype(float)
 
     def _dual_at(self, point: Point, sample: int, indices: np.ndarray) -> np.ndarray:
+        if point.y.device != point.x.device:
+            return gather(point.y[self._fetched_rows[sample]], indices)
         return gather(self._rows(point.y)[sample], indices)
 
     def _try_flat(self, start: Point, sample: int) -> None:

@@ -4,6 +4,7 @@
 also returns what its backward pass needs. Each op reads the call's arguments again.
 """
 
+import inspect
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -33,6 +34,10 @@ from torchpdhg._pil import colour_planes, is_pil
 from torchpdhg._tensors import as_real_tensor
 
 _MAPS = ("weight", "lam", "mask")
+# A solve waits for its device, which a CUDA graph cannot record. Older versions lack the tag.
+_TAGS: dict[str, Any] = {}
+if "tags" in inspect.signature(torch.library.custom_op).parameters:
+    _TAGS["tags"] = (torch.Tag.cudagraph_unsafe,)
 
 
 def can_encode(given: tuple[Any, ...], arguments: dict[str, Any]) -> bool:
@@ -95,7 +100,7 @@ def _as_in_eager_code() -> Iterator[None]:
         yield
 
 
-@torch.library.custom_op("torchpdhg::solve", mutates_args=())
+@torch.library.custom_op("torchpdhg::solve", mutates_args=(), **_TAGS)
 @_as_in_eager_code()
 def _solve(
     tensors: list[Tensor], present: list[bool], text: str, wanted: list[bool], keeps: bool
@@ -127,7 +132,7 @@ def _(
     return output.new_empty(output.shape), torch.empty(shape, **place)  # type: ignore[call-overload]
 
 
-@torch.library.custom_op("torchpdhg::solve_backward", mutates_args=())
+@torch.library.custom_op("torchpdhg::solve_backward", mutates_args=(), **_TAGS)
 @_as_in_eager_code()
 def _solve_backward(
     cotangent: Tensor,

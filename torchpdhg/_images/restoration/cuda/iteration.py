@@ -37,7 +37,7 @@ class TileIteration(Iteration):
 
     def __init__(self, problem: ImageProblem, scales: Callable[[Steps], BlockScales]) -> None:
         super().__init__(problem, scales)
-        self._transforms = TileTransforms(problem.device)
+        self._transforms = TileTransforms()
         self.K = self._transforms.operator(self.K)
         self.filter = self.filter and self._transforms.least_squares(self.filter)
         if problem.is_split:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._images.least_squares import LeastSquares
+from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.cuda.cosine import analyse, synthesise
 from torchpdhg._images.restoration.cuda.kronecker import Kronecker
 from torchpdhg._images.restoration.proof.transforms import Transforms
@@ -26,19 +27,12 @@ _TRIAL_SIZE = (4, 10, 66)  # just over a tile
 
 
 class TileTransforms(Transforms):
-    """Offers the kernels that have passed their check, and else plain torch."""
-
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
-
     def operator(self, K: Any) -> LinearOperator:
-        if type(K) in _PLANS and self._has_passed(K.spatial_dims):
-            return FusedOperator(K)
-        return K
+        return FusedOperator(K) if type(K) in _PLANS else K
 
     def least_squares(self, f: LeastSquares) -> LeastSquares:
         K = f.operator
-        if type(K) is Convolution and K.boundary == "reflect" and self._has_passed(K.spatial_dims):
+        if type(K) is Convolution and K.boundary == "reflect":
             f, dims = copy.copy(f), K.spatial_dims
             f.spectrum = f.spectrum._replace(
                 analyse=partial(analyse, dims=dims), synthesise=partial(synthesise, dims=dims)
@@ -46,13 +40,7 @@ class TileTransforms(Transforms):
         return f
 
     def divider(self, eigenvalues: Tensor, dims: int) -> Product:
-        if not self._has_passed(dims):
-            return super().divider(eigenvalues, dims)
         return lambda x: synthesise(analyse(x, dims).div_(eigenvalues), dims)
-
-    def _has_passed(self, dims: int) -> bool:
-        device = self._device
-        return passes((FusedOperator, dims), device, lambda: wrong_among(errors(dims, device)))
 
 
 class FusedOperator(LinearOperator):
@@ -73,7 +61,17 @@ class FusedOperator(LinearOperator):
         return self._original.norm()
 
 
-def errors(dims: int, device: torch.device) -> dict[str, float]:
+def operators_pass(problem: ImageProblem) -> bool:
+    """Check at first use those that the problem's operator and its proof may take."""
+    K: Any = problem.K
+    device = problem.device
+    ranks = {problem.task.grid.spatial_dims, *([K.spatial_dims] if type(K) in _PLANS else [])}
+    return all(
+        passes((FusedOperator, dims), device, partial(_differences, dims, device)) for dims in ranks
+    )
+
+
+def _differences(dims: int, device: torch.device) -> list[str]:
     """Compare each build with plain torch. A proof takes float64 whatever the solve's precision."""
     rng, size = np.random.default_rng(0), _TRIAL_SIZE[-dims:]
     blur = Convolution(rng.random((2, 3, 4)[-dims:]), size)
@@ -94,7 +92,7 @@ def errors(dims: int, device: torch.device) -> dict[str, float]:
         for name, (shape, kernels, plain) in cases.items():
             x = torch.from_numpy(rng.normal(size=shape)).to(dtype).to(device)
             found[f"{name} in {dtype}"] = error_of(kernels(x), plain(x), dtype)
-    return found
+    return wrong_among(found)
 
 
 def _matrix(length: int, padding: Padding, axis: int, taps: Any, step: int = 1) -> Any:
