@@ -6,6 +6,7 @@ from pathlib import Path
 import psutil
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+SLABS_REMEDY = "set max_memory (--max-memory) to work from disk, or use more machines"
 _COMPILER_BYTES = 160 * 2**20  # what Numba or Triton will add, and the allocator will keep
 
 
@@ -37,10 +38,10 @@ def readable_size(size: float) -> str:
     return f"{size / 2**30:.1f} GiB" if size >= 2**30 else f"{size / 2**20:.1f} MiB"
 
 
-def check_memory(needed: float) -> None:
-    """Refuse a denoising job that cannot fit, before it has taken anything."""
+def check_memory(needed: float, work: str = "denoising", remedy: str = SLABS_REMEDY) -> None:
+    """Refuse a job that cannot fit, before it has taken anything."""
     if needed > (available := available_memory()):
         raise ValueError(
-            f"denoising it needs {readable_size(needed)} of memory, and {readable_size(available)} "
-            "is free; set max_memory (--max-memory) to work from disk, or use more machines"
+            f"{work} it needs {readable_size(needed)} of memory, and {readable_size(available)} "
+            f"is free; {remedy}"
         )

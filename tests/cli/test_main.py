@@ -118,7 +118,7 @@ def test_no_sub_command_is_a_usage_error(capsys):
         (["--impulse", "--fidelity", "l2"], "needs a --weight"),
         (["--scratch", "."], "belongs to --max-memory"),
         (["--spacing", "2", "1", "1"], "--spatial-dims 3"),
-        (["-o", "out.gif"], "which format"),
+        (["-o", "out.xyz"], "which format"),
         (["-o", "."], "--output-dir"),
         (["-o", "out.png", "other.png"], "--output-dir"),
     ],

@@ -132,7 +132,8 @@ def test_an_operation_may_change_the_size(denoise, monkeypatch):
     run = denoise("in.tif", "-o", "out.tif", "--weight", 0, "--json")
     assert run.records[0]["unchanged"] is None
     with Image.open("out.tif") as written:
-        np.testing.assert_array_equal(written, pixels.repeat(2, axis=0).repeat(2, axis=1))
+        colours = pixels[..., :3].repeat(2, axis=0).repeat(2, axis=1)
+        np.testing.assert_array_equal(written.convert("RGB"), colours)
         assert written.info["dpi"] == (200, 200)
 
 

@@ -23,9 +23,10 @@ def run(capsys):
     """Run a command line that succeeds, with clean.png at hand, and return its record."""
     save("clean.png", CLEAN)
 
-    def run(line):
+    def run(line, warning=None):
         status, (out, err) = main([*line.split(), "--json"]), capsys.readouterr()
-        assert (status, err) == (0, "")
+        assert status == 0
+        assert warning in err if warning else err == ""
         return json.loads(out)
 
     return run
@@ -50,7 +51,8 @@ def load(name):
 def test_deblur(run, blur, kernel):
     save("kernel.png", 200 * np.tri(5))
     save("in.png", ndimage.convolve(CLEAN.astype(float), kernel))
-    record = run(f"deblur in.png {blur} --reference clean.png")
+    warning = "clipped" if "kernel" in blur else None  # It overshoots at two pixels.
+    record = run(f"deblur in.png {blur} --reference clean.png", warning)
     result = load("in_deblurred.png")
     assert record["psnr"] == pytest.approx(peak_signal_noise_ratio(CLEAN, result))
     assert record["ssim"] == pytest.approx(structural_similarity(CLEAN, result))
@@ -63,7 +65,7 @@ def test_deblur_allows_for_the_scene_beyond_the_edge(run):
     save("in.png", ndimage.convolve(255 * camera(256), motion_kernel(7, 30))[40:88, 90:146])
     line = "deblur in.png --motion 7 30 --reference clean.png"
     record = run(line)
-    assert record["psnr"] > run(f"{line} --boundary reflect")["psnr"] + 3
+    assert record["psnr"] > run(f"{line} --boundary reflect", "clipped")["psnr"] + 3
     assert record["noise"][0] >= 0.99 / 255 / 12**0.5
 
 

@@ -107,7 +107,7 @@ def test_content_decides_not_the_name(noise, suffix):
         (Picture(np.zeros((5, 6, 4), np.uint8), "YXS", color="cmyk"), "out.png", "CMYK"),
         (Picture(np.zeros((5, 6, 3), np.uint8), "YXS"), "out.png", "3 samples"),
         (np.zeros((1, 20_000), np.uint8), "out.webp", "16,383"),
-        (np.zeros((5, 6), np.uint8), "out.gif", "which format"),
+        (np.zeros((5, 6), np.uint8), "out.xyz", "which format"),
         (np.zeros((0, 6), np.uint8), "out.png", "empty"),
         (np.zeros(6, np.uint8), "out.png", "two axes"),
     ],

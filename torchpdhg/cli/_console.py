@@ -9,6 +9,9 @@ from collections.abc import Mapping
 from typing import Any, TextIO
 
 DONE, FAILED, REFUSED, STOPPED_SHORT = 0, 1, 2, 3
+# What a terminal would obey, and the marks that reorder a line. A last newline is ours.
+_CONTROLS = re.compile(r"(?!\n\Z)[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_NO_MEMORY = ("can't allocate memory", "not enough memory", "std::bad_alloc")  # in torch's errors
 
 
 class UsageError(ValueError):
@@ -51,7 +54,8 @@ def show_json(record: Mapping[str, Any]) -> None:
 
 def describe(error: BaseException) -> str:
     """An exception as one line for a user."""
-    if isinstance(error, MemoryError):
+    is_torchs = isinstance(error, RuntimeError) and any(text in str(error) for text in _NO_MEMORY)
+    if isinstance(error, MemoryError) or is_torchs:
         return "out of memory; split the input, or use a machine with more"
     if isinstance(error, OSError) and error.filename is not None and error.strerror:
         return f"cannot open {error.filename}: {error.strerror}"
@@ -61,6 +65,11 @@ def describe(error: BaseException) -> str:
     return text if expected else f"{type(error).__name__}: {text}"
 
 
+def escaped(text: str) -> str:
+    """Spell out the control characters that a file's name or content may have put in `text`."""
+    return _CONTROLS.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
 def _as_flag(keyword: re.Match[str]) -> str:
     return "--" + keyword[0].replace("_", "-")
 
@@ -68,4 +77,6 @@ def _as_flag(keyword: re.Match[str]) -> str:
 def _print(line: str, stream: TextIO) -> None:
     # A file's name may hold characters that the terminal's encoding does not.
     encoding = stream.encoding or "utf-8"
-    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    print(
+        escaped(line).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True
+    )

@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="how the scene goes on past the edge (default: unknown, as in a photograph)",
     )
     add_model_arguments(parser, fidelity="l2", weight="auto", weight_default="auto")
-    add_image_arguments(parser, tag="deblurred")
+    add_image_arguments(parser, tag="deblurred", restores=True)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
-    from torchpdhg.imaging import restore_with_result
+    from torchpdhg.cli._images._restoring import ignoring_transparent, restore_unclipped
     from torchpdhg.operators import Convolution
 
     from_file = None if args.kernel is None else _read_kernel(args)
@@ -62,14 +62,14 @@ def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
         model = model_of(args, planes) | options
         if args.boundary != "unknown":
             blur = Convolution(kernel, planes.size, args.boundary)
-            return restore_with_result(planes.pixels, blur, args.weight, **model)
+            return restore_unclipped(planes.pixels, blur, args.weight, **model)
         Convolution(kernel, planes.size)  # refuses a kernel that is too large
         pixels, model["mask"], inside = _with_margins(planes, kernel.shape)
         blur = Convolution(kernel, pixels.shape[-1 - planes.spatial_dims : -1])
-        restored, result = restore_with_result(pixels, blur, args.weight, **model)
+        restored, result = restore_unclipped(pixels, blur, args.weight, **model)
         return restored[inside], result
 
-    return deblur
+    return ignoring_transparent(deblur)
 
 
 def _with_margins(planes: "Planes", widths: tuple[int, ...]) -> tuple[Any, Any, Any]:

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchpdhg.cli._console import UsageError
+from torchpdhg.cli._console import UsageError, warn
 from torchpdhg.cli._images import add_image_arguments, add_model_arguments, model_of, run_on_images
 
 if TYPE_CHECKING:
@@ -38,13 +38,17 @@ def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
     import numpy as np
 
     from torchpdhg._images.reading import holding_lam
+    from torchpdhg.cli._images._planes import visible
     from torchpdhg.imaging import denoise_with_result
 
     marked = None if args.mask is None else _read_mask(args)
+    if marked is not None:  # The sea around a map is not what the mask asks to fill in.
+        args.fill_within = marked[..., None]
 
     def inpaint(planes: "Planes") -> Any:
         model = model_of(args, planes) | options
-        model["mask"] = kept = _kept(planes, marked)
+        kept = _kept(planes, marked)
+        model["mask"] = visible(planes, kept)
         if args.weight is not None:
             return denoise_with_result(planes.pixels, args.weight, **model)
         model.update(fidelity="l1", lam=holding_lam(planes.spatial_dims, planes.spacing))
@@ -61,6 +65,8 @@ def _read_mask(args: argparse.Namespace) -> Any:
     marked = grey > grey.max() / 2  # A mask may be anti-aliased, or a JPEG.
     if marked.all():
         raise UsageError(f"--mask {args.mask} keeps nothing; it must be black where to keep")
+    if not marked.any():
+        warn(f"--mask {args.mask}", "it marks nothing; it must be white where to fill in")
     return marked
 
 
@@ -69,7 +75,9 @@ def _kept(planes: "Planes", marked: Any) -> Any:
 
     if marked is None:
         if planes.mask is None:
-            raise ValueError("it has no NaN to fill in; mark what is missing with --mask")
+            raise ValueError(
+                "it has no NaN or no-data pixel to fill in; mark what is missing with --mask"
+            )
         return planes.mask
     shape = planes.pixels.shape[:-1]
     if marked.shape != shape[max(len(shape) - marked.ndim, 0) :]:

@@ -23,7 +23,7 @@ from torchpdhg.cli import (
     _warmup,
 )
 from torchpdhg.cli._arguments import parse_with_files
-from torchpdhg.cli._console import FAILED, REFUSED, UsageError, describe, say
+from torchpdhg.cli._console import FAILED, REFUSED, UsageError, describe, escaped, say
 
 # Each has SUMMARY, add_arguments(parser) and run(args) -> exit status. All are imported for
 # --help, so they import NumPy, torch and the codecs only inside run.
@@ -40,6 +40,11 @@ COMMANDS = {
 }
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(escaped(message))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -90,7 +95,7 @@ def run_and_exit(argv: Sequence[str] | None = None) -> NoReturn:
 
 
 def _run(argv: list[str]) -> int:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="torchpdhg",
         description="Certified, tuning-free primal-dual solvers.",
         allow_abbrev=False,

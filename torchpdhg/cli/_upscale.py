@@ -1,7 +1,6 @@
 """Enlarge image files by minimising fidelity(downsample(x)) + weight * TV(x)."""
 
 import argparse
-import math
 from typing import TYPE_CHECKING, Any
 
 from torchpdhg.cli._arguments import count
@@ -25,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="how the image was made small: by resizing, or by binning (default: bicubic)",
     )
     add_model_arguments(parser, fidelity="l2", weight="auto", weight_default="auto")
-    add_image_arguments(parser, tag="upscaled")
+    add_image_arguments(parser, tag="upscaled", restores=True)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -33,20 +32,16 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
-    from torchpdhg.imaging import restore_with_result
+    from torchpdhg.cli._images._restoring import ignoring_transparent, restore_unclipped
     from torchpdhg.operators import Downsample
 
     def upscale(planes: "Planes") -> Any:
-        if (pixels := math.prod(planes.pixels.shape[:-1]) * args.factor**2) > args.max_pixels:
-            raise ValueError(
-                f"the result would have {pixels:,} pixels; lower --factor, or raise --max-pixels"
-            )
         shrink = Downsample(
             [args.factor * n for n in planes.size[-2:]], args.factor, filter=args.filter
         )
         model = model_of(args, planes) | options
         if planes.spacing:  # The slices are now further apart, counted in pixels.
             model["spacing"] = (args.factor * planes.spacing[0], *planes.spacing[1:])
-        return restore_with_result(planes.pixels, shrink, args.weight, **model)
+        return restore_unclipped(planes.pixels, shrink, args.weight, **model)
 
-    return upscale
+    return ignoring_transparent(upscale)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -133,15 +133,27 @@ class SlabJob:
         """Return the whole image's greatest value less its least."""
         return float(self._statistics.highest.max() - self._statistics.lowest.min())
 
-    def write(self, out: np.ndarray, keep_nan: bool) -> None:
-        """Store this rank's slices of the solution in `out`, which has the volume's axes."""
+    def write(
+        self,
+        out: np.ndarray,
+        keep_nan: bool,
+        as_stored: Callable[..., np.ndarray] | None = None,
+    ) -> None:
+        """Store this rank's slices of the solution in `out`, which has the volume's axes.
+
+        A file's `as_stored` takes solved pixels, where they stay missing, and what they were.
+        """
         volume, prototype = self._volume, np.empty(0, self._volume.pixels.dtype)
         for low, high in self.chunks():
             x = self._slab.solution(low, high)
             pixels = from_working(x, prototype, Layout(tuple(x.shape), None, volume.spatial_dims))
-            if volume.nan_is_missing and pixels.dtype.kind == "f":
-                missing = np.isnan(fetch(volume.between(volume.pixels, low, high)))
-                pixels[missing & (keep_nan or self._slab.blank_samples(pixels.ndim))] = np.nan
+            missing = None
+            if volume.nan_is_missing and self._statistics.masked:
+                values = volume.read(low, high, np.result_type(prototype.dtype, np.float32))[0]
+                missing = np.isnan(values).reshape(pixels.shape)
+                missing &= keep_nan or self._slab.blank_samples(pixels.ndim)
+            if as_stored is not None:
+                pixels = as_stored(pixels, missing, fetch(volume.between(volume.pixels, low, high)))
             transfer(volume.between(out, low, high), pixels)
 
     # The next three methods make it the `Share` of its checkpoint.

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from torchpdhg._ranks import Ranks
+from torchpdhg.io._atomic import blaming
 
 _LONGEST_NAME = 240  # bytes; file systems allow 255
 
@@ -26,19 +27,19 @@ def staged(path: Path, ranks: Ranks, create: Callable[[BinaryIO], None]) -> Iter
     partial = target.with_name(f".{stem}.partial")
     created = None  # Kept open, so that no later file gets its inode.
     try:
-        with ranks.together():
+        with ranks.together(), blaming(path):
             if ranks.index == 0:
                 partial.unlink(missing_ok=True)
                 created = partial.open("x+b")
                 create(created)
                 created.flush()
-        with ranks.together():
+        with ranks.together(), blaming(path):
             yield partial
-        with ranks.together():
+        with ranks.together(), blaming(path):
             if created is not None:
                 os.fsync(created.fileno())
                 if not os.path.samestat(os.fstat(created.fileno()), partial.stat()):
-                    raise OSError(f"another run is writing {path}; stop it, or choose another name")
+                    raise OSError("another run is writing it; stop it, or choose another name")
                 created.close()
                 with contextlib.suppress(OSError):
                     shutil.copymode(target, partial)

@@ -13,13 +13,13 @@ PathLike = str | os.PathLike[str]
 
 def check_writable(path: PathLike) -> None:
     """Raise now the OSError that `atomic_write(path)` would raise after the work is done."""
-    with _blaming(path):
+    with blaming(path):
         _try_creating_in(_resolve_target(path).parent)
 
 
 def make_writable_folder(folder: Path) -> None:
     """Create `folder` if need be, and raise OSError unless files can be made in it."""
-    with _blaming(folder):
+    with blaming(folder):
         if folder.exists() and not folder.is_dir():
             raise OSError(errno.ENOTDIR, "it is a file; give the name of a folder")
         folder.mkdir(parents=True, exist_ok=True)
@@ -33,7 +33,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     An error, a full disk or a kill leaves what was at `path` as it was. A file that is replaced
     passes on its permissions, a new one follows the umask, and a symbolic link is written through.
     """
-    with _blaming(path):
+    with blaming(path):
         target = _resolve_target(path)
         temporary = _temporary_in(target.parent)
         try:
@@ -103,7 +103,7 @@ def _resolve_target(path: PathLike) -> Path:
 
 
 @contextlib.contextmanager
-def _blaming(path: PathLike) -> Iterator[None]:
+def blaming(path: PathLike) -> Iterator[None]:
     """Make an OSError name the destination, not the temporary file that the user never chose."""
     try:
         yield

@@ -1,12 +1,13 @@
 """A picture as the codecs know it: with what its reader leaves for a writer."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from torchpdhg.io._picture import COLOR_SAMPLES, Color, Picture
+from torchpdhg.io._scaling import Scaling
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -17,10 +18,17 @@ class Decoded(Picture):
 
     Attributes:
         format: The name of the format that it was read from.
-        following: The further images of a TIFF file whose pages do not form one array.
+        following: The further images of a file whose images do not form one array.
         native: What the codec of `format` needs to write it back as it was.
         native_only: The names of the metadata in `native`, to tell a user who converts.
         unkept: The names of what the file held and no writer can put back.
+        notes: What else to tell whoever writes it.
+        scaling: How the file's integers gave the pixels, if those are scaled.
+        affine: Four rows that take (x, y, z, 1) of the pixels as they were read to a position in
+            `spacing_unit`, with axes that point to the patient's right, front and head.
+        cicp: The codes of the primaries and the transfer curve in ITU-T H.273, unless sRGB's.
+        zoom: How much `with_pixels` has enlarged height and width since it was read.
+        destination: For a writer, the name of its file in lower case.
     """
 
     format: str | None = None
@@ -28,6 +36,12 @@ class Decoded(Picture):
     native: Any = None
     native_only: tuple[str, ...] = ()
     unkept: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    scaling: Scaling | None = None
+    affine: list[list[float]] | None = None
+    cicp: tuple[int, int] | None = None
+    zoom: tuple[float, float] = (1.0, 1.0)
+    destination: str = ""
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if self.following:
@@ -41,9 +55,18 @@ class Decoded(Picture):
     def parts(self) -> tuple["Decoded", ...]:
         return (replace(self, following=()), *self.following)
 
-    def native_for(self, format: str) -> Any:
-        """Return the state for a writer of `format`: none, if another codec left it."""
-        return self.native if self.format == format else None
+    @property
+    def is_premultiplied(self) -> bool:
+        return getattr(self.native, "premultiplied", False)
+
+    @property
+    def plane_shape(self) -> tuple[int, ...]:
+        return self.shape[self.axes.rindex("Y") :][:2]
+
+    def with_pixels(self, pixels: ArrayLike) -> Self:
+        changed = super().with_pixels(pixels)
+        down, across = np.divide(changed.plane_shape, self.plane_shape) * self.zoom
+        return replace(changed, zoom=(float(down), float(across)))
 
 
 def as_decoded(picture: Picture) -> Decoded:
@@ -73,6 +96,14 @@ def from_array(pixels: np.ndarray, has_samples: bool | None = None, **metadata: 
     color: Color = "rgb" if pixels.shape[-1] >= 3 else "gray"
     alpha = pixels.shape[-1] - COLOR_SAMPLES[color]
     return Decoded(pixels, "YXS".rjust(pixels.ndim, "Q"), color=color, alpha=alpha, **metadata)
+
+
+def from_levels(levels: np.ndarray, bits: int, **metadata: Any) -> Decoded:
+    """Wrap one plane of samples that use only their lowest `bits` bits."""
+    if bits < 16 and bits != 8 and levels.dtype.kind == "u":
+        metadata["max_value"] = 2**bits - 1
+        levels = to_full_range(levels, 2**bits - 1)
+    return from_array(levels, levels.ndim == 3, **metadata)
 
 
 def to_full_range(levels: np.ndarray, max_value: int) -> np.ndarray:

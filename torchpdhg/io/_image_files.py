@@ -1,33 +1,41 @@
 """`read_image` and `write_image`."""
 
+import contextlib
+import gzip
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
 from torchpdhg.io._atomic import PathLike, atomic_write
 from torchpdhg.io._decoded import Decoded, as_decoded, from_array
+from torchpdhg.io._fitting import bound_for, check_fits, unfit_metadata
 from torchpdhg.io._formats import (
     NAMES,
+    SIGNATURE_BYTES,
     SUFFIXES,
     Format,
-    check_fits,
     format_of_content,
     format_of_suffix,
-    unfit_metadata,
+    unpacked,
 )
 from torchpdhg.io._limits import MAX_PIXELS, ImageFileError
 from torchpdhg.io._picture import Picture, as_pixels
+from torchpdhg.io._unsupported import explain_unsupported
 
 T = TypeVar("T")
+_GZIP_LEVEL = 1  # higher levels cost much time and save little on measurements
 
 
 def read_image(path: PathLike, *, max_pixels: int | None = MAX_PIXELS) -> Picture:
-    """Read a PNG, JPEG, TIFF, WebP, BMP, PGM/PPM or .npy file, judged by its content.
+    """Read an image file, judged by its content.
+
+    It may be PNG, JPEG, TIFF, WebP, BMP, PGM/PPM, GIF, AVIF, JPEG 2000 or .npy, and with the extra
+    `formats` also NIfTI, FITS, MRC, DICOM or HEIC.
 
     Args:
         path: The file.
@@ -39,7 +47,8 @@ def read_image(path: PathLike, *, max_pixels: int | None = MAX_PIXELS) -> Pictur
         `np.asarray` turns it into an array.
 
     Raises:
-        ImageFileError: The file is damaged, too large, or not of a supported kind.
+        ImageFileError: The file is damaged, too large or not of a supported kind, or its format
+            needs a library that is not installed.
         OSError: The file cannot be opened.
 
     Example:
@@ -61,12 +70,23 @@ def read_decoded(path: PathLike, max_pixels: int | None) -> Decoded:
     with Path(path).open("rb") as file:
         if not file.seekable():
             raise ImageFileError(f"cannot read {path}: it is a pipe; save it as a file first")
-        source = format_of_content(file)
+        source = identify(file, Path(path))
         if source is None:
-            reason = f"it is not a {NAMES} file" if file.read(1) else "the file is empty"
-            raise ImageFileError(f"cannot read {path}: {reason}")
-        codec = source.codec
-        return decode(path, source, lambda: codec.read(file, max_pixels))
+            start = file.read(SIGNATURE_BYTES)
+            unknown = f"it is not a {NAMES} file" if start else "the file is empty"
+            raise ImageFileError(f"cannot read {path}: {explain_unsupported(start) or unknown}")
+        return decode(path, source, lambda: source.codec.read(unpacked(file), max_pixels))
+
+
+def identify(file: BinaryIO, path: Path) -> Format | None:
+    """Recognise a file by its content, or by its name where a format need have no signature."""
+    if source := format_of_content(file):
+        return source
+    start = file.read(SIGNATURE_BYTES)
+    file.seek(0)
+    named = format_of_suffix(path)
+    is_plausible = b"\0" in start and not explain_unsupported(start)
+    return named if named and named.may_lack_signature and is_plausible else None
 
 
 def decode(path: PathLike, source: Format, read: Callable[[], T]) -> T:
@@ -91,7 +111,8 @@ def write_image(path: PathLike, image: Any) -> None:
     error. Metadata that the format cannot hold is named in a warning.
 
     Args:
-        path: Ends in .png, .jpg, .tif, .webp, .bmp, .pgm, .ppm or .npy.
+        path: Ends in .png, .jpg, .tif, .webp, .bmp, .pgm, .ppm, .gif, .avif, .jp2, .fits, .nii,
+            .mrc or .npy. FITS, NIfTI and MRC may add .gz.
         image: A `Picture`, a PIL image, an array `(H, W)` or `(..., H, W, C)`, or a tensor
             `(H, W)` or `(..., C, H, W)`, where `C` is 3 for RGB and 4 for RGBA. Any other axes
             are a stack. To name them yourself, pass `Picture(array, "ZYX")`.
@@ -111,7 +132,7 @@ def write_image(path: PathLike, image: Any) -> None:
     if target is None:
         raise ValueError(f"cannot tell which format {path} should be; end it in {SUFFIXES}")
     picture = _to_write(image, target)
-    if note := check_fits(picture, target):
+    for note in check_fits(picture, target, path):
         warnings.warn(f"{path}: {note}", stacklevel=2)
     write_as(path, picture, target)
 
@@ -123,11 +144,13 @@ def write_as(path: PathLike, picture: Decoded, target: Format) -> None:
     if "stack" not in target.holds:
         axes = "YXS" if picture.samples > 1 else "YX"
         pixels = pixels.reshape(picture.shape[picture.axes.rindex("Y") :][: len(axes)])
-    native = picture.native_for(target.name)
     unfit: dict[str, Any] = dict.fromkeys(unfit_metadata(picture, target))
-    picture = replace(picture, pixels=pixels, axes=axes, native=native, **unfit)
-    with atomic_write(path) as file:
-        target.codec.write(file, picture)
+    picture = replace(bound_for(picture, target, path), pixels=pixels, axes=axes, **unfit)
+    with atomic_write(path) as file, contextlib.ExitStack() as packing:
+        stream: Any = file
+        if target.may_be_gzipped and picture.destination.endswith(".gz"):
+            stream = packing.enter_context(gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0))
+        target.codec.write(stream, picture)
 
 
 def _to_write(image: Any, target: Format) -> Decoded:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _NUMBER = r"[-+.0-9eE]++"
 _LINE = re.compile(rf"({_NUMBER})(?:\s++qid:[^\s:]++)?((?:\s++[0-9]++:{_NUMBER})*+)")
 _CHUNK = 2**20  # characters parsed at once: enough to hide NumPy's overhead, in little memory
+_LONGEST_LINE = 2**28  # characters: ten million entries fit, and an endless line ends soon
 _BYTES_PER_FEATURE = 400  # A fit keeps about fifty vectors with an entry for each feature.
 
 
@@ -136,9 +137,13 @@ def read_share(path: PathLike, index_base: int | None, ranks: "Ranks") -> Libsvm
 def _chunks(text: TextIO) -> Iterator[list[tuple[int, str]]]:
     """Yield the lines that hold a sample, with their numbers."""
     first = 1
-    while lines := text.readlines(_CHUNK):
+    while block := text.read(_CHUNK):
+        if len(rest := text.readline(_LONGEST_LINE)) == _LONGEST_LINE:
+            reason = f"it has over {_LONGEST_LINE:,} characters; is this LIBSVM text?"
+            raise _BadLine(first + block.count("\n"), reason)
+        lines = (block + rest).removesuffix("\n").split("\n")
         # Files that were joined keep their byte-order marks, and DOS ends a file with Ctrl-Z.
-        bare = (line.partition("#")[0].strip("\ufeff\x1a\n").strip() for line in lines)
+        bare = (line.partition("#")[0].strip("\ufeff\x1a").strip() for line in lines)
         if samples := [(number, line) for number, line in enumerate(bare, first) if line]:
             yield samples
         first += len(lines)

@@ -13,7 +13,7 @@ class ImageFileError(OSError, ValueError):
         ...     read_image(sys.executable)
         ... except ImageFileError as error:
         ...     print(error)  # doctest: +ELLIPSIS
-        cannot read ...: it is not a PNG, JPEG, TIFF, WebP, BMP, PGM/PPM or .npy file
+        cannot read ...: it is not a PNG, JPEG, TIFF, ... or .npy file
     """
 
 

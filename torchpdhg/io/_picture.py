@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
 from typing import Literal, Self
 
 import numpy as np
@@ -34,6 +35,7 @@ class Picture:
         max_value: The file's white where its depth is not 8 or 16 bits, such as 15 for 4 bits.
             `pixels` is stretched to the whole range of uint8, or above 255 of uint16, and shrunk
             again on writing.
+        nodata: The value that marks a sample as holding no data, as -9999 often does in a map.
         resolution: Pixels per `resolution_unit` along x and y.
         resolution_unit: `"inch"`, `"cm"`, or None where `resolution` is only a ratio.
         spacing: The size of a voxel, under the keys `"X"`, `"Y"` and perhaps `"Z"`.
@@ -61,6 +63,7 @@ class Picture:
     icc_profile: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None
+    nodata: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pixels", as_pixels(self.pixels))
@@ -102,12 +105,12 @@ class Picture:
 
     @property
     def format(self) -> str | None:
-        """`"PNG"`, `"JPEG"`, `"TIFF"`, `"WebP"`, `"BMP"`, `"PNM"` or `"NPY"`, if it was read."""
+        """The format that it was read from, such as `"PNG"`, `"TIFF"`, `"PNM"` or `"NPY"`."""
         return None
 
     @property
     def parts(self) -> tuple["Picture", ...]:
-        """Every image of the file: one, unless it is a TIFF whose pages differ in size or kind."""
+        """Every image of the file: one, unless they are unlike TIFF pages or FITS extensions."""
         return (self,)
 
     def with_pixels(self, pixels: ArrayLike) -> Self:
@@ -169,6 +172,8 @@ class Picture:
 
     def _check_measures(self) -> None:
         resolution, spacing = self.resolution, self.spacing
+        if not isinstance(self.nodata, Real | None):
+            raise TypeError(f"nodata must be a number or None, not {self.nodata!r}")
         if resolution is not None and np.shape(resolution) != (2,):
             raise ValueError(f"resolution must be a pair (x, y), not {resolution!r}")
         if self.resolution_unit not in (None, *_INCHES):

@@ -48,7 +48,9 @@ def line_span(path: PathLike, part: int, parts: int) -> range | None:
         size, ends = file.seek(0, os.SEEK_END), []
         for cut in part, part + 1:
             file.seek(size * cut // parts)
-            ends.append(file.tell() + len(file.readline()) if cut else 0)
+            while cut and (piece := file.readline(2**20)) and not piece.endswith(b"\n"):
+                pass
+            ends.append(file.tell())
     return range(*ends)
 
 

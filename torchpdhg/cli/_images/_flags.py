@@ -9,13 +9,15 @@ from torchpdhg.io._limits import MAX_PIXELS
 
 
 def add_image_arguments(
-    parser: argparse.ArgumentParser, *, tag: str, fills_nan: bool = False
+    parser: argparse.ArgumentParser, *, tag: str, fills_nan: bool = False, restores: bool = False
 ) -> None:
     """Add the shared flags.
 
     The default output is `<stem>_<tag><suffix>`. A command that `fills_nan` needs no flag for it.
+    One that `restores` solves through an operator, and returns floats.
     """
-    parser.set_defaults(tag=tag, fill_nan=fills_nan)
+    verb = tag.removesuffix("ed") + "ing"
+    parser.set_defaults(tag=tag, verb=verb, restores=restores, fill_nan=fills_nan, fill_within=True)
     parser.add_argument(
         "inputs",
         nargs="+",
@@ -27,7 +29,9 @@ def add_image_arguments(
     _add_layout(layout)
     if not fills_nan:
         layout.add_argument(
-            "--fill-nan", action="store_true", help="fill in NaN pixels instead of leaving them NaN"
+            "--fill-nan",
+            action="store_true",
+            help="fill in NaN and no-data pixels instead of keeping them",
         )
     goal = "the relative gap to prove (default: 1e-4)"
     add_rank_timeout(add_solver_arguments(parser, tol=1e-4, tol_help=goal))
@@ -56,6 +60,12 @@ def _add_files(group: argparse._ArgumentGroup, tag: str) -> None:
     )
     destination.add_argument(
         "--output-dir", type=Path, metavar="DIR", help="write here, keeping each name and format"
+    )
+    group.add_argument(
+        "--float",
+        action="store_true",
+        help="write floats in the input's units, with nothing rounded or clipped; as TIFF by "
+        "default where the input's format has none",
     )
     group.add_argument(
         "-r", "--recursive", action="store_true", help="enter sub-folders, and mirror them in DIR"

@@ -11,9 +11,6 @@ from torchpdhg.cli._torchrun import launched
 
 if TYPE_CHECKING:
     from torchpdhg.cli._images._plan import Job
-    from torchpdhg.io._decoded import Decoded
-
-_ALWAYS_FITS = 2**23  # bytes of pixels; for less, asking the system costs more than it can save
 
 
 def add_large_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +33,7 @@ def wants_slabs(args: argparse.Namespace, jobs: list["Job"]) -> bool:
         return False
     if args.scratch is not None and args.max_memory is None:
         raise UsageError("--scratch belongs to --max-memory")
-    obstacle = _obstacle(args)
+    obstacle = needs_whole_image(args)
     if args.max_memory is None and args.checkpoint is None:
         return launched() and len(jobs) == 1 and not obstacle and _is_mappable(jobs[0])
     if obstacle:
@@ -48,32 +45,11 @@ def wants_slabs(args: argparse.Namespace, jobs: list["Job"]) -> bool:
     return True
 
 
-def refuse_if_too_large(source: "Path | Decoded", args: argparse.Namespace) -> None:
-    """Raise ValueError if denoising cannot fit in memory; for a file, from its header alone."""
-    if "max_memory" not in args or _obstacle(args):
-        return
-    if isinstance(source, Path):
-        if source.stat().st_size > _ALWAYS_FITS:
-            from torchpdhg.io._mapped_images import map_image
-
-            if (picture := map_image(source)) is not None:
-                refuse_if_too_large(picture, args)
-    elif source.pixels.nbytes > _ALWAYS_FITS and args.device in ("auto", "cpu"):
-        from torchpdhg._memory import check_memory
-
-        stored = source.dtype.itemsize
-        working = 4 if stored <= 2 or source.dtype.name == "float32" else 8
-        dims = args.spatial_dims
-        # Those of x and y. TGV adds a vector field to x, and a symmetric matrix to y.
-        planes = 1 + dims + (dims + dims * (dims + 1) // 2) * (args.regularizer == "tgv")
-        check_memory(source.pixels.size * (stored + working * planes))
-
-
-def _obstacle(args: argparse.Namespace) -> str | None:
+def needs_whole_image(args: argparse.Namespace) -> str | None:
     """Name a flag that needs the whole image at once."""
     flags = {
         "--weight auto": args.weight == "auto",
-        **{f"--{name}": getattr(args, name) for name in ("impulse", "plot", "reference")},
+        **{f"--{name}": getattr(args, name) for name in ("impulse", "float", "plot", "reference")},
     }
     return next((flag for flag, given in flags.items() if given), None)
 

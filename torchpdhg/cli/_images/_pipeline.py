@@ -10,31 +10,36 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from torchpdhg.cli._console import UsageError
-from torchpdhg.cli._images._large import refuse_if_too_large, wants_slabs
+from torchpdhg.cli._images._footprint import refuse_if_too_large
+from torchpdhg.cli._images._large import wants_slabs
 from torchpdhg.cli._images._model import check_model
 from torchpdhg.cli._images._plan import Job, plan
 from torchpdhg.cli._images._planes import (
     Operation,
     Planes,
-    as_stored,
+    arrange,
     count_unchanged,
     from_planes,
     to_planes,
+    white_of,
 )
 from torchpdhg.cli._images._quality import quality
 from torchpdhg.cli._images._report import Outcome, Report
 from torchpdhg.cli._images._side_files import read_side_file
+from torchpdhg.cli._images._stored import as_output, as_stored, count_clipped, left_missing, unit_of
+from torchpdhg.cli._images._units import takes_default_weight, weight_warnings
 from torchpdhg.cli._startup import importing
 from torchpdhg.cli._torchrun import own_device, share_out
 from torchpdhg.io._atomic import check_writable, make_writable_folder
 from torchpdhg.io._decoded import Decoded, join_parts
-from torchpdhg.io._formats import Format, check_fits, format_named
+from torchpdhg.io._fitting import check_fits
+from torchpdhg.io._formats import Format, format_named
 from torchpdhg.io._image_files import read_decoded, write_as
 
 Prepare = Callable[[argparse.Namespace, dict[str, Any]], Operation]
@@ -46,7 +51,9 @@ _LARGE_FILE = 2**20  # bytes; a smaller one is decoded in a few hundredths of a 
 
 @dataclass(frozen=True)
 class _Loaded:
-    parts: list[tuple[Decoded, Planes]]
+    """Each image of a file, as the output will store it and as a solver takes it."""
+
+    parts: list[tuple[Decoded, Planes, int]]  # with the output's value for a solver's one
     format: Format
     warnings: list[str]
 
@@ -68,7 +75,8 @@ def run(args: argparse.Namespace, prepare: Prepare) -> int:
 def _run_jobs(planned: list[Job], args: argparse.Namespace, prepare: Prepare) -> int:
     reference = None
     if args.reference is not None:
-        reference = to_planes(read_side_file(args.reference, "--reference", args), args).original
+        truth = to_planes(read_side_file(args.reference, "--reference", args), args)
+        reference = _masked(truth.original, truth.missing)
     jobs = [job for job in planned if not (args.skip_existing and job.output.is_file())]
     if args.output_dir is not None:
         for folder in {job.output.parent for job in jobs if job.source.exists()}:
@@ -113,6 +121,7 @@ def _process(
             try:
                 loaded = loading.result()
                 solved, outcome = _solve(loaded, get_operation(), args, reference)
+                outcome.warnings += check_fits(solved, loaded.format, job.output)
             except Exception as error:
                 finish_write()
                 report.failed(job, error)
@@ -179,10 +188,19 @@ def _load(job: Job, args: argparse.Namespace, decoding: Future[None] | None = No
     picture = read_decoded(job.source, args.max_pixels)
     refuse_if_too_large(picture, args)
     target = job.format or format_named(picture.format)
-    notes = [note] if (note := check_fits(picture, target)) else []
+    output = as_output(picture, target, args)
+    check_fits(output, target, job.output)
+    parts, notes = [], []
+    for source, stored in zip(picture.parts, output.parts, strict=True):
+        planes = to_planes(source, args)
+        parts.append((stored, planes, unit_of(source, stored)))
+        if takes_default_weight(source.dtype, args):
+            notes += weight_warnings(planes.span)
+    if format_named(picture.format).substitute and args.output is None:
+        notes.append(f"{picture.format} is never written, so the result is {target.name}")
     if target.name == "JPEG" != picture.format:
         notes.append("JPEG only approximates the result; .png or .tif would hold it exactly")
-    return _Loaded([(part, to_planes(part, args)) for part in picture.parts], target, notes)
+    return _Loaded(parts, target, notes)
 
 
 def _solve(
@@ -190,29 +208,51 @@ def _solve(
 ) -> tuple[Decoded, Outcome]:
     if reference is not None:
         _check_reference(reference, loaded, args)
-    outcome = Outcome(warnings=list(loaded.warnings))
+    outcome, is_damaged = Outcome(warnings=list(loaded.warnings)), False
     parts: list[Decoded] = []
-    for picture, planes in loaded.parts:
+    for output, planes, unit in loaded.parts:
         start = time.perf_counter()
+        if args.float and not args.restores and planes.pixels.dtype.kind != "f":
+            floats = planes.pixels / output.dtype.type(white_of(planes.pixels.dtype))
+            planes = replace(planes, pixels=floats)
         solved, result = operation(planes)
         outcome.add(result, time.perf_counter() - start, args.tol)
         history = result.history
         del result  # it holds several float copies of the image
-        if not solved.flags.owndata:  # The thread that writes must not get memory that torch owns.
+        missing = left_missing(planes, solved.shape[-3:-1], args)
+        if solved.dtype.kind == "f":
+            solved = solved * unit  # also at one: the writer must not get memory that torch owns
+            clipped, matters = count_clipped(output, solved, missing)
+            outcome.clipped, is_damaged = outcome.clipped + clipped, is_damaged or matters
+        elif not solved.flags.owndata:
             solved = solved.copy()
-        solved = as_stored(picture, planes, solved, args.fill_nan)
+        solved = as_stored(output, solved, missing, planes.original)
+        outcome.values += solved.size
         if solved.shape == planes.pixels.shape:
             outcome.pixels += math.prod(solved.shape[:-1])
-            outcome.unchanged += count_unchanged(planes.original, solved)
-        if reference is not None:
-            outcome.quality = quality(reference, planes.original, solved)
-        if args.plot is not None and not parts:
-            from torchpdhg.cli._images._plot import draw  # Matplotlib is slow to import.
+            span = planes.span if solved.dtype.kind == "f" else 0
+            outcome.unchanged += count_unchanged(arrange(output, args).pixels, solved, span)
+        if reference is not None or (args.plot is not None and not parts):
+            before = _masked(planes.original, planes.missing)
+            after = _masked(solved / unit if args.float else solved, missing)
+            if reference is not None:
+                outcome.quality = quality(reference, before, after)
+            if args.plot is not None and not parts:
+                from torchpdhg.cli._images._plot import draw  # Matplotlib is slow to import.
 
-            draw(args.plot, planes.original, solved, history)
+                draw(args.plot, before, after, history)
         outcome.spacing = outcome.spacing or planes.spacing
-        parts.append(from_planes(picture, planes, solved))
+        parts.append(from_planes(output, planes, solved))
+    if is_damaged:
+        outcome.warnings.append(
+            f"{100 * outcome.clipped / outcome.values:.2g}% of the result's values lie beyond what "
+            "the output can hold, and are clipped; --float keeps them"
+        )
     return join_parts(parts), outcome
+
+
+def _masked(pixels: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
+    return pixels if missing is None else np.ma.masked_array(pixels, missing)
 
 
 def _check_reference(reference: np.ndarray, loaded: _Loaded, args: argparse.Namespace) -> None:
@@ -229,11 +269,12 @@ def _check_reference(reference: np.ndarray, loaded: _Loaded, args: argparse.Name
 @contextlib.contextmanager
 def _codecs_silenced() -> Iterator[None]:
     """The codecs remark on quirks that they cope with; what matters comes as an error of ours."""
-    loggers = [logging.getLogger(name) for name in ("tifffile", "imagecodecs", "netpbmfile")]
-    handler = logging.NullHandler()
+    libraries = ("tifffile", "imagecodecs", "netpbmfile", "nibabel.global", "pydicom")
+    loggers = [logging.getLogger(name) for name in libraries]
+    modules = r"(PIL|astropy|mrcfile|nibabel|pydicom|torchpdhg\.io\._codecs)\."
     with warnings.catch_warnings(), contextlib.ExitStack() as undo:
-        warnings.filterwarnings("ignore", module=r"PIL\.")
+        warnings.filterwarnings("ignore", module=modules)
         for logger in loggers:
-            logger.addHandler(handler)
-            undo.callback(logger.removeHandler, handler)
+            undo.callback(setattr, logger, "disabled", logger.disabled)
+            logger.disabled = True
         yield

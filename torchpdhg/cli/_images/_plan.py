@@ -1,15 +1,17 @@
 """Deciding, before any work, which files are read and where each result goes."""
 
 import argparse
+import contextlib
 import os
 import sys
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from torchpdhg.cli._console import UsageError, note
-from torchpdhg.io._formats import SUFFIXES, Format, format_of_content, format_of_suffix
+from torchpdhg.io._formats import SUFFIXES, Format, format_named, format_of_suffix
+from torchpdhg.io._image_files import identify
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries the samples inside the package, and a checkout beside it.
@@ -46,6 +48,12 @@ def _job_for_output(args: argparse.Namespace) -> Job:
     chosen = format_of_suffix(output)
     if chosen is None and output.suffix.lower() != source.suffix.lower():
         raise UsageError(f"cannot tell which format {output} should be; end it in {SUFFIXES}")
+    if chosen is None:
+        chosen = _substitute(source, args)
+        if chosen is not None:
+            raise UsageError(f"the output cannot have the format of {source}; end it in {SUFFIXES}")
+    elif chosen.substitute:
+        raise UsageError(chosen.never_written)
     return Job(source, output, chosen)
 
 
@@ -53,8 +61,9 @@ def _jobs_for_input(name: str, args: argparse.Namespace) -> list[Job]:
     source, destination = _locate(name, args), args.output_dir
     if not source.is_dir():
         if destination is None:
-            return [Job(source, Path(_tagged(source, args.tag)))]
-        return [Job(source, destination / source.name)]
+            job = _job(source, Path(source.name), args)
+            return [replace(job, output=Path(_tagged(job.output, args.tag)))]
+        return [_job(source, destination / source.name, args)]
     if destination is None:
         raise UsageError(f"{source} is a folder; say where its results go with --output-dir")
     files = sorted(_files_in(source, args.recursive, destination))
@@ -65,7 +74,25 @@ def _jobs_for_input(name: str, args: argparse.Namespace) -> list[Job]:
     if others := sorted(set(files) - set(images)):
         named = ", ".join(path.name for path in others[:3]) + (", ..." if others[3:] else "")
         note(f"passing over {len(others)} in {source} of no known image format: {named}", args)
-    return [Job(path, destination / path.relative_to(source)) for path in images]
+    return [_job(path, destination / path.relative_to(source), args) for path in images]
+
+
+def _job(source: Path, output: Path, args: argparse.Namespace) -> Job:
+    """Keep the source's format if it can be written, and else change the suffix too."""
+    if (substitute := _substitute(source, args)) is None:
+        return Job(source, output)
+    named = format_of_suffix(output)  # A DICOM file's name often has dots, but no suffix.
+    stem = output.name.removesuffix(named.suffix_of(output) if named else "")
+    return Job(source, output.with_name(stem + substitute.suffixes[0]), substitute)
+
+
+def _substitute(source: Path, args: argparse.Namespace) -> Format | None:
+    own = _format_of(source)
+    if own is None:
+        return None
+    if args.float and own.dtypes is not None and "float32" not in own.dtypes:
+        return format_named("TIFF")
+    return format_named(own.substitute) if own.substitute else None
 
 
 def _locate(name: str, args: argparse.Namespace) -> Path:
@@ -81,7 +108,9 @@ def _locate(name: str, args: argparse.Namespace) -> Path:
 
 
 def _tagged(source: Path, tag: str) -> str:
-    stem, suffix = source.stem, source.suffix
+    named = format_of_suffix(source)
+    suffix = named.suffix_of(source) if named else source.suffix
+    stem = source.name.removesuffix(suffix)
     if stem.lower().endswith(".ome"):  # programs know OME-TIFF by the double suffix
         stem, suffix = stem[:-4], stem[-4:] + suffix
     return f"{stem}_{tag}{suffix}"
@@ -101,13 +130,17 @@ def _is_image(path: Path) -> bool:
     """A damaged file that is named as an image counts, so that it is reported."""
     if not path.is_file():
         return path.is_symlink() and format_of_suffix(path) is not None
-    if format_of_suffix(path):
-        return True
-    try:
-        with path.open("rb") as file:
-            return format_of_content(file) is not None
-    except OSError:
-        return False
+    is_shared = path.suffix.lower() in (".map", ".rec", ".st", ".ali")  # by MRC and by text files
+    return (format_of_suffix(path) is not None and not is_shared) or _format_of(path) is not None
+
+
+def _format_of(path: Path) -> Format | None:
+    """None too for a file that cannot be opened, which is reported when its turn comes."""
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return identify(file, path)
+    return None
 
 
 def _check_outputs(jobs: list[Job]) -> None:

@@ -1,4 +1,4 @@
-"""Between a file's axes and a solver's: alpha is set aside, and NaN becomes a mask."""
+"""Between a file's axes and a solver's: alpha is set aside, and no data becomes a mask."""
 
 import argparse
 from collections.abc import Callable
@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg.io._decoded import Decoded, to_full_range, to_levels
+from torchpdhg.io._decoded import Decoded
+from torchpdhg.io._nodata import is_marked
 
 _ROWS_AT_ONCE = 256  # compared together, which bounds the temporary arrays
 
@@ -19,12 +20,14 @@ class Planes:
 
     Attributes:
         pixels: `(..., H, W, C)` or `(..., D, H, W, C)`, without alpha.
-        mask: False where `pixels` is NaN, or None if the image has no NaN.
+        mask: False where a pixel is NaN or the file's no-data value, or None if none is.
         spatial_dims: 2 or 3.
         spacing: For a volume, `(z, y, x)` in units of the shorter side of a pixel.
-        original: `pixels`, but for planes that are all NaN, which a solver gets as zeros.
+        original: The file's own pixels. In `pixels`, those without data are zero.
         order: For each axis of `pixels`, its place in the picture.
         alpha: The samples that were set aside, with the same axes.
+        is_premultiplied: Whether the colours are premultiplied by alpha.
+        missing: Where there is no data. `mask` is its opposite, except in planes that have none.
     """
 
     pixels: np.ndarray
@@ -34,27 +37,40 @@ class Planes:
     original: np.ndarray
     order: tuple[int, ...]
     alpha: np.ndarray
+    is_premultiplied: bool = False
+    missing: np.ndarray | None = None
 
     @property
     def size(self) -> tuple[int, ...]:
         """The length of each spatial axis."""
         return self.pixels.shape[-1 - self.spatial_dims : -1]
 
+    @property
+    def span(self) -> float:
+        """The greatest of the file's pixels that hold data, less the least."""
+        known = self.original if self.missing is None else self.original[~self.missing]
+        return float(known.max()) - float(known.min()) if known.size else 0.0
 
-# Returns new pixels, of the same dtype and axes but of any height and width, and the `Result`.
+
+# Returns the `Result` after new pixels, which have the same axes but any height and width. They
+# have the same dtype, or are floats in which the white of uint8 and uint16 is one.
 Operation = Callable[[Planes], tuple[np.ndarray, Any]]
 
 
 def to_planes(picture: Decoded, args: argparse.Namespace) -> Planes:
     planes = arrange(picture, args)
     pixels = planes.pixels
-    if pixels.dtype.kind != "f" or np.isfinite([pixels.min(), pixels.max()]).all():
+    is_finite = pixels.dtype.kind != "f" or np.isfinite([pixels.min(), pixels.max()]).all()
+    if is_finite and picture.nodata is None:
         return planes
+    missing = np.isnan(pixels) | is_marked(pixels, picture.nodata)
+    pixels = np.where(missing, 0, pixels)
     if np.isinf(pixels).any():
         raise ValueError("the image holds infinite pixels; make them NaN, which means no data")
-    blank = _blank_planes(pixels, planes.spatial_dims)
-    pixels = np.where(blank, 0, pixels) if blank.any() else pixels
-    return replace(planes, pixels=pixels, mask=~np.isnan(pixels))
+    if not missing.any():
+        return planes
+    mask = ~missing | blank_planes(missing, planes.spatial_dims)
+    return replace(planes, pixels=pixels, mask=mask, missing=missing)
 
 
 def arrange(picture: Decoded, args: argparse.Namespace) -> Planes:
@@ -72,37 +88,38 @@ def arrange(picture: Decoded, args: argparse.Namespace) -> Planes:
     spatial_dims = len(last) - 1
     pixels = colors.transpose(order)
     spacing = None if depth is None else _spacing(picture, stack[depth], args.spacing)
-    return Planes(pixels, None, spatial_dims, spacing, pixels, order, alpha.transpose(order))
+    alpha, is_premultiplied = alpha.transpose(order), picture.is_premultiplied
+    return Planes(pixels, None, spatial_dims, spacing, pixels, order, alpha, is_premultiplied)
 
 
 def from_planes(picture: Decoded, planes: Planes, solved: np.ndarray) -> Decoded:
     """Put `solved` in the place of `planes.pixels`."""
     pixels = solved.transpose(np.argsort(planes.order))
     if picture.alpha:
-        alpha = resized(picture.pixels[..., -picture.alpha :], pixels.shape[-3:-1])
+        alpha = interpolated(picture.pixels[..., -picture.alpha :], pixels.shape[-3:-1])
         pixels = np.concatenate([pixels, alpha], axis=-1)
     return picture.with_pixels(pixels if picture.axes[-1] == "S" else pixels[..., 0])
 
 
-def as_stored(picture: Decoded, planes: Planes, solved: np.ndarray, fill_nan: bool) -> np.ndarray:
-    """What the file will hold of `solved`: only the levels of its depth, and its NaN as before."""
-    if picture.max_value:
-        return to_full_range(to_levels(solved, picture.max_value), picture.max_value)
-    if planes.mask is None:
-        return solved
-    if fill_nan:
-        return np.where(_blank_planes(planes.original, planes.spatial_dims), np.nan, solved)
-    return np.where(resized(np.isnan(planes.original), solved.shape[-3:-1]), np.nan, solved)
+def visible(planes: Planes, mask: np.ndarray | None) -> np.ndarray | None:
+    """Take the wholly transparent pixels out of a mask, in the planes that have others."""
+    if not planes.alpha.size or planes.alpha[..., :1].all():
+        return mask
+    mask = np.ones(planes.pixels.shape, bool) if mask is None else mask
+    seen = mask & (planes.alpha[..., :1] != 0)
+    return np.where(blank_planes(~seen, planes.spatial_dims), mask, seen)
 
 
-def count_unchanged(before: np.ndarray, after: np.ndarray, span: float | None = None) -> int:
+def white_of(dtype: np.dtype) -> int:
+    """The pixel that a solver takes for one."""
+    return np.iinfo(dtype).max if dtype.name in ("uint8", "uint16") else 1
+
+
+def count_unchanged(before: np.ndarray, after: np.ndarray, span: float) -> int:
     """How many pixels keep all their channels; floats, to a millionth of their range."""
     same: Callable[..., Any] = np.equal
     if before.dtype.kind == "f":
-        if span is None:
-            span = float(np.fmax.reduce(before, None)) - float(np.fmin.reduce(before, None))
-        tolerance = 1e-6 * span if np.isfinite(span) else 0.0
-        same = partial(np.isclose, rtol=0, atol=tolerance, equal_nan=True)
+        same = partial(np.isclose, rtol=0, atol=1e-6 * span, equal_nan=True)
     unchanged = 0
     for top in range(0, before.shape[-3], _ROWS_AT_ONCE):
         rows = np.s_[..., top : top + _ROWS_AT_ONCE, :, :]
@@ -112,9 +129,9 @@ def count_unchanged(before: np.ndarray, after: np.ndarray, span: float | None = 
     return unchanged
 
 
-def _blank_planes(pixels: np.ndarray, spatial_dims: int) -> np.ndarray:
+def blank_planes(missing: np.ndarray, spatial_dims: int) -> np.ndarray:
     """Which channels of which images hold no data at all, and so nothing to fill in from."""
-    return np.isnan(pixels).all(axis=tuple(range(-1 - spatial_dims, -1)), keepdims=True)
+    return np.asarray(missing.all(axis=tuple(range(-1 - spatial_dims, -1)), keepdims=True))
 
 
 def _with_samples(picture: Decoded) -> np.ndarray:
@@ -152,3 +169,19 @@ def resized(array: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
             nearest = (2 * np.arange(length) + 1) * array.shape[axis] // (2 * length)
             array = array.take(nearest, axis)
     return array
+
+
+def interpolated(array: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """The same by bicubic interpolation, within the range of `array`."""
+    if array.shape[-3:-1] == size:
+        return array
+    from PIL import Image
+
+    planes = np.moveaxis(array, -1, 0)
+    images = map(Image.fromarray, planes.reshape(-1, *planes.shape[-2:]).astype(np.float32))
+    larger = np.array(
+        [image.resize((size[1], size[0]), Image.Resampling.BICUBIC) for image in images]
+    )
+    larger = larger.clip(array.min(), array.max()).reshape(*planes.shape[:-2], *size)
+    larger = larger if array.dtype.kind == "f" else np.rint(larger)
+    return np.moveaxis(larger, 0, -1).astype(array.dtype)

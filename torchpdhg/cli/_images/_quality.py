@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from torchpdhg.cli._images._planes import white_of
+
 _WINDOW = 7  # scikit-image's default for SSIM
 
 
@@ -26,7 +28,7 @@ def _compare(reference: np.ndarray, image: np.ndarray) -> tuple[float, float]:
     known = np.isfinite(truth) & np.isfinite(image)
     if not known.any():
         return math.nan, math.nan
-    peak = 1.0 if _white(reference) else float(np.ptp(truth[np.isfinite(truth)])) or 1.0
+    peak = 1.0 if white_of(reference.dtype) > 1 else float(np.ptp(truth[np.isfinite(truth)])) or 1.0
     error = float(np.square(truth[known] - image[known]).mean())
     psnr = 10 * math.log10(peak**2 / error) if error else math.inf
     window = min(_WINDOW, *((size - 1) | 1 for size in truth.shape[-3:-1]))
@@ -39,8 +41,5 @@ def _compare(reference: np.ndarray, image: np.ndarray) -> tuple[float, float]:
 
 
 def as_floats(pixels: np.ndarray) -> np.ndarray:
-    return pixels.astype(float) / (_white(pixels) or 1)
-
-
-def _white(pixels: np.ndarray) -> int | None:
-    return np.iinfo(pixels.dtype).max if pixels.dtype in (np.uint8, np.uint16) else None
+    """In a solver's units, and NaN where an array is masked."""
+    return np.ma.filled(pixels.astype(float), np.nan) / white_of(pixels.dtype)

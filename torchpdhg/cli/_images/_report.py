@@ -39,6 +39,8 @@ class Outcome:
     spacing: tuple[float, ...] | None = None
     pixels: int = 0
     unchanged: int = 0
+    values: int = 0
+    clipped: int = 0
     weights: list[float] = field(default_factory=list)  # chosen for each image of a stack
     noise: list[float] = field(default_factory=list)
     impulses: int | None = None
@@ -102,7 +104,8 @@ class Report:
         self._failed += 1
         text = describe(error)
         with self._step():
-            say(f"error: {text}" if f" {job.source}:" in text else f"error: {job.source}: {text}")
+            is_named = f" {job.source}:" in text or "cannot write " in text
+            say(f"error: {text}" if is_named else f"error: {job.source}: {text}")
 
     def close(self) -> None:
         if self._bar is not None:
@@ -139,6 +142,7 @@ def _record(job: Job, outcome: Outcome) -> dict[str, Any]:
         "compile_seconds": outcome.compile_seconds,
         "backend": outcome.backend,
         "unchanged": outcome.share_unchanged,
+        "clipped": outcome.clipped / max(outcome.values, 1),
         "spacing": outcome.spacing,
         "weight": outcome.weights or None,
         "noise": outcome.noise or None,

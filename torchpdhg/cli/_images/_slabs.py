@@ -12,22 +12,25 @@ from typing import Any
 import numpy as np
 
 from torchpdhg._core.structure import DEFAULT_MAX_ITER
-from torchpdhg._images.slabs.volume import Volume
 from torchpdhg._mapped import fetch, flush, transfer
 from torchpdhg._ranks import Ranks
 from torchpdhg.cli._console import DONE
 from torchpdhg.cli._images._model import objective_of
 from torchpdhg.cli._images._plan import Job
-from torchpdhg.cli._images._planes import Planes, arrange, as_stored, count_unchanged
+from torchpdhg.cli._images._planes import Planes, arrange, count_unchanged
 from torchpdhg.cli._images._report import Outcome, Report
+from torchpdhg.cli._images._stored import as_output, as_stored
+from torchpdhg.cli._images._units import takes_default_weight, weight_warnings
 from torchpdhg.cli._torchrun import joined, own_device, worst_status
+from torchpdhg.distributed._marked import MarkedVolume
 from torchpdhg.distributed._slab_job import Settings, SlabJob
 from torchpdhg.distributed._staging import staged
 from torchpdhg.io._atomic import check_writable, make_writable_folder
 from torchpdhg.io._decoded import Decoded
-from torchpdhg.io._formats import Format, check_fits, format_named
+from torchpdhg.io._fitting import check_fits
+from torchpdhg.io._formats import Format, format_named
 from torchpdhg.io._image_files import read_decoded, write_as
-from torchpdhg.io._mapped_images import MAPPABLE, create_like, map_image
+from torchpdhg.io._mapped_images import MAPPABLE, create_like, map_image, map_like
 
 
 def run(planned: list[Job], args: argparse.Namespace) -> int:
@@ -55,7 +58,8 @@ def _denoise(
 ) -> Outcome:
     with ranks.together():
         picture, target, mapped = _open(job, args, ranks)
-        note, planes = check_fits(picture, target), arrange(picture, args)
+        picture = as_output(picture, target, args)
+        notes, planes = check_fits(picture, target, job.output), arrange(picture, args)
         settings = Settings(
             weight=args.weight,
             lam=args.lam,
@@ -73,22 +77,26 @@ def _denoise(
         pixels = _channels_first(planes)
         leading = pixels.shape[: -planes.spatial_dims]
         batch_shape = leading[:-1] if args.joint_channels else leading
-        volume = Volume(pixels, batch_shape, planes.spatial_dims, nan_is_missing=True)
+        volume = MarkedVolume(
+            pixels, batch_shape, planes.spatial_dims, nan_is_missing=True, nodata=picture.nodata
+        )
 
-    outcome = Outcome(spacing=planes.spacing, warnings=[note] if note else [])
+    outcome = Outcome(spacing=planes.spacing, warnings=notes)
     started = time.perf_counter()
     slabs = SlabJob(volume, leading[:-1], settings, ranks)
     result = slabs.solve()
     outcome.add(result, time.perf_counter() - started, args.tol)
 
     unchanged, span = 0, slabs.value_span()
+    if takes_default_weight(picture.dtype, args):
+        outcome.warnings += weight_warnings(span)
     with (_mapped_output if mapped else _whole_output)(job, picture, target, ranks) as output:
         solved = arrange(output, args)
-        slabs.write(_channels_first(solved), keep_nan=not args.fill_nan)
+        slabs.write(_channels_first(solved), not args.fill_nan, partial(as_stored, picture))
         for low, high in slabs.chunks():
             part: Any = (..., slice(low, high), *[slice(None)] * planes.spatial_dims)
             transfer(solved.alpha[part], planes.alpha[part])
-            stored = as_stored(picture, planes, fetch(solved.pixels[part]), args.fill_nan)
+            stored = fetch(solved.pixels[part])
             unchanged += count_unchanged(fetch(planes.pixels[part]), stored, span)
     outcome.pixels = math.prod(planes.pixels.shape[:-1])
     outcome.unchanged = int(ranks.sum([unchanged])[0])
@@ -124,11 +132,10 @@ def _channels_first(planes: Planes) -> np.ndarray:
 
 @contextlib.contextmanager
 def _mapped_output(job: Job, picture: Decoded, target: Format, ranks: Ranks) -> Iterator[Decoded]:
-    with staged(job.output, ranks, partial(create_like, picture=picture, target=target)) as path:
-        output = map_image(path, "r+")
-        assert output is not None, "a file that was created plain can be mapped"
-        # The other format may name the axes differently, but keeps their order.
-        yield replace(picture, pixels=output.pixels.reshape(picture.shape))
+    create = partial(create_like, picture=picture, target=target, path=job.output)
+    with staged(job.output, ranks, create) as path:
+        output = map_like(path, picture, target, job.output)
+        yield output
         flush(output.pixels)
 
 

@@ -4,6 +4,7 @@ from typing import Any, BinaryIO
 
 from PIL.JpegImagePlugin import JpegImageFile
 
+from torchpdhg.io._codecs._appended import appended, without_video
 from torchpdhg.io._codecs._orientation import EXIF_PREFIX
 from torchpdhg.io._codecs._pillow import from_pillow, save, to_pillow
 from torchpdhg.io._decoded import Decoded
@@ -12,6 +13,19 @@ from torchpdhg.io._limits import ImageFileError, check_size
 # The source's own tables would put back the blocking that denoising has just removed.
 _QUALITY = 95
 _IPTC_RESOURCE = 0x0404
+_END_OF_IMAGE = b"\xff\xd9"
+# The segments that are kept, that only describe the encoding, or that have a warning of their own.
+_KNOWN_SEGMENTS = (
+    b"JFIF",
+    b"JFXX",
+    b"Exif",
+    b"http://ns.adobe.com/xap/",
+    b"ICC_PROFILE",
+    b"MPF",
+    b"Photoshop",
+    b"Adobe",
+    b"Ducky",
+)
 
 
 def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
@@ -31,7 +45,13 @@ def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
         unkept.append("the further pictures inside the file")
     if _IPTC_RESOURCE in image.info.get("photoshop", ()):
         unkept.append("the IPTC record")
-    return from_pillow(image, unkept=tuple(unkept), **metadata)
+    for name, content in image.applist:
+        if name != "COM" and not content.startswith(_KNOWN_SEGMENTS):
+            unkept.append(f"the record {name}")
+    # The header has been read, and the coded pixels never hold the end marker.
+    rest = appended(file.read().partition(_END_OF_IMAGE)[2])
+    unkept += [name for name in rest if "mp" not in image.info or "video" in name]
+    return without_video(from_pillow(image, unkept=tuple(unkept), **metadata))
 
 
 def write(file: BinaryIO, picture: Decoded) -> None:

@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
+from torchpdhg.io._codecs._appended import appended
 from torchpdhg.io._decoded import Decoded, from_array
 from torchpdhg.io._limits import ImageFileError, check_size, truncated
 
@@ -15,7 +16,8 @@ def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     dtype = _read_header(file, max_pixels)[2]
     file.seek(0)
     pixels = npy.read_array(file, allow_pickle=False)
-    return from_array(pixels.astype(dtype.newbyteorder("="), copy=False), format="NPY")
+    pixels = pixels.astype(dtype.newbyteorder("="), copy=False)
+    return from_array(pixels, format="NPY", unkept=appended(file.read(4096)))
 
 
 def map_pixels(file: BinaryIO, mode: Any) -> Decoded | None:

@@ -23,9 +23,7 @@ def from_pillow(image: Image.Image, **metadata: Any) -> Decoded:
     dpi = tuple(float(each) for each in info.get("dpi", (0, 0)))
     if min(dpi) > 0:
         metadata = {"resolution": dpi, "resolution_unit": "inch", **metadata}
-    metadata["icc_profile"] = info.get("icc_profile") or None
-    metadata["exif"] = info.get("exif", b"").removeprefix(EXIF_PREFIX) or None
-    metadata["xmp"] = info.get("xmp") or None
+    metadata.update(records_of(image))
 
     if image.mode not in _PLAIN_MODES or ("transparency" in info and image.mode in ("L", "RGB")):
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
@@ -33,6 +31,16 @@ def from_pillow(image: Image.Image, **metadata: Any) -> Decoded:
     if image.mode == "CMYK":
         return upright_by_exif(Decoded(pixels, "YXS", color="cmyk", **metadata))
     return upright_by_exif(from_array(pixels, has_samples=pixels.ndim == 3, **metadata))
+
+
+def records_of(image: Any) -> dict[str, Any]:
+    """The profile, EXIF and XMP in an image's `info`, as a picture's attributes."""
+    info = image.info
+    return {
+        "icc_profile": info.get("icc_profile") or None,
+        "exif": (info.get("exif") or b"").removeprefix(EXIF_PREFIX) or None,
+        "xmp": info.get("xmp") or None,
+    }
 
 
 def to_pillow(picture: Decoded) -> Image.Image:

@@ -9,6 +9,7 @@ import numpy as np
 from imagecodecs import png_decode, png_encode
 from PIL.PngImagePlugin import ChunkStream, putchunk
 
+from torchpdhg.io._codecs._appended import appended
 from torchpdhg.io._codecs._orientation import EXIF_PREFIX, upright_by_exif
 from torchpdhg.io._decoded import Decoded, from_array, to_levels
 from torchpdhg.io._limits import ImageFileError, check_size, truncated
@@ -20,6 +21,12 @@ _SIGNATURE_END, _HEADER_END = 8, 33
 _GRAY, _PALETTE = 0, 3
 _COLOR_CHUNKS = (b"sRGB", b"gAMA", b"cHRM", b"cICP", b"mDCV", b"cLLI")
 _TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
+# Those that are kept, and those that only describe the source's encoding.
+_KNOWN_CHUNKS = (
+    *_COLOR_CHUNKS,
+    *_TEXT_CHUNKS,
+    *b"iCCP pHYs eXIf IHDR PLTE tRNS bKGD sBIT hIST sPLT tIME acTL fcTL iDOT".split(),
+)
 _XMP_HEAD = b"XML:com.adobe.xmp\0\0\0\0\0"
 _MAX_PROFILE_BYTES = 2**26  # above any real profile, so that a crafted one cannot fill the memory
 _COMPRESSION_LEVEL = 4  # higher levels cost much time and save little on photographs
@@ -29,12 +36,18 @@ def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     width, height, bits, color_type = struct.unpack(">16xIIBB", file.read(26))
     check_size(width * height, max_pixels)
     chunks = _read_chunks(file)
-    found = dict(chunks)
+    found, trailer = dict(chunks), appended(file.read()[4:])  # past the end marker's checksum
     if b"acTL" in found and int.from_bytes(found[b"acTL"][:4]) > 1:
         raise ImageFileError("it is an animation; save its frames as a multi-page TIFF")
     file.seek(0)
     pixels = png_decode(file.read())  # looks up palettes, and turns a colour key into alpha
     metadata = _parse_metadata(chunks)
+    unknown = [name.decode("latin-1") for name in found if name not in _KNOWN_CHUNKS]
+    metadata["unkept"] = (
+        *metadata.get("unkept", ()),
+        *map("the chunk {}".format, unknown),
+        *trailer,
+    )
     if color_type == _GRAY and bits < 8:
         metadata["max_value"] = 2**bits - 1
     if color_type == _PALETTE and b"iCCP" not in found:
@@ -110,6 +123,8 @@ def write(file: BinaryIO, picture: Decoded) -> None:
 
 def _metadata_chunks(picture: Decoded) -> Chunks:
     chunks: Chunks = list(picture.native or ())
+    if picture.cicp:
+        chunks.append((b"cICP", bytes([*picture.cicp, 0, 1])))  # RGB, over the full range
     if picture.icc_profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc_profile)))
     if picture.resolution:

@@ -6,6 +6,7 @@ from typing import BinaryIO
 from PIL import Image
 from PIL.WebPImagePlugin import WebPImageFile
 
+from torchpdhg.io._codecs._appended import appended
 from torchpdhg.io._codecs._pillow import from_pillow, save, to_pillow
 from torchpdhg.io._decoded import Decoded
 from torchpdhg.io._limits import ImageFileError, check_size
@@ -18,7 +19,9 @@ def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     check_size(image.width * image.height, max_pixels)
     if image.n_frames > 1:
         raise ImageFileError("it is an animation; save its frames as a multi-page TIFF")
-    return from_pillow(image, format="WebP")
+    file.seek(4)
+    file.seek(8 + int.from_bytes(file.read(4), "little"))
+    return from_pillow(image, format="WebP", unkept=appended(file.read()))
 
 
 def _open(file: BinaryIO) -> WebPImageFile:

@@ -6,9 +6,11 @@ import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from torchpdhg._mapped import is_mapped
+from torchpdhg.io._codecs._tiff._geo import GEOTIFF_TAGS, NODATA_TAG, nodata_of
 from torchpdhg.io._codecs._tiff._storage import Storage, Tag
 from torchpdhg.io._decoded import Decoded, to_full_range
 from torchpdhg.io._limits import ImageFileError
+from torchpdhg.io._nodata import as_marker, is_marked
 from torchpdhg.io._picture import Color
 
 _COLORS: dict[int, Color] = {
@@ -20,11 +22,13 @@ _COLORS: dict[int, Color] = {
     PHOTOMETRIC.SEPARATED: "cmyk",
 }
 # Document and page name, make, model, date, artist, white point, primaries, copyright, IPTC,
-# GDAL's metadata and no-data value, and ImageJ's labels, look-up tables and regions.
-_CARRIED_TAGS = (269, 285, 271, 272, 306, 315, 318, 319, 33432, 33723, 42112, 42113, 50838, 50839)
+# GDAL's metadata, and ImageJ's labels, look-up tables and regions.
+_CARRIED_TAGS = (269, 285, 271, 272, 306, 315, 318, 319, 33432, 33723, 42112, 50838, 50839)
 _COLORMAP_TAG = 320  # ImageJ also gives one to deep grey pages, as their look-up table
-_GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737)
 _UNKEPT_TAGS = {34665: "the EXIF record", 34853: "the GPS record", 37724: "the Photoshop layers"}
+_FIRST_PRIVATE_TAG = 32768
+# With those above: the ICC profile, and SGI's and LERC's description of the encoding.
+_KNOWN_TAGS = (*_CARRIED_TAGS, *GEOTIFF_TAGS, NODATA_TAG, 34675, *range(32995, 32999), 50674)
 
 
 def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> Decoded:
@@ -36,6 +40,7 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
     kinds = list(page.extrasamples) if samples.shape[-1] > 1 else []
     alpha = next((len(kinds) - at for at, kind in enumerate(kinds) if kind), 0)
     native_only = []
+    nodata = nodata_of(page)
 
     is_palette = page.photometric == PHOTOMETRIC.PALETTE
     if is_palette:
@@ -43,15 +48,23 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
             lookup_table = page.colormap
             native_only.append("the look-up table")
         else:
-            samples = _look_up(samples, page.colormap)
+            if nodata is not None and not alpha:  # An index of no data is a transparent colour.
+                opaque = np.array(65535 if samples.itemsize > 1 else 255, f"u{samples.itemsize}")
+                opacity = opaque * ~is_marked(samples[..., :1].astype(int), nodata)
+                samples, alpha = np.concatenate([samples, opacity], axis=-1), 1
+            samples, nodata = _look_up(samples, page.colormap), None
             color = "rgb"
     elif samples.dtype.kind in "bu" and isinstance(bits, int) and bits < 16 and bits != 8:
         max_value = 2**bits - 1
         samples = to_full_range(samples, max_value)
+        is_level = nodata in range(max_value + 1)
+        nodata = int(to_full_range(np.array(nodata, int), max_value)) if is_level else None
     if min_is_white:
         if samples.dtype.kind == "u":
             shades = samples[..., : samples.shape[-1] - alpha]
             np.invert(shades, out=shades)
+            if (marker := as_marker(nodata, samples.dtype)) is not None:
+                nodata = np.iinfo(samples.dtype).max - marker.item()
         else:  # floats and signed integers have no white to count down from
             native_only.append("the mark that its minimum is white")
 
@@ -64,7 +77,7 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
         premultiplied=EXTRASAMPLE.ASSOCALPHA in kinds,
         lookup_table=lookup_table,
         tags=_copy_tags(page, _CARRIED_TAGS if is_palette else (*_CARRIED_TAGS, _COLORMAP_TAG)),
-        placed_tags=_copy_tags(page, _GEOTIFF_TAGS),
+        placed_tags=_copy_tags(page, GEOTIFF_TAGS),
         plane_shape=samples.shape[-3:-1],
     )
     if storage.placed_tags:
@@ -79,6 +92,7 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
         color=color,
         alpha=alpha,
         max_value=max_value,
+        nodata=nodata,
         resolution=resolution,
         resolution_unit=resolution_unit,
         icc_profile=page.iccprofile,
@@ -86,7 +100,11 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
         format="TIFF",
         native=storage,
         native_only=tuple(native_only),
-        unkept=tuple(name for code, name in _UNKEPT_TAGS.items() if code in page.tags),
+        unkept=tuple(
+            _UNKEPT_TAGS.get(tag.code, f"the tag {tag.name}")
+            for tag in page.tags
+            if tag.code >= _FIRST_PRIVATE_TAG and tag.code not in _KNOWN_TAGS
+        ),
     )
 
 

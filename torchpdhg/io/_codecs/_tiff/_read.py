@@ -12,6 +12,7 @@ import tifffile
 
 from torchpdhg._mapped import is_mapped
 from torchpdhg.io._codecs._orientation import upright
+from torchpdhg.io._codecs._tiff._geo import NODATA_TAG
 from torchpdhg.io._codecs._tiff._map import NotMappable, map_pages
 from torchpdhg.io._codecs._tiff._page import interpret, resolution_of
 from torchpdhg.io._codecs._tiff._storage import layout
@@ -153,6 +154,7 @@ def _likeness(page: Any) -> tuple:
         page.iccprofile,
         page.tags.valueof("Orientation", 1),
         resolution_of(page),
+        page.tags.valueof(NODATA_TAG),
     )
 
 

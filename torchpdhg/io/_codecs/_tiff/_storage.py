@@ -44,7 +44,7 @@ def layout(parts: list[Decoded] | tuple[Decoded, ...]) -> tuple:
 
 def is_outdated(picture: Decoded) -> bool:
     """Whether the picture has changed so that its file's description cannot be written back."""
-    storage = picture.native_for("TIFF") or Storage()
+    storage = picture.native or Storage()
     # tifffile's own description is mostly the shape and the axes, which are written afresh.
     described = bool(storage.description) and storage.dialect != "shaped"
     return described and bool(storage.layout) and storage.layout != layout(picture.parts)

@@ -6,18 +6,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from torchpdhg.io._decoded import Decoded
-
-_MICROMETRES = {
-    **dict.fromkeys(["µm", "μm", "um", "micron", "microns", "micrometer", r"\u00B5m"], 1.0),
-    **dict.fromkeys(["Å", r"\u00C5", "angstrom"], 1e-4),
-    "pm": 1e-6,
-    "nm": 1e-3,
-    "mm": 1e3,
-    "cm": 1e4,
-    "m": 1e6,
-    "in": 25_400.0,
-    "inch": 25_400.0,
-}
+from torchpdhg.io._geometry import MICROMETRES, conversion
 
 
 def _voxel_size(sizes: Mapping[str, tuple[Any, str]]) -> dict[str, Any]:
@@ -26,18 +15,13 @@ def _voxel_size(sizes: Mapping[str, tuple[Any, str]]) -> dict[str, Any]:
     spacing = {}
     for axis, (size, own_unit) in sizes.items():
         if isinstance(size, int | float) and 0 < abs(size) < math.inf:
-            spacing[axis] = abs(size) * _conversion(own_unit, unit)
+            spacing[axis] = abs(size) * conversion(own_unit, unit)
     if "X" not in spacing or "Y" not in spacing:
         return {}
     return {
         "spacing": spacing,
-        "spacing_unit": "µm" if _MICROMETRES.get(unit) == 1 else unit or None,
+        "spacing_unit": "µm" if MICROMETRES.get(unit) == 1 else unit or None,
     }
-
-
-def _conversion(source: str, target: str) -> float:
-    known = source in _MICROMETRES and target in _MICROMETRES
-    return _MICROMETRES[source] / _MICROMETRES[target] if known else 1.0
 
 
 def imagej_voxel_size(

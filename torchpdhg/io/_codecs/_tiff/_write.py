@@ -1,13 +1,16 @@
 """Writing pictures as TIFF, stored as their source was."""
 
 import os
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION
 
-from torchpdhg.io._codecs._tiff._storage import Storage, layout
+from torchpdhg.io._codecs._tiff._geo import nodata_tag, placed_tags
+from torchpdhg.io._codecs._tiff._large import as_hyperstack, axis_order, is_large
+from torchpdhg.io._codecs._tiff._storage import Storage, is_outdated, layout
 from torchpdhg.io._codecs._tiff._voxels import new_ome_fields, update_ome
 from torchpdhg.io._decoded import Decoded, to_levels
 from torchpdhg.io._picture import COLOR_SAMPLES
@@ -22,7 +25,17 @@ _KEPT_COMPRESSIONS = (
 )
 _PHOTOMETRICS = {"gray": "minisblack", "rgb": "rgb", "cmyk": "separated"}
 _XMP_TAG = 700
-_BIGTIFF_BYTES = 2**32 - 2**25  # the limit of a classic TIFF, less room for its tags
+
+
+def losses(picture: Decoded) -> list[str]:
+    storage, lost = picture.native or Storage(), []
+    if is_outdated(picture):
+        lost.append("the source's description, which no longer fits")
+    elif axis_order(picture) and storage.description and storage.dialect in ("ome", "plain"):
+        lost.append("the source's description, since above 4 GB ImageJ needs its own")
+    if storage.placed_tags and not placed_tags(picture, storage):
+        lost.append("the georeferencing, which no longer fits")
+    return lost
 
 
 def create(file: BinaryIO, picture: Decoded) -> int:
@@ -32,19 +45,20 @@ def create(file: BinaryIO, picture: Decoded) -> int:
 
 
 def write(file: BinaryIO, picture: Decoded, blank: bool = False) -> None:
+    if axis_order(picture):
+        _write_hyperstack(file, picture, blank)
+        return
     parts = picture.parts
     storage = picture.native or Storage()
     dialect = storage.dialect if storage.layout == layout(parts) else None
     if not (storage.description or dialect == "plain"):
         dialect = None
     new_ome = dialect is None and any(part.spacing for part in parts)
-    # Compression can make noise larger.
-    size = sum(part.pixels.nbytes for part in parts) * (1 if storage.compression == 1 else 1.5)
     with tifffile.TiffWriter(
-        file, byteorder=storage.byteorder, bigtiff=size > _BIGTIFF_BYTES, ome=new_ome
+        file, byteorder=storage.byteorder, bigtiff=is_large(picture), ome=new_ome
     ) as writer:
         for index, part in enumerate(parts):
-            samples, axes, options = _encode(part, part.native or Storage())
+            samples, axes, options = _encode(part, _storage_of(part))
             if new_ome:
                 known = axes if "Z" in axes else axes.replace("I", "Z", 1).replace("Q", "Z", 1)
                 options["metadata"] = {"axes": known, **new_ome_fields(part)}
@@ -63,10 +77,30 @@ def write(file: BinaryIO, picture: Decoded, blank: bool = False) -> None:
                 options["description"] = (
                     update_ome(text, parts) if dialect == "ome" else text
                 ).encode()
-            if blank:
-                writer.write(shape=samples.shape, dtype=samples.dtype.newbyteorder("="), **options)
-            else:
-                writer.write(samples, **options)
+            _write_samples(writer, samples, options, blank)
+
+
+def _write_hyperstack(file: BinaryIO, picture: Decoded, blank: bool) -> None:
+    """One page of tags, and then all planes end to end, as ImageJ saves a large stack."""
+    storage = replace(_storage_of(picture), compression=1, predictor=False, planar=False)
+    ordered, fields = as_hyperstack(picture)
+    samples, _, options = _encode(ordered, storage)
+    options.update(metadata=fields, truncate=True)
+    if picture.samples == 1:
+        options.update(planarconfig=None, extrasamples=None)
+    with tifffile.TiffWriter(file, byteorder=storage.byteorder, imagej=True) as writer:
+        _write_samples(writer, samples, options, blank)
+
+
+def _write_samples(writer: Any, samples: np.ndarray, options: dict[str, Any], blank: bool) -> None:
+    if blank:
+        writer.write(shape=samples.shape, dtype=samples.dtype.newbyteorder("="), **options)
+    else:
+        writer.write(samples, **options)
+
+
+def _storage_of(part: Decoded) -> Storage:
+    return part.native if isinstance(part.native, Storage) else Storage()
 
 
 def _shaped_fields(stated: dict[str, Any], axes: str) -> dict[str, Any]:
@@ -90,9 +124,9 @@ def _encode(picture: Decoded, storage: Storage) -> tuple[np.ndarray, str, dict[s
         "software": False,
         "metadata": None,
     }
-    y = axes.rindex("Y")
-    if picture.shape[y : y + 2] == storage.plane_shape:
-        options["extratags"] += storage.placed_tags
+    options["extratags"] += placed_tags(picture, storage)
+    if picture.nodata is not None:
+        options["extratags"].append(nodata_tag(picture, storage))
     if picture.xmp:
         options["extratags"].append((_XMP_TAG, 1, len(picture.xmp), picture.xmp, True))
     if picture.resolution:

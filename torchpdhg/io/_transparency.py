@@ -1,0 +1,15 @@
+"""Between straight colours and those that are premultiplied by alpha."""
+
+import numpy as np
+
+
+def opacity(alpha: np.ndarray) -> np.ndarray:
+    """Alpha as floats from 0 to 1."""
+    return alpha / np.float32(1 if alpha.dtype.kind == "f" else np.iinfo(alpha.dtype).max)
+
+
+def unpremultiply(colors: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    straight = colors / np.where(alpha > 0, opacity(alpha), np.float32(1))
+    if colors.dtype.kind != "f":
+        straight = np.rint(straight).clip(max=np.iinfo(colors.dtype).max)
+    return straight.astype(colors.dtype)
