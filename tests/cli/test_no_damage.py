@@ -235,4 +235,27 @@ def test_a_failed_write_under_a_checkpoint_names_the_output(run, monkeypatch):
 def test_an_endless_line_is_refused(run, monkeypatch):
     monkeypatch.setattr("torchpdhg.io._libsvm._LONGEST_LINE", 2**16)
     Path("in.gz").write_bytes(gzip.compress(b"1 1:1\n1" + b" 1:1" * 2**19))
-    assert "line 2: it has over 65,536 characters" in run("fit in.gz", status=1)
+    assert "line 2: it has over 65,536 characters" in run("fit in.gz -o model", status=1)
+
+
+@pytest.mark.parametrize(
+    "options", [dict(photometric="miniswhite"), dict(bitspersample=4)], ids=["inverted", "4 bits"]
+)
+def test_the_marker_follows_the_samples(run, options):
+    stored = np.where(SEA, 3, 9).astype(np.uint8)
+    tifffile.imwrite("in.tif", stored, extratags=[(42113, 2, None, "3", True)], **options)
+    run("denoise in.tif -o out.tif --weight 5")
+    with tifffile.TiffFile("out.tif") as tiff:
+        np.testing.assert_array_equal(tiff.asarray(), stored)
+        assert tiff.pages.first.nodata == 3
+    run("denoise in.tif -o out.tif --weight 5 --float")
+    with tifffile.TiffFile("out.tif") as tiff:
+        np.testing.assert_array_equal(tiff.asarray() == tiff.pages.first.nodata, SEA)
+        assert tiff.pages.first.photometric == tifffile.PHOTOMETRIC.MINISBLACK
+
+
+def test_no_data_in_a_palette_is_transparent():
+    colours = np.random.default_rng(0).integers(256, size=(3, 256)).astype(np.uint16) * 257
+    tags = [(42113, 2, None, "1", True)]
+    tifffile.imwrite("in.tif", SEA.astype(np.uint8), colormap=colours, extratags=tags)
+    np.testing.assert_array_equal(read_image("in.tif").pixels[..., 3], 255 * ~SEA)

@@ -195,7 +195,7 @@ def _load(job: Job, args: argparse.Namespace, decoding: Future[None] | None = No
         planes = to_planes(source, args)
         parts.append((stored, planes, unit_of(source, stored)))
         if takes_default_weight(source.dtype, args):
-            notes += weight_warnings(planes.span)
+            notes += weight_warnings(planes.span, source.dtype)
     if format_named(picture.format).substitute and args.output is None:
         notes.append(f"{picture.format} is never written, so the result is {target.name}")
     if target.name == "JPEG" != picture.format:

@@ -89,7 +89,7 @@ def _denoise(
 
     unchanged, span = 0, slabs.value_span()
     if takes_default_weight(picture.dtype, args):
-        outcome.warnings += weight_warnings(span)
+        outcome.warnings += weight_warnings(span, picture.dtype)
     with (_mapped_output if mapped else _whole_output)(job, picture, target, ranks) as output:
         solved = arrange(output, args)
         slabs.write(_channels_first(solved), not args.fill_nan, partial(as_stored, picture))

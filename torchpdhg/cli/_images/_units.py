@@ -15,8 +15,8 @@ def takes_default_weight(dtype: np.dtype, args: argparse.Namespace) -> bool:
     return is_default and args.fidelity == "l2" and white_of(dtype) == 1
 
 
-def weight_warnings(span: float) -> list[str]:
-    if span == 0 or _SUITED_SPANS[0] <= span <= _SUITED_SPANS[1]:
+def weight_warnings(span: float, dtype: np.dtype) -> list[str]:
+    if span == 0 or (dtype.kind == "f" and _SUITED_SPANS[0] <= span <= _SUITED_SPANS[1]):
         return []
     return [
         f"the default weight of l2 suits values from 0 to 1, and these span {span:.4g}; "

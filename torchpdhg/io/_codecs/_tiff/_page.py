@@ -74,6 +74,7 @@ def interpret(samples: np.ndarray, stack_axes: str, page: Any, dialect: str) -> 
         predictor=page.predictor != 1,
         planar=page.shaped[0] > 1,
         min_is_white=min_is_white,
+        is_inverted=min_is_white and samples.dtype.kind == "u",
         premultiplied=EXTRASAMPLE.ASSOCALPHA in kinds,
         lookup_table=lookup_table,
         tags=_copy_tags(page, _CARRIED_TAGS if is_palette else (*_CARRIED_TAGS, _COLORMAP_TAG)),

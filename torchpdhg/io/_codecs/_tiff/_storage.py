@@ -21,6 +21,7 @@ class Storage:
     # Where Y and X stood in the stored array, if not last.
     plane_at: tuple[int, int] | None = None
     min_is_white: bool = False
+    is_inverted: bool = False  # by the reader, as unsigned samples of such a page are
     premultiplied: bool = False
     lookup_table: np.ndarray | None = None
     tags: tuple[Tag, ...] = ()

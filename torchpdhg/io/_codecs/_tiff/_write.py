@@ -136,7 +136,7 @@ def _encode(picture: Decoded, storage: Storage) -> tuple[np.ndarray, str, dict[s
     table = storage.lookup_table
     if table is not None and samples.dtype.kind == "u" and table.shape[1] == 256**samples.itemsize:
         options.update(photometric="palette", colormap=table)
-    if storage.min_is_white:
+    if storage.min_is_white and (samples.dtype.kind == "u" or not storage.is_inverted):
         options["photometric"] = "miniswhite"
         if samples.dtype.kind == "u":
             samples = samples.copy()
