@@ -138,7 +138,7 @@ def test_scaled_integers_keep_their_scale_and_blanks(run):
     assert f"{(~SEA).mean():.0%} of the result" in run("denoise in.fits --bounds 400 500")
 
 
-@pytest.mark.parametrize("line", ["upscale", "deblur --gaussian 0.7"])
+@pytest.mark.parametrize("line", ["upscale", "deblur --gaussian 0.7", "upscale --color opponent"])
 @pytest.mark.parametrize("kind", ["unassalpha", "assocalpha"])
 def test_transparent_black_leaves_no_fringe(run, line, kind):
     pixels = np.where(SEA[..., None], 0, [200, 100, 50, 255]).astype(np.uint8)
@@ -151,11 +151,32 @@ def test_transparent_black_leaves_no_fringe(run, line, kind):
     assert np.abs(alpha[..., 0] - np.array(smooth, int)).mean() < 1
 
 
+def test_the_noise_is_judged_where_it_is_visible(run):
+    noisy = np.random.default_rng(0).normal(128, 10, (40, 40)).round()
+    shown = np.add.outer(range(40), range(40)) < 30
+    write_image(
+        "in.png", (np.dstack([noisy, np.full((40, 40), 255)]) * shown[..., None]).astype(np.uint8)
+    )
+    run("upscale in.png --tol 1e-2")
+    assert run.record["noise"] == [pytest.approx(10 / 255, rel=0.3)]
+
+
 def test_inpainting_takes_no_colour_from_what_is_transparent(run):
     write_image("in.png", np.where(SEA[..., None], 0, [200, 255]).astype(np.uint8))
     write_image("mask.png", ndimage.binary_dilation(SEA, iterations=9) & ~SEA)
     run("inpaint in.png --mask mask.png")
     np.testing.assert_array_equal(read_image("in_inpainted.png"), read_image("in.png"))
+
+
+def test_tgv_fills_a_scratch_in_smooth_shading(run):
+    y, x = np.mgrid[:20, :20]
+    shading, scratch = np.sin(x / 9) * np.cos(y / 11), abs(x - y) < 3
+    np.save("in.npy", np.where(scratch, np.nan, shading))
+    errors = []
+    for flags in "", "--regularizer tgv --tgv-ratio 0.5":
+        run(f"inpaint in.npy -o out.npy --tol 1e-2 {flags}")
+        errors.append((np.load("out.npy") - shading).std())
+    assert errors[1] < errors[0] / 2
 
 
 def test_a_mask_that_marks_nothing(run, speckled):

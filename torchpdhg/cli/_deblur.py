@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torchpdhg.cli._arguments import positive
 from torchpdhg.cli._console import UsageError
 from torchpdhg.cli._images import add_image_arguments, add_model_arguments, model_of, run_on_images
+from torchpdhg.cli._images._model import weight_of
 
 if TYPE_CHECKING:
     from torchpdhg.cli._images._planes import Operation, Planes
@@ -59,23 +60,23 @@ def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
         kernel = _made_kernel(args, planes) if from_file is None else from_file
         if kernel.ndim > planes.spatial_dims:
             raise ValueError("the kernel is a volume; give a stack, and add --spatial-dims 3")
-        model = model_of(args, planes) | options
+        model, weight = model_of(args, planes) | options, weight_of(args, planes)
         if args.boundary != "unknown":
             blur = Convolution(kernel, planes.size, args.boundary)
-            return restore_unclipped(planes.pixels, blur, args.weight, **model)
+            return restore_unclipped(planes.pixels, planes.guessed, blur, weight, **model)
         Convolution(kernel, planes.size)  # refuses a kernel that is too large
-        pixels, model["mask"], inside = _with_margins(planes, kernel.shape)
+        pixels, model["mask"], guessed, inside = _with_margins(planes, kernel.shape)
         blur = Convolution(kernel, pixels.shape[-1 - planes.spatial_dims : -1])
-        restored, result = restore_unclipped(pixels, blur, args.weight, **model)
+        restored, result = restore_unclipped(pixels, guessed, blur, weight, **model)
         return restored[inside], result
 
     return ignoring_transparent(deblur)
 
 
-def _with_margins(planes: "Planes", widths: tuple[int, ...]) -> tuple[Any, Any, Any]:
+def _with_margins(planes: "Planes", widths: tuple[int, ...]) -> tuple[Any, Any, Any, Any]:
     """Extend the image over all that its blur has mixed in, as pixels that were not observed.
 
-    Returns the pixels, their mask, and the index of the original among them.
+    Returns the pixels, their mask, their guesses, and the index of the original among them.
     """
     import numpy as np
 
@@ -83,7 +84,8 @@ def _with_margins(planes: "Planes", widths: tuple[int, ...]) -> tuple[Any, Any, 
     margins += [(width // 2, width // 2) for width in widths] + [(0, 0)]
     observed = np.ones(planes.pixels.shape, bool) if planes.mask is None else planes.mask
     inside = tuple(slice(m, m + n) for (m, _), n in zip(margins, planes.pixels.shape, strict=True))
-    return np.pad(planes.pixels, margins), np.pad(observed, margins), inside
+    guessed = None if planes.guessed is None else np.pad(planes.guessed, margins)
+    return np.pad(planes.pixels, margins), np.pad(observed, margins), guessed, inside
 
 
 def _made_kernel(args: argparse.Namespace, planes: "Planes") -> Any:

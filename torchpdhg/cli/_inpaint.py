@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchpdhg.cli._console import UsageError, warn
 from torchpdhg.cli._images import add_image_arguments, add_model_arguments, model_of, run_on_images
+from torchpdhg.cli._images._model import weight_of
 
 if TYPE_CHECKING:
     from torchpdhg.cli._images._planes import Operation, Planes
@@ -50,7 +51,7 @@ def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
         kept = _kept(planes, marked)
         model["mask"] = visible(planes, kept)
         if args.weight is not None:
-            return denoise_with_result(planes.pixels, args.weight, **model)
+            return denoise_with_result(planes.pixels, weight_of(args, planes), **model)
         model.update(fidelity="l1", lam=holding_lam(planes.spatial_dims, planes.spacing))
         filled, result = denoise_with_result(planes.pixels, **model)
         return np.where(kept, planes.pixels, filled), result

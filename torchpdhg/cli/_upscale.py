@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchpdhg.cli._arguments import count
 from torchpdhg.cli._images import add_image_arguments, add_model_arguments, model_of, run_on_images
+from torchpdhg.cli._images._model import weight_of
 
 if TYPE_CHECKING:
     from torchpdhg.cli._images._planes import Operation, Planes
@@ -42,6 +43,7 @@ def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
         model = model_of(args, planes) | options
         if planes.spacing:  # The slices are now further apart, counted in pixels.
             model["spacing"] = (args.factor * planes.spacing[0], *planes.spacing[1:])
-        return restore_unclipped(planes.pixels, shrink, args.weight, **model)
+        weight = weight_of(args, planes)
+        return restore_unclipped(planes.pixels, planes.guessed, shrink, weight, **model)
 
     return ignoring_transparent(upscale)

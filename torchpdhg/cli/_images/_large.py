@@ -49,6 +49,7 @@ def needs_whole_image(args: argparse.Namespace) -> str | None:
     """Name a flag that needs the whole image at once."""
     flags = {
         "--weight auto": args.weight == "auto",
+        "--color opponent": args.color == "opponent",
         **{f"--{name}": getattr(args, name) for name in ("impulse", "float", "plot", "reference")},
     }
     return next((flag for flag, given in flags.items() if given), None)

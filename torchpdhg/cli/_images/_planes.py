@@ -28,6 +28,7 @@ class Planes:
         alpha: The samples that were set aside, with the same axes.
         is_premultiplied: Whether the colours are premultiplied by alpha.
         missing: Where there is no data. `mask` is its opposite, except in planes that have none.
+        guessed: Where `mask` is false, but `pixels` has a guess that a solve may lean on.
     """
 
     pixels: np.ndarray
@@ -39,6 +40,7 @@ class Planes:
     alpha: np.ndarray
     is_premultiplied: bool = False
     missing: np.ndarray | None = None
+    guessed: np.ndarray | None = None
 
     @property
     def size(self) -> tuple[int, ...]:

@@ -4,10 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
+from torchpdhg._images.auto_weight import per_sample
 from torchpdhg._images.fill import interpolate
-from torchpdhg._images.reading import read_restoration
-from torchpdhg._images.solving import solve_call
+from torchpdhg._images.opponent import to_rgb
+from torchpdhg._images.reading import Call, read_restoration
+from torchpdhg._images.solving import build, solve_call
 from torchpdhg.cli._images._planes import Operation, Planes, interpolated, visible
 from torchpdhg.imaging import ImageResult
 from torchpdhg.io._transparency import opacity, unpremultiply
@@ -16,15 +19,35 @@ _MARGIN = 2  # pixels; a wider one keeps the guessed colours further off, and co
 
 
 def restore_unclipped(
-    pixels: np.ndarray, operator: Any, weight: Any, **model: Any
+    pixels: np.ndarray, guessed: np.ndarray | None, operator: Any, weight: Any, **model: Any
 ) -> tuple[np.ndarray, ImageResult]:
     """Return floats, where `restore` would clip to the type of `pixels`.
 
-    Floats as its input would not do, since "auto" allows for the rounding of integers.
+    Floats as its input would not do, since "auto" allows for the rounding of integers. The pixels
+    that are `guessed` count in the solve, but say nothing of the noise.
     """
-    x, result, found = solve_call(read_restoration(pixels, operator, weight, **model))
-    image = np.moveaxis(x.cpu().numpy(), -model["spatial_dims"] - 1, -1)
-    return image, ImageResult(**vars(result), **found)
+    is_opponent = model["color"] == "opponent" and pixels.shape[-1] == 3
+
+    def read(mask: np.ndarray | None) -> Call:
+        if is_opponent and mask is not None and (mask == mask[..., :1]).all():
+            mask = mask[..., :1]  # One mask for all channels lets them be solved apart.
+        return read_restoration(pixels, operator, weight, **model | {"mask": mask})
+
+    call = read(model["mask"])
+    chosen: dict[str, Any] = {}
+    if guessed is not None:
+        observed = build(call) if call.auto_weight else None
+        call = read(model["mask"] | guessed)
+        if observed is not None and observed.weight is not None:
+            chosen = dict(weight=torch.tensor(observed.weight), noise=torch.tensor(observed.noise))
+            task = replace(call.task, weight=per_sample(observed.weight, call.task))
+            call = replace(call, task=task, auto_weight=False)
+        del observed
+    x, result, found = solve_call(call)
+    channels = -model["spatial_dims"] - 1
+    if is_opponent:
+        x = to_rgb(x, channels)
+    return np.moveaxis(x.cpu().numpy(), channels, -1), ImageResult(**vars(result), **found | chosen)
 
 
 def ignoring_transparent(operation: Operation) -> Operation:
@@ -42,9 +65,9 @@ def ignoring_transparent(operation: Operation) -> Operation:
 
 
 def _extended(planes: Planes) -> Planes:
-    """Continue the visible colours under what is transparent, and leave a margin unobserved.
+    """Mask what is transparent, and beyond a margin guess it from the visible colours.
 
-    Leaving all of it unobserved would take tens of times the iterations.
+    Leaving all of it to the regulariser would take tens of times the iterations.
     """
     seen = visible(planes, planes.mask)
     if seen is None or seen is planes.mask:
@@ -56,4 +79,4 @@ def _extended(planes: Planes) -> Planes:
     smooth = interpolate(np.moveaxis(values, -1, 0), np.moveaxis(seen, -1, 0), dims)
     smooth = np.moveaxis(smooth if dtype.kind == "f" else np.rint(smooth), 0, -1).astype(dtype)
     far = ~maximum_filter(seen, 2 * _MARGIN + 1, axes=range(-1 - dims, -1))
-    return replace(planes, pixels=np.where(seen, planes.pixels, smooth), mask=seen | far)
+    return replace(planes, pixels=np.where(seen, planes.pixels, smooth), mask=seen, guessed=far)
