@@ -111,7 +111,7 @@ def test_clipped_stars_are_a_warning_and_floats_keep_their_flux(run):
     sky[8, 8] = 300_000
     write_image("in.png", ndimage.gaussian_filter(sky, 1).round().astype(np.uint16))
     line = "deblur in.png --gaussian 1 --weight 1e-4 --tol 1e-2"
-    assert "0.39% of the result's values" in run(line)
+    assert "0.391% of the result's values" in run(line)
     assert run.record["clipped"] == 1 / 256
     assert run(f"{line} --float") == ""
     result = tifffile.imread("in_deblurred.tif")
@@ -135,7 +135,7 @@ def test_scaled_integers_keep_their_scale_and_blanks(run):
     header = fits.getheader("in_denoised.fits")
     assert [header[key] for key in ("BITPIX", "BSCALE", "BZERO")] == [16, 0.01, 5]
     np.testing.assert_array_equal(np.isnan(fits.getdata("in_denoised.fits")), SEA)
-    assert f"{(~SEA).mean():.0%} of the result" in run("denoise in.fits --bounds 400 500")
+    assert f"{(~SEA).mean():.1%} of the result" in run("denoise in.fits --bounds 400 500")
 
 
 @pytest.mark.parametrize("line", ["upscale", "deblur --gaussian 0.7", "upscale --color opponent"])

@@ -55,6 +55,11 @@ def test_imods_unsigned_bytes_in_a_file_without_a_signature(copy_image):
         np.testing.assert_array_equal(read_image(name).pixels, np.uint8([[1, 200]]), strict=True)
 
 
+def test_a_bare_array_is_never_colour(noise):
+    write_image("out.mrc", pixels := noise((5, 6, 4), "f4"))
+    np.testing.assert_array_equal(mrcfile.read("out.mrc"), pixels)
+
+
 def test_a_fourier_transform_is_refused():
     mrcfile.write("in.mrc", np.ones((2, 2), np.complex64))
     with pytest.raises(ImageFileError, match="mode is 4"):

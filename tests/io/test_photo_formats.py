@@ -95,6 +95,13 @@ def test_jpeg_2000_keeps_bands_signs_and_profiles(noise):
     np.testing.assert_array_equal(Image.open("out.jp2"), picture)
 
 
+def test_premultiplied_jpeg_2000_is_read_as_straight_colours():
+    write_image("in.jp2", np.uint8([[[20, 51]]]))
+    data = Path("in.jp2").read_bytes()
+    Path("in.jp2").write_bytes(data.replace(b"\0\1\0\1\0\0", b"\0\1\0\2\0\0", 1))
+    assert read_image("in.jp2").pixels.tolist() == [[[100, 51]]]
+
+
 def frames_of(path):
     with Image.open(path) as image:
         frames = [

@@ -165,6 +165,8 @@ def _to_write(image: Any, target: Format) -> Decoded:
         image = image.detach().cpu()
         image = image.float() if str(image.dtype) == "torch.bfloat16" else image
     pixels = as_pixels(image)
+    if target.is_gray:
+        return from_array(pixels, has_samples=False)
     if pixels.ndim < 3 or target.name == "NPY":
         return from_array(pixels)
     # Without stacks to confuse them with, grey and grey with alpha can have a channel axis too.

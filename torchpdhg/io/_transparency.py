@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from torchpdhg.io._decoded import Decoded
+
 
 def opacity(alpha: np.ndarray) -> np.ndarray:
     """Alpha as floats from 0 to 1."""
@@ -13,3 +15,9 @@ def unpremultiply(colors: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     if colors.dtype.kind != "f":
         straight = np.rint(straight).clip(max=np.iinfo(colors.dtype).max)
     return straight.astype(colors.dtype)
+
+
+def straightened(picture: Decoded) -> Decoded:
+    """For a reader whose pixels are premultiplied by their last sample."""
+    colors, alpha = np.split(picture.pixels, [-1], axis=-1)
+    return picture.with_pixels(np.concatenate([unpremultiply(colors, alpha), alpha], axis=-1))

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -49,11 +49,17 @@ _SECONDS_TO_FINISH_A_WRITE = 0.5  # after Ctrl-C: enough for a small file, and n
 _LARGE_FILE = 2**20  # bytes; a smaller one is decoded in a few hundredths of a second
 
 
+class _Part(NamedTuple):
+    """One image of a file, as the output will store it and as a solver takes it."""
+
+    output: Decoded
+    planes: Planes
+    unit: int  # the output's value for what a solver calls one
+
+
 @dataclass(frozen=True)
 class _Loaded:
-    """Each image of a file, as the output will store it and as a solver takes it."""
-
-    parts: list[tuple[Decoded, Planes, int]]  # with the output's value for a solver's one
+    parts: list[_Part]
     format: Format
     warnings: list[str]
 
@@ -193,7 +199,11 @@ def _load(job: Job, args: argparse.Namespace, decoding: Future[None] | None = No
     parts, notes = [], []
     for source, stored in zip(picture.parts, output.parts, strict=True):
         planes = to_planes(source, args)
-        parts.append((stored, planes, unit_of(source, stored)))
+        if args.float and not args.restores and source.dtype.kind != "f":
+            planes = replace(
+                planes, pixels=planes.pixels / stored.dtype.type(white_of(source.dtype))
+            )
+        parts.append(_Part(stored, planes, unit_of(source, stored)))
         if takes_default_weight(source.dtype, args):
             notes += weight_warnings(planes.span, source.dtype)
     if format_named(picture.format).substitute and args.output is None:
@@ -208,47 +218,59 @@ def _solve(
 ) -> tuple[Decoded, Outcome]:
     if reference is not None:
         _check_reference(reference, loaded, args)
-    outcome, is_damaged = Outcome(warnings=list(loaded.warnings)), False
+    outcome = Outcome(warnings=list(loaded.warnings))
     parts: list[Decoded] = []
-    for output, planes, unit in loaded.parts:
-        start = time.perf_counter()
-        if args.float and not args.restores and planes.pixels.dtype.kind != "f":
-            floats = planes.pixels / output.dtype.type(white_of(planes.pixels.dtype))
-            planes = replace(planes, pixels=floats)
+    for part in loaded.parts:
+        planes, start = part.planes, time.perf_counter()
         solved, result = operation(planes)
         outcome.add(result, time.perf_counter() - start, args.tol)
         history = result.history
         del result  # it holds several float copies of the image
         missing = left_missing(planes, solved.shape[-3:-1], args)
-        if solved.dtype.kind == "f":
-            solved = solved * unit  # also at one: the writer must not get memory that torch owns
-            clipped, matters = count_clipped(output, solved, missing)
-            outcome.clipped, is_damaged = outcome.clipped + clipped, is_damaged or matters
-        elif not solved.flags.owndata:
-            solved = solved.copy()
-        solved = as_stored(output, solved, missing, planes.original)
-        outcome.values += solved.size
-        if solved.shape == planes.pixels.shape:
-            outcome.pixels += math.prod(solved.shape[:-1])
-            span = planes.span if solved.dtype.kind == "f" else 0
-            outcome.unchanged += count_unchanged(arrange(output, args).pixels, solved, span)
-        if reference is not None or (args.plot is not None and not parts):
+        solved = _store(part, solved, missing, outcome, args)
+        plots = args.plot is not None and not parts
+        if reference is not None or plots:
             before = _masked(planes.original, planes.missing)
-            after = _masked(solved / unit if args.float else solved, missing)
+            after = _masked(solved / part.unit if args.float else solved, missing)
             if reference is not None:
                 outcome.quality = quality(reference, before, after)
-            if args.plot is not None and not parts:
+            if plots:
                 from torchpdhg.cli._images._plot import draw  # Matplotlib is slow to import.
 
                 draw(args.plot, before, after, history)
         outcome.spacing = outcome.spacing or planes.spacing
-        parts.append(from_planes(output, planes, solved))
-    if is_damaged:
+        parts.append(from_planes(part.output, planes, solved))
+    if outcome.is_notably_clipped:
         outcome.warnings.append(
-            f"{100 * outcome.clipped / outcome.values:.2g}% of the result's values lie beyond what "
-            "the output can hold, and are clipped; --float keeps them"
+            f"{100 * outcome.share_clipped:.3g}% of the result's values lie beyond what the output "
+            "can hold, and are clipped; --float keeps them"
         )
     return join_parts(parts), outcome
+
+
+def _store(
+    part: _Part,
+    solved: np.ndarray,
+    missing: np.ndarray | None,
+    outcome: Outcome,
+    args: argparse.Namespace,
+) -> np.ndarray:
+    """Return what the output will hold, in memory that torch does not own, and measure it."""
+    output, planes, unit = part
+    if solved.dtype.kind == "f":
+        solved = solved * unit
+        clipped, matters = count_clipped(output, solved, missing)
+        outcome.clipped += clipped
+        outcome.is_notably_clipped |= matters
+    elif not solved.flags.owndata:
+        solved = solved.copy()
+    solved = as_stored(output, solved, missing, planes.original)
+    outcome.values += solved.size
+    if solved.shape == planes.pixels.shape:
+        span = planes.span if solved.dtype.kind == "f" else 0
+        outcome.pixels += math.prod(solved.shape[:-1])
+        outcome.unchanged += count_unchanged(arrange(output, args).pixels, solved, span)
+    return solved
 
 
 def _masked(pixels: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
@@ -256,7 +278,7 @@ def _masked(pixels: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
 
 
 def _check_reference(reference: np.ndarray, loaded: _Loaded, args: argparse.Namespace) -> None:
-    *leading, height, width, channels = loaded.parts[0][1].pixels.shape
+    *leading, height, width, channels = loaded.parts[0].planes.pixels.shape
     zoom = vars(args).get("factor", 1)
     shape = (*leading, zoom * height, zoom * width, channels)
     if len(loaded.parts) > 1 or reference.shape != shape:

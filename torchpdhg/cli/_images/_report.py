@@ -41,6 +41,7 @@ class Outcome:
     unchanged: int = 0
     values: int = 0
     clipped: int = 0
+    is_notably_clipped: bool = False
     weights: list[float] = field(default_factory=list)  # chosen for each image of a stack
     noise: list[float] = field(default_factory=list)
     impulses: int | None = None
@@ -69,6 +70,10 @@ class Outcome:
             self.noise += result.noise.flatten().tolist()
         if getattr(result, "impulses", None) is not None:
             self.impulses = (self.impulses or 0) + int(result.impulses.sum())
+
+    @property
+    def share_clipped(self) -> float:
+        return self.clipped / max(self.values, 1)
 
     @property
     def share_unchanged(self) -> float | None:
@@ -142,7 +147,7 @@ def _record(job: Job, outcome: Outcome) -> dict[str, Any]:
         "compile_seconds": outcome.compile_seconds,
         "backend": outcome.backend,
         "unchanged": outcome.share_unchanged,
-        "clipped": outcome.clipped / max(outcome.values, 1),
+        "clipped": outcome.share_clipped,
         "spacing": outcome.spacing,
         "weight": outcome.weights or None,
         "noise": outcome.noise or None,

@@ -1,7 +1,6 @@
 """HEIC, through pi-heif. It is never written: its only packaged encoder, x265, is under the GPL."""
 
 import io
-from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
@@ -12,7 +11,7 @@ from torchpdhg.io._codecs._boxes import boxes, unless_srgb
 from torchpdhg.io._codecs._pillow import records_of
 from torchpdhg.io._decoded import Decoded, from_levels
 from torchpdhg.io._limits import check_size
-from torchpdhg.io._transparency import unpremultiply
+from torchpdhg.io._transparency import straightened
 
 
 def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
@@ -38,7 +37,4 @@ def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
         unkept=tuple(name for name, is_there in found.items() if is_there),
         **records_of(image),
     )
-    if image.premultiplied_alpha:
-        colors, alpha = np.split(picture.pixels, [-1], axis=-1)
-        picture = replace(picture, pixels=np.dstack([unpremultiply(colors, alpha), alpha]))
-    return without_video(picture)
+    return without_video(straightened(picture) if image.premultiplied_alpha else picture)

@@ -11,6 +11,7 @@ from torchpdhg.io._codecs._boxes import box, boxes
 from torchpdhg.io._decoded import Decoded, from_levels, to_levels
 from torchpdhg.io._limits import ImageFileError, check_size
 from torchpdhg.io._picture import COLOR_SAMPLES, Color
+from torchpdhg.io._transparency import straightened
 
 _CODESTREAM = b"\xff\x4f\xff\x51"
 _START = box(b"jP  ", b"\r\n\x87\n") + box(b"ftyp", b"jp2 \0\0\0\0jp2 ")
@@ -37,32 +38,33 @@ def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
     levels = jpeg2k_decode(stream if is_bare else data, planar=False)
     bits = ((header[b"pclr"][3] if has_palette else depths.pop()) & 0x7F) + 1
     plane = from_levels(levels.reshape(len(levels), -1), bits)
-    color, alpha = _meaning(levels.shape[2] if levels.ndim == 3 else 1, space, header.get(b"cdef"))
+    color, last = _meaning(levels.shape[2] if levels.ndim == 3 else 1, space, header.get(b"cdef"))
     resolution = box(b"res ", header[b"res "]) if b"res " in header else b""
     records = b"".join(box(kind, content) for kind, content in top if kind in _RECORDS)
-    return replace(
+    picture = replace(
         plane,
         pixels=plane.pixels.reshape(levels.shape),
         axes="YXS"[: levels.ndim],
         color=color,
-        alpha=alpha,
+        alpha=int(last in (_OPACITY, _PREMULTIPLIED)),
         icc_profile=None if has_palette else profile,
         format="JPEG 2000",
         native=(resolution, records),
         native_only=(_RECORDS_NAME,) if resolution or records else (),
     )
+    return straightened(picture) if last == _PREMULTIPLIED else picture
 
 
 def _meaning(samples: int, space: bytes, definitions: bytes | None) -> tuple[Color, int]:
-    """The colour, and whether the last sample is alpha, which most files leave to be guessed."""
+    """The colour, and the role of the last sample, which most files leave to be guessed."""
     color: Color = "rgb" if samples >= 3 else "gray"
     for name, code in _SPACES.items():
         if space[3:] == code.to_bytes(4) and samples >= COLOR_SAMPLES[name]:
             color = name
     if definitions is None:
-        return color, int(samples in (2, 4) and samples == COLOR_SAMPLES[color] + 1)
+        return color, _OPACITY if samples == COLOR_SAMPLES[color] + 1 else _OTHER
     kinds = {index: kind for index, kind, _ in struct.iter_unpack(">3H", definitions[2:])}
-    return color, int(kinds.get(samples - 1) in (_OPACITY, _PREMULTIPLIED))
+    return color, kinds.get(samples - 1, _OTHER)
 
 
 def losses(picture: Decoded) -> list[str]:
