@@ -197,6 +197,7 @@ def test_outputs_are_named_for_a_format_that_is_written(run):
     Path("scans").mkdir()
     shutil.copy(Path(pydicom.__file__).parent / "data/test_files/CT_small.dcm", "scans/1.2.840")
     shutil.copy(Path(__file__).parents[1] / "io/heic/rotated.heic", "a.HEIC")
+    Path("scans/other.rec").write_bytes(bytes(2000))
     write_image("b.nii.gz", Picture(RANDOM, "YX"))
     assert "the DICOM tags" in run("denoise scans --output-dir out --weight 0")
     assert read_image("out/1.2.840.tif").spacing["X"] == pytest.approx(0.661468)
@@ -232,6 +233,15 @@ def test_every_model_is_refused_beyond_the_free_memory(run, monkeypatch, line):
     monkeypatch.setattr("torchpdhg._memory.available_memory", lambda: 2**27)
     np.save("in.npy", np.zeros((2400, 2400), np.uint8))  # Plain TV would just fit.
     assert "of memory, and 128.0 MiB is free; " in run(f"{line} in.npy", status=1)
+
+
+def test_a_stack_is_not_refused_for_the_proof_of_all_its_slices(run, monkeypatch):
+    monkeypatch.setattr("torchpdhg._memory.available_memory", lambda: 2**28)
+    monkeypatch.setattr("torchpdhg.imaging.denoise_with_result", lambda *_, **__: 1 / 0)
+    np.save("in.npy", np.zeros((50, 250, 250), np.uint8))
+    line = "denoise in.npy --regularizer tgv"
+    assert "ZeroDivisionError" in run(line, status=1)
+    assert "is free" in run(f"{line} --spatial-dims 3", status=1)
 
 
 def test_an_allocation_that_fails_all_the_same(run, monkeypatch, speckled):

@@ -82,7 +82,8 @@ def _find_obstacle(picture: Decoded, target: Format) -> str | None:
 
 def _obstacle_in(picture: Decoded, target: Format) -> str | None:
     if target.dtypes is not None and picture.dtype.name not in target.dtypes:
-        return f"{picture.dtype.name} pixels, only {' or '.join(target.dtypes)}"
+        held = f", only {' or '.join(target.dtypes)}" if len(target.dtypes) <= 2 else ""
+        return f"{picture.dtype.name} pixels{held}"
     y = picture.axes.rindex("Y")
     if any(length > 1 for length in picture.shape[:y]) and "stack" not in target.holds:
         return f"a stack (axes {picture.axes}, shape {picture.shape})"

@@ -1,19 +1,21 @@
 """Refusing an image whose solve cannot fit in the free memory."""
 
 import argparse
+import math
 from pathlib import Path
 
 import numpy as np
 
 from torchpdhg.cli._images._large import needs_whole_image
+from torchpdhg.cli._images._planes import arrange
 from torchpdhg.io._decoded import Decoded
 
 _ALWAYS_FITS = 2**27  # bytes; for less, asking the system costs more than it can save
 _SMALL_FILE = 2**23  # bytes; reading all of a smaller one is as quick as mapping it first
-# Bytes for each value at the peak, measured and rounded down so that no solve that fits is refused.
-_PROOF_BYTES = {(False, 2): 200, (False, 3): 340, (True, 2): 660, (True, 3): 860}  # by TGV and axes
-_ESTIMATION_BYTES = 24  # to find the impulses or the noise
-_RESTART_PLANES, _MASK_PLANES = 8, 3
+# Measured at the peak, and rounded down so that a solve that fits is not refused.
+_MASK_PLANES, _ESTIMATION_PLANES, _EXTRA_PLANES = 3, 6, 8
+# For each value of the one image that is being proven, by whether it is TGV and by its axes.
+_PROOF_BYTES = {(False, 2): 165, (False, 3): 245, (True, 2): 530, (True, 3): 820}
 
 
 def refuse_if_too_large(source: Path | Decoded, args: argparse.Namespace) -> None:
@@ -40,16 +42,19 @@ def refuse_if_too_large(source: Path | Decoded, args: argparse.Namespace) -> Non
 
 
 def _bytes_needed(picture: Decoded, args: argparse.Namespace) -> int:
-    is_tgv = args.regularizer == "tgv"
-    dims = 2 if picture.axes[0] == "Y" else args.spatial_dims
+    image, area = arrange(picture, args), vars(args).get("factor", 1) ** 2
+    is_tgv, dims, proof = args.regularizer == "tgv", image.spatial_dims, 0
     # Those of x and y. TGV adds a vector field to x, and a symmetric matrix to y.
     planes = 1 + dims + (dims + dims * (dims + 1) // 2) * is_tgv
-    planes += _MASK_PLANES * (args.verb == "inpainting" or picture.nodata is not None)
-    planes += _RESTART_PLANES * ((args.fidelity, args.regularizer) == ("l1", "anisotropic_tv"))
+    if (is_tgv or args.restores) and args.weight != 0:
+        channels = image.pixels.shape[-1] if args.joint_channels else 1
+        proof = _PROOF_BYTES[is_tgv, dims] * math.prod(image.size) * channels
+        planes += _EXTRA_PLANES
+    elif (args.fidelity, args.regularizer) == ("l1", "anisotropic_tv"):  # It restarts.
+        planes += _EXTRA_PLANES
+    elif vars(args).get("impulse") or (args.weight == "auto" and args.color == "rgb"):
+        planes += _ESTIMATION_PLANES
+    elif args.verb == "inpainting" or picture.nodata is not None:
+        planes += _MASK_PLANES
     each = picture.dtype.itemsize + planes * np.result_type(picture.dtype, np.float32).itemsize
-    if is_tgv or args.restores:
-        each += _PROOF_BYTES[is_tgv, dims]
-    elif args.weight == "auto" or vars(args).get("impulse"):
-        each += _ESTIMATION_BYTES
-    values = picture.pixels.size // picture.samples * (picture.samples - picture.alpha)
-    return values * vars(args).get("factor", 1) ** 2 * each
+    return area * (image.pixels.size * each + proof)

@@ -199,7 +199,7 @@ def _load(job: Job, args: argparse.Namespace, decoding: Future[None] | None = No
     parts, notes = [], []
     for source, stored in zip(picture.parts, output.parts, strict=True):
         planes = to_planes(source, args)
-        if args.float and not args.restores and source.dtype.kind != "f":
+        if stored.dtype != source.dtype and not args.restores:
             planes = replace(
                 planes, pixels=planes.pixels / stored.dtype.type(white_of(source.dtype))
             )

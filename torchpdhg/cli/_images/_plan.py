@@ -10,12 +10,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from torchpdhg.cli._console import UsageError, note
-from torchpdhg.io._formats import SUFFIXES, Format, format_named, format_of_suffix
+from torchpdhg.io._formats import (
+    SUFFIXES,
+    Format,
+    format_named,
+    format_of_content,
+    format_of_suffix,
+)
 from torchpdhg.io._image_files import identify
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries the samples inside the package, and a checkout beside it.
 _SAMPLE_FOLDERS = (_PACKAGE / "images", _PACKAGE.parent / "images")
+_SHARED_SUFFIXES = (".map", ".rec", ".st", ".ali")  # by MRC and by files of other kinds
 _PLOT_SUFFIXES = (".png", ".jpg", ".pdf", ".svg")
 
 
@@ -130,16 +137,17 @@ def _is_image(path: Path) -> bool:
     """A damaged file that is named as an image counts, so that it is reported."""
     if not path.is_file():
         return path.is_symlink() and format_of_suffix(path) is not None
-    is_shared = path.suffix.lower() in (".map", ".rec", ".st", ".ali")  # by MRC and by text files
-    return (format_of_suffix(path) is not None and not is_shared) or _format_of(path) is not None
+    if format_of_suffix(path) and path.suffix.lower() not in _SHARED_SUFFIXES:
+        return True
+    return _format_of(path, by_name=False) is not None
 
 
-def _format_of(path: Path) -> Format | None:
+def _format_of(path: Path, by_name: bool = True) -> Format | None:
     """None too for a file that cannot be opened, which is reported when its turn comes."""
     with contextlib.suppress(OSError):
         if path.is_file():
             with path.open("rb") as file:
-                return identify(file, path)
+                return identify(file, path) if by_name else format_of_content(file)
     return None
 
 
