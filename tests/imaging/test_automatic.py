@@ -1,5 +1,7 @@
 """The impulse mode and weight="auto"."""
 
+import warnings
+
 import numpy as np
 import pytest
 import skimage.data
@@ -136,3 +138,12 @@ def test_auto_suits_a_signal(fidelity):
     noisy, model = with_noise(clean, 0.1), dict(fidelity=fidelity, spatial_dims=1)
     best = max(psnr(clean, denoise(noisy, w, **model)) for w in np.geomspace(0.1, 30, 15))
     assert psnr(clean, denoise(noisy, "auto", **model)) >= best - 0.5
+
+
+def test_the_default_weight_warns_in_units_that_it_does_not_suit():
+    counts = np.arange(0, 1600, 100, dtype=np.int16).reshape(4, 4)
+    with pytest.warns(UserWarning, match="weight='auto'"):
+        denoise(counts, fidelity="l2")
+    with warnings.catch_warnings(action="error"):
+        denoise(counts, 50, fidelity="l2")
+        denoise(counts.astype(np.uint16), fidelity="l2")

@@ -14,8 +14,11 @@ if TYPE_CHECKING:
 
 SUMMARY = "remove noise from image files"
 
-# What a flag that is not given stands for, without and with --photo.
-_DEFAULTS = dict(fidelity=("l1", "l2"), color=("rgb", "opponent"))
+_PHOTO = dict(fidelity="l2", color="opponent")
+
+
+class _Default(str):
+    """The value of a flag that was not given."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,15 +43,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_image_arguments(parser, tag="denoised")
     add_large_arguments(parser)
-    parser.set_defaults(**dict.fromkeys(_DEFAULTS))
+    parser.set_defaults(**{name: _Default(parser.get_default(name)) for name in _PHOTO})
 
 
 def run(args: argparse.Namespace) -> int:
-    given = (args.fidelity, args.color, args.weight, args.lam)
-    args.suggests_photo = not (args.photo or args.impulse) and all(v is None for v in given)
-    for name, defaults in _DEFAULTS.items():
-        setattr(args, name, getattr(args, name) or defaults[args.photo])
-    if args.photo and args.weight is None and args.lam is None:
+    unset = [name for name in _PHOTO if isinstance(getattr(args, name), _Default)]
+    has_weight = args.weight is not None or args.lam is not None
+    args.suggests_photo = len(unset) == len(_PHOTO) and not (
+        has_weight or args.photo or args.impulse
+    )
+    vars(args).update(
+        {name: _PHOTO[name] if args.photo else str(vars(args)[name]) for name in unset}
+    )
+    if args.photo and not has_weight:
         args.weight = "auto"
     if args.impulse and args.weight is None and args.lam is None and args.fidelity != "l1":
         raise UsageError(

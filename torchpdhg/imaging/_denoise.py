@@ -1,5 +1,6 @@
 """Total-variation denoising of users' images."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from torchpdhg._core.structure import DEFAULT_MAX_ITER
 from torchpdhg._images.gradient import needs_dispatch
 from torchpdhg._images.reading import FIDELITY_DELTA, REGULARIZER_DELTA, TGV_RATIO, read_denoising
 from torchpdhg._images.solving import solve_call, solve_or_warn
+from torchpdhg._layout import FULL_SCALE
 from torchpdhg.imaging._result import ImageResult
 from torchpdhg.regularizers import Regularizer
 
@@ -122,7 +124,18 @@ def denoise(
 
         return dispatch.solve(read_denoising, (image, weight), arguments, unroll)
     call = read_denoising(image, weight, **arguments)
+    if weight is None and lam is None and call.task.fidelity.is_quadratic:
+        _warn_of_whole_numbers(call.task.data.dtype)
     return call.output(solve_or_warn(call))
+
+
+def _warn_of_whole_numbers(dtype: torch.dtype) -> None:
+    if not (dtype.is_floating_point or dtype in (*FULL_SCALE, torch.bool)):
+        warnings.warn(
+            f"the default weight of 'l2' suits values from 0 to 1, and changes next to nothing in "
+            f"{dtype}; use weight='auto', or give a weight in the image's units",
+            stacklevel=3,
+        )
 
 
 def denoise_with_result(

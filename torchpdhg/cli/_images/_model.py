@@ -98,13 +98,18 @@ def model_of(args: argparse.Namespace, planes: "Planes") -> dict[str, Any]:
     """Return the keywords that `denoise` and `restore` share."""
     return dict(
         objective_of(args),
-        mask=planes.mask,
+        mask=shared_if_alike(planes.mask),
         channel_axis=-1,
         joint_channels=args.joint_channels,
         color=args.color,
         spatial_dims=planes.spatial_dims,
         spacing=planes.spacing,
     )
+
+
+def shared_if_alike(mask: Any) -> Any:
+    """One mask for all channels lets opponent ones be solved apart, which is faster."""
+    return mask[..., :1] if mask is not None and (mask == mask[..., :1]).all() else mask
 
 
 def weight_of(args: argparse.Namespace, planes: "Planes") -> Any:

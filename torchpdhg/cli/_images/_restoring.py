@@ -11,6 +11,7 @@ from torchpdhg._images.fill import interpolate
 from torchpdhg._images.opponent import to_rgb
 from torchpdhg._images.reading import Call, read_restoration
 from torchpdhg._images.solving import build, solve_call
+from torchpdhg.cli._images._model import shared_if_alike
 from torchpdhg.cli._images._planes import Operation, Planes, interpolated, visible
 from torchpdhg.imaging import ImageResult
 from torchpdhg.io._transparency import opacity, unpremultiply
@@ -29,9 +30,7 @@ def restore_unclipped(
     is_opponent = model["color"] == "opponent" and pixels.shape[-1] == 3
 
     def read(mask: np.ndarray | None) -> Call:
-        if is_opponent and mask is not None and (mask == mask[..., :1]).all():
-            mask = mask[..., :1]  # One mask for all channels lets them be solved apart.
-        return read_restoration(pixels, operator, weight, **model | {"mask": mask})
+        return read_restoration(pixels, operator, weight, **model | {"mask": shared_if_alike(mask)})
 
     call = read(model["mask"])
     chosen: dict[str, Any] = {}
