@@ -22,10 +22,12 @@ def run() -> None:
 
 def _rows() -> Iterator[list[object]]:
     from tests.cuda.counts import CASES, counts, structure_of_case, waits
+    from tests.pretend import PretendDevice
 
     for name in CASES:
-        structure = structure_of_case(name, _SIZE)
-        fused, plain = (counts(structure, name, backend) for backend in ("triton", "torch"))
+        fused = counts(structure_of_case(name, _SIZE), name)
+        with PretendDevice("cuda") as gpu:  # On the CPU, some products would bypass torch.
+            plain = counts(structure_of_case(name, _SIZE, gpu.device), name, "torch")
         moved = (f"{found.bytes / _SIZE**2:.0f}" for found in (fused, plain))
         yield [
             name,

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import skimage.data
+import tifffile
 from PIL import Image
 
 from torchpdhg import denoise, restore
@@ -47,6 +48,26 @@ def test_it_takes_pictures_that_are_not_rgb(run, mode):
     pixels = np.asarray(picture := Image.fromarray(NOISY).convert(mode))
     expected = denoise(pixels, "auto", fidelity="l2", channel_axis=-1 if mode == "CMYK" else None)
     np.testing.assert_array_equal(run(picture, "denoise", "--photo", suffix=".tif"), expected)
+
+
+def test_three_pages_are_red_green_and_blue(tmp_path):
+    source, output = tmp_path / "in.tif", tmp_path / "out.tif"
+    tifffile.imwrite(source, np.moveaxis(NOISY, -1, 0), imagej=True, metadata=dict(axes="CYX"))
+    assert main(["denoise", str(source), "-o", str(output), "--photo"]) == 0
+    found = np.moveaxis(tifffile.imread(output), 0, -1)
+    np.testing.assert_array_equal(found, denoise(NOISY, "auto", **OPPONENT))
+
+
+def test_one_missing_value_hardly_changes_the_weights(tmp_path, capsys):
+    pixels = np.float32(NOISY / 255)
+    for _ in range(2):
+        tifffile.imwrite(source := tmp_path / "in.tif", pixels, photometric="rgb")
+        assert (
+            main(["denoise", str(source), "-o", str(tmp_path / "o.tif"), "--photo", "--json"]) == 0
+        )
+        pixels[0, 0, 1] = np.nan
+    whole, holed = (json.loads(line)["weight"] for line in capsys.readouterr().out.splitlines())
+    assert holed == pytest.approx(whole, rel=0.05)
 
 
 def test_the_other_commands_take_opponent_colour(run):

@@ -1,11 +1,13 @@
 """`color="opponent"`: its optimum, its weights, and its automatic weight on photographs."""
 
+from itertools import cycle
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import skimage.data
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw
 from scipy import ndimage
 from skimage.metrics import peak_signal_noise_ratio as psnr
 
@@ -191,6 +193,21 @@ def test_a_grey_picture_in_rgb_is_denoised_and_a_clean_one_kept():
     assert np.abs(automatic(clean) - clean.astype(int)).mean() < 2
     flat = np.full((64, 64, 3), (10, 200, 30), np.uint8)
     np.testing.assert_array_equal(automatic(flat), flat)
+
+
+def test_a_border_does_not_hide_the_noise():
+    pixels = noisy(ASTRONAUT, 15)
+    framed = np.pad(pixels, ((64, 64), (64, 64), (0, 0)), constant_values=250)
+    inside = automatic(framed)[64:-64, 64:-64]
+    assert psnr(ASTRONAUT, inside) > psnr(ASTRONAUT, automatic(pixels)) - 0.3
+
+
+@pytest.mark.parametrize("paper", ["white", "silver"])
+def test_text_is_not_taken_for_noise(paper):
+    page = Image.new("RGB", (160, 120), paper)
+    for top, ink in zip(range(0, 120, 12), cycle(["black", "red", "white"])):
+        ImageDraw.Draw(page).text((0, top), "Sphinx of black quartz, judge my vow", fill=ink)
+    assert np.abs(automatic(pixels := np.asarray(page)) - pixels.astype(int)).mean() < 2
 
 
 @pytest.mark.parametrize("fidelity", ["l2", "huber"])

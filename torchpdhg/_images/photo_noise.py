@@ -22,6 +22,9 @@ WEIGHTS = np.array([0.65, 0.95, 0.95])
 _SIDE, _GRID = 16, 8  # of a block, and of JPEG's, on which the blocks lie
 _MOST_BLOCKS, _FEWEST_BLOCKS = 2048, 32  # More would cost time, and change the level by little.
 _MOST_CLIPPED, _SPOT_CHECK = 0.1, 5  # of every fifth pixel of a block, since clipping hides noise
+# Noise leaves few neighbours equal, and strong noise hardly any. More make a block part of a
+# border, a drawing or a text. In a rough one, neighbours differ by this share of the range.
+_MOST_EQUAL, _MOST_EQUAL_IF_ROUGH, _ROUGH = 0.7, 0.15, 0.03
 # Bands of the sum of a coefficient's two indices.
 _LOWEST, _LOW, _MIDDLE, _HIGH = (1, 3), (1, 4), (6, 10), (20, 30)
 _QUIET, _QUIETEST = 0.25, 0.05  # shares of the blocks
@@ -34,8 +37,10 @@ def photo_noise(picture: np.ndarray, known: np.ndarray) -> np.ndarray | None:
 
     The picture has shape (3, H, W), and `known` marks its pixels that have data.
     """
-    if (blocks := _usable_blocks(picture, known)) is None:
+    if (blocks := _known_blocks(picture, known)) is None:
         return None
+    if (blocks := _with_noise(blocks)).shape[1] < _FEWEST_BLOCKS:
+        return np.zeros(3)
 
     def luminance(band: tuple[int, int], share: float) -> float:
         return math.sqrt(np.quantile(np.square(_cosines(blocks[0], band)).mean(-1), share))
@@ -70,7 +75,7 @@ def _unexplained(cosines: np.ndarray) -> np.ndarray:
     return np.sqrt(np.median(rest, axis=-1) / (luminance.shape[-1] - 1))
 
 
-def _usable_blocks(picture: np.ndarray, known: np.ndarray) -> np.ndarray | None:
+def _known_blocks(picture: np.ndarray, known: np.ndarray) -> np.ndarray | None:
     """Return a sample of the blocks with data, of shape (3, blocks, pixels)."""
     if min(known.shape) < _SIDE:
         return None
@@ -85,11 +90,18 @@ def _usable_blocks(picture: np.ndarray, known: np.ndarray) -> np.ndarray | None:
     has_data = views[1][0, rows, columns].all((1, 2))
     if has_data.sum() < _FEWEST_BLOCKS:
         return None
-    blocks = views[0][:, rows[has_data], columns[has_data]].reshape(3, -1, _SIDE**2)
+    return views[0][:, rows[has_data], columns[has_data]].reshape(3, -1, _SIDE**2)
+
+
+def _with_noise(blocks: np.ndarray) -> np.ndarray:
+    """Leave out the blocks that are painted, and if enough are left, those that are clipped."""
     rgb = to_rgb(blocks[..., ::_SPOT_CHECK], 0)
     black, white = rgb.min(), rgb.max()
     margin = 1e-5 * (white - black)  # for the rounding of the two rotations
     is_clipped = ((rgb <= black + margin) | (rgb >= white - margin)).any(0).mean(1) > _MOST_CLIPPED
-    if (~is_clipped).sum() >= _FEWEST_BLOCKS:
-        blocks = blocks[:, ~is_clipped]
+    steps = np.abs(np.diff(blocks[0]))
+    equal, is_rough = (steps == 0).mean(1), steps.mean(1) > _ROUGH * (white - black)
+    is_painted = equal > np.where(is_rough, _MOST_EQUAL_IF_ROUGH, _MOST_EQUAL)
+    is_sound = ~(is_clipped | is_painted)
+    blocks = blocks[:, is_sound if is_sound.sum() >= _FEWEST_BLOCKS else ~is_painted]
     return blocks - blocks[..., :1]  # In float32, the rounding of an offset would pass for noise.

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 SUMMARY = "remove noise from image files"
 
 _PHOTO = dict(fidelity="l2", color="opponent")
+_FEW = 0.01  # of the pixels
 
 
 class _Default(str):
@@ -75,6 +76,10 @@ def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
         model = model_of(args, planes) | options
         if args.photo and planes.pixels.shape[-1] != 3:  # such as CMYK
             model["color"] = "rgb"
+        elif args.photo and (mask := planes.mask) is not None:
+            # The rule for photographs takes whole pixels, so a few that lack a channel lose all.
+            whole = mask.all(-1, keepdims=True)
+            model["mask"] = whole if whole.mean() > mask.mean() - _FEW else mask
         weight = weight_of(args, planes)
         return denoise_with_result(
             planes.pixels, weight, lam=args.lam, impulse=args.impulse, **model

@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 
 SUMMARY = "fill in missing parts of image files"
 
+_SAME_PLACE = 1e-3  # in the unit of the spacing; headers round their numbers
+_MOST_LABELS = 32  # A mask whose white is lower holds labels, and no shades of grey.
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -42,12 +45,17 @@ def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
     from torchpdhg.cli._images._planes import visible
     from torchpdhg.imaging import denoise_with_result
 
-    marked = None if args.mask is None else _read_mask(args)
+    marked, affine = (None, None) if args.mask is None else _read_mask(args)
     if marked is not None:  # The sea around a map is not what the mask asks to fill in.
         args.fill_within = marked[..., None]
 
     def inpaint(planes: "Planes") -> Any:
         model = model_of(args, planes) | options
+        if affine and planes.affine and not np.allclose(affine, planes.affine, atol=_SAME_PLACE):
+            raise ValueError(
+                "the mask lies otherwise in space than the image; resample it to the image's "
+                "grid, as with nibabel.processing.resample_from_to"
+            )
         kept = _kept(planes, marked)
         model["mask"] = visible(planes, kept)
         if args.weight is not None:
@@ -59,16 +67,20 @@ def _prepare(args: argparse.Namespace, options: dict[str, Any]) -> "Operation":
     return inpaint
 
 
-def _read_mask(args: argparse.Namespace) -> Any:
-    from torchpdhg.cli._images._side_files import read_grey
+def _read_mask(args: argparse.Namespace) -> tuple[Any, Any]:
+    """Return where to fill in, and the mask's place in space if it has one."""
+    from torchpdhg.cli._images._side_files import as_grey, read_side_file
 
-    grey = read_grey(args.mask, "--mask", args)
+    picture, name = read_side_file(args.mask, "--mask", args), f"--mask {args.mask}"
+    grey = as_grey(picture, name)
     marked = grey > grey.max() / 2  # A mask may be anti-aliased, or a JPEG.
     if marked.all():
-        raise UsageError(f"--mask {args.mask} keeps nothing; it must be black where to keep")
+        raise UsageError(f"{name} keeps nothing; it must be black where to keep")
     if not marked.any():
-        warn(f"--mask {args.mask}", "it marks nothing; it must be white where to fill in")
-    return marked
+        warn(name, "it marks nothing; it must be white where to fill in")
+    elif 1 < grey.max() < _MOST_LABELS and grey[~marked].any():
+        warn(name, f"only its labels above {grey.max() / 2:g} are filled in; make it two-valued")
+    return marked, picture.affine
 
 
 def _kept(planes: "Planes", marked: Any) -> Any:

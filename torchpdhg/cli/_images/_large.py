@@ -48,6 +48,7 @@ def wants_slabs(args: argparse.Namespace, jobs: list["Job"]) -> bool:
 def needs_whole_image(args: argparse.Namespace) -> str | None:
     """Name a flag that needs the whole image at once."""
     flags = {
+        "--photo": vars(args).get("photo"),
         "--weight auto": args.weight == "auto",
         "--color opponent": args.color == "opponent",
         **{f"--{name}": getattr(args, name) for name in ("impulse", "float", "plot", "reference")},

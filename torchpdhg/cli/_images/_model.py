@@ -113,7 +113,7 @@ def shared_if_alike(mask: Any) -> Any:
 
 
 def weight_of(args: argparse.Namespace, planes: "Planes") -> Any:
-    if args.chroma_weight is None or planes.pixels.shape[-1] == 1:
+    if args.chroma_weight is None or planes.pixels.shape[-1] != 3:
         return args.weight
     import numpy as np
 

@@ -29,6 +29,7 @@ class Planes:
         is_premultiplied: Whether the colours are premultiplied by alpha.
         missing: Where there is no data. `mask` is its opposite, except in planes that have none.
         guessed: Where `mask` is false, but `pixels` has a guess that a solve may lean on.
+        affine: The picture's own, which places it in space.
     """
 
     pixels: np.ndarray
@@ -41,6 +42,7 @@ class Planes:
     is_premultiplied: bool = False
     missing: np.ndarray | None = None
     guessed: np.ndarray | None = None
+    affine: list[list[float]] | None = None
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -83,6 +85,12 @@ def arrange(picture: Decoded, args: argparse.Namespace) -> Planes:
     last = [y, y + 1, y + 2]
     if args.joint_channels and colors.shape[-1] == 1 and "C" in picture.axes:
         last[-1] = picture.axes.index("C")
+    elif args.color == "opponent" and colors.shape[-1] == 1:  # Red, green and blue may be pages.
+        is_lone = len(stack) == 1 and args.spatial_dims == 2
+        pages = (
+            k for k, letter in stack.items() if colors.shape[k] == 3 and (letter == "C" or is_lone)
+        )
+        last[-1] = next(pages, last[-1])
     depth = _depth_axis(stack) if args.spatial_dims == 3 else None
     if depth is not None:
         last.insert(0, depth)
@@ -91,7 +99,17 @@ def arrange(picture: Decoded, args: argparse.Namespace) -> Planes:
     pixels = colors.transpose(order)
     spacing = None if depth is None else _spacing(picture, stack[depth], args.spacing)
     alpha, is_premultiplied = alpha.transpose(order), picture.is_premultiplied
-    return Planes(pixels, None, spatial_dims, spacing, pixels, order, alpha, is_premultiplied)
+    return Planes(
+        pixels,
+        None,
+        spatial_dims,
+        spacing,
+        pixels,
+        order,
+        alpha,
+        is_premultiplied,
+        affine=picture.affine,
+    )
 
 
 def from_planes(picture: Decoded, planes: Planes, solved: np.ndarray) -> Decoded:

@@ -21,11 +21,14 @@ def read_side_file(path: Path, flag: str, args: argparse.Namespace) -> Decoded:
 
 
 def read_grey(path: Path, flag: str, args: argparse.Namespace) -> np.ndarray:
+    return as_grey(read_side_file(path, flag, args), f"{flag} {path}")
+
+
+def as_grey(picture: Decoded, name: str) -> np.ndarray:
     """Return the brightness, of shape (..., H, W). What is transparent counts as black."""
-    picture = read_side_file(path, flag, args)
     pixels = picture.pixels.astype(float)
     if not np.isfinite(pixels).all():
-        raise UsageError(f"{flag} {path} holds NaN or infinite pixels; replace them")
+        raise UsageError(f"{name} holds NaN or infinite pixels; replace them")
     if picture.axes[-1] != "S":
         return pixels
     grey = pixels[..., : picture.samples - picture.alpha].mean(axis=-1)

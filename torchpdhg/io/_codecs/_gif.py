@@ -7,10 +7,12 @@ import numpy as np
 from PIL import Image
 from PIL.GifImagePlugin import GifImageFile, getdata, getheader
 
+from torchpdhg.io._codecs._appended import appended
 from torchpdhg.io._decoded import Decoded, from_array
 from torchpdhg.io._limits import check_size, truncated
 
-_TRAILER = b";"
+_EXTENSION, _FRAME, _TRAILER = b"!", b",", b";"
+_SCREEN, _DESCRIPTOR = 13, 10  # the bytes of the file's header, and of a frame's
 _CLEAR_AFTERWARDS, _LEAVE_IN_PLACE = 2, 1
 _MILLISECONDS = 100  # of a frame whose source gave no time
 
@@ -34,8 +36,7 @@ def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
         pixels[index] = np.asarray(image.convert("RGBA"))
         durations.append(image.info.get("duration", 0))
     file.seek(0)
-    if b"\0" + _TRAILER not in file.read()[-4096:]:  # Pillow takes any end for the last frame's.
-        raise truncated("the GIF end marker is missing")
+    rest = _after_trailer(file.read())
     is_gray = (pixels[..., :1] == pixels[..., 1:3]).all()
     kept = ([0] if is_gray else [0, 1, 2]) + [3] * bool((pixels[..., 3] < 255).any())
     pixels = np.ascontiguousarray(pixels[..., kept if len(kept) > 1 else 0])
@@ -49,7 +50,31 @@ def read(file: BinaryIO, max_pixels: int | None) -> Decoded:
         format="GIF",
         native=_Playback(tuple(durations), loop, comment),
         native_only=tuple(native_only),
+        unkept=appended(rest),
     )
+
+
+def _after_trailer(content: bytes) -> bytes:
+    """Step over the blocks, since Pillow takes any end of the file for the last frame's."""
+
+    def palette(flags: int) -> int:
+        return 3 << (flags & 7) + 1 if flags & 0x80 else 0
+
+    try:
+        at = _SCREEN + palette(content[_SCREEN - 3])
+        while (mark := content[at]) not in _TRAILER:
+            if mark in _EXTENSION + _FRAME:  # Decoders pass over any other byte.
+                at += (
+                    2
+                    if mark in _EXTENSION
+                    else _DESCRIPTOR + palette(content[at + _DESCRIPTOR - 1]) + 1
+                )
+                while size := content[at]:
+                    at += 1 + size
+            at += 1
+    except IndexError:
+        raise truncated("the GIF end marker is missing") from None
+    return content[at + 1 :]
 
 
 def obstacle(picture: Decoded) -> str | None:

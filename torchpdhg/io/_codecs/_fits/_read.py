@@ -15,6 +15,7 @@ from torchpdhg.io._scaling import Scaling
 
 BLOCK = 2880
 _BYTES_PER_PIXEL = 8  # by which the units that are only copied count towards the size limit
+_MOSAIC = "it is a Bayer mosaic, whose colours any smoothing mixes; debayer it first, as with Siril"
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ def _is_image(hdu: Any) -> bool:
 
 def _kind(hdu: Any) -> str:
     """SCI and SCI are alike, as are CCD1 and CCD2. ERR, DQ or MASK beside them are no pictures."""
-    return re.sub(r"PRIMARY|COMPRESSED_IMAGE|[\d\W_]", "", hdu.name.upper())
+    name = re.sub(r"PRIMARY|COMPRESSED_IMAGE|[\d\W_]", "", hdu.name.upper())
+    return name or str(hdu.header["BITPIX"])  # Without names, a mask differs by its type.
 
 
 def _bytes_of(hdu: Any, file: BinaryIO) -> bytes:
@@ -106,6 +108,7 @@ def _as_picture(hdu: Any) -> Decoded:
         nodata=blank,
         scaling=scaling if is_integer else None,
         format="FITS",
+        notes=(_MOSAIC,) * ("BAYERPAT" in header),
         native=Unit(header, isinstance(hdu, fits.PrimaryHDU), isinstance(hdu, fits.CompImageHDU)),
         **spacing_of(header),
     )

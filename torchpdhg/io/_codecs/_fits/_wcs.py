@@ -11,6 +11,9 @@ from torchpdhg.io._geometry import positive_spacing
 _SKY = ("RA--", "DEC-", "GLON", "GLAT", "ELON", "ELAT")
 _UNITS = {"µm": "um", "Å": "Angstrom"}
 _TABLES = re.compile(r"CPDIS|CQDIS|D2IM|D[PQ]\d")
+_SECTIONS = ("DATASEC", "BIASSEC", "TRIMSEC")  # ranges of the detector's own pixels
+# The Digitized Sky Survey's plate solution: the axis of each card, and how it grows with a zoom.
+_PLATE = {"XPIXELSZ": (1, -1), "YPIXELSZ": (2, -1), "CNPIX1": (1, 1), "CNPIX2": (2, 1)}
 
 
 def spacing_of(header: Any) -> dict[str, Any]:
@@ -24,8 +27,9 @@ def spacing_of(header: Any) -> dict[str, Any]:
     return {"spacing": spacing, "spacing_unit": names.get(unit, unit) or None} if spacing else {}
 
 
-def has_distortion_tables(header: Any) -> bool:
-    return any(_TABLES.match(keyword) for keyword in header)
+def lost_in_a_zoom(header: Any) -> list[str]:
+    tables = ["the distortion tables"] * any(_TABLES.match(keyword) for keyword in header)
+    return tables + [keyword for keyword in _SECTIONS if keyword in header]
 
 
 def follow_pixels(header: Any, picture: Decoded) -> None:
@@ -57,7 +61,12 @@ def _zoom(header: Any, zooms: dict[int, float]) -> None:
         if match := re.fullmatch(r"([AB])P?_(\d)_(\d)", keyword):  # SIP's polynomials
             powers = zooms[1] ** int(match[2]) * zooms[2] ** int(match[3])
             header[keyword] *= zooms[1 if match[1] == "A" else 2] / powers
-        elif _TABLES.match(keyword):
+        elif match := re.fullmatch(r"CD00[12]00([12])", keyword):  # an old spelling
+            header[keyword] /= zooms[int(match[1])]
+        elif keyword in _PLATE:
+            index, power = _PLATE[keyword]
+            header[keyword] = header[keyword] * zooms[index] ** power
+        elif _TABLES.match(keyword) or keyword in _SECTIONS:
             header.remove(keyword, ignore_missing=True)
 
 

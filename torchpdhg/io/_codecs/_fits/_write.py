@@ -7,7 +7,7 @@ import numpy as np
 from astropy.io import fits
 
 from torchpdhg.io._codecs._fits._read import BLOCK, Unit, flip_sign, sign_offset
-from torchpdhg.io._codecs._fits._wcs import follow_pixels, has_distortion_tables
+from torchpdhg.io._codecs._fits._wcs import follow_pixels, lost_in_a_zoom
 from torchpdhg.io._decoded import Decoded
 from torchpdhg.io._nodata import as_marker, is_marked
 from torchpdhg.io._scaling import unscale
@@ -17,17 +17,14 @@ _STORED_AS_IS = ("uint8", "int16", "int32", "int64", "float32", "float64")
 
 def notes(picture: Decoded) -> list[str]:
     if picture.native and (names := picture.native.copied_images):
-        return [f"the extensions {', '.join(names)} are copied as they are"]
+        size = "" if picture.zoom == (1, 1) else ", at their old size"
+        return [f"the extensions {', '.join(names)} are copied as they are{size}"]
     return []
 
 
 def losses(picture: Decoded) -> list[str]:
     is_stale = picture.native and picture.zoom != (1, 1)
-    return (
-        ["the distortion tables"]
-        if is_stale and has_distortion_tables(picture.native.header)
-        else []
-    )
+    return lost_in_a_zoom(picture.native.header) if is_stale else []
 
 
 def write(file: BinaryIO, picture: Decoded) -> None:
