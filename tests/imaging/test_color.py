@@ -10,6 +10,7 @@ import torch
 from PIL import Image, ImageDraw
 from scipy import ndimage
 from skimage.metrics import peak_signal_noise_ratio as psnr
+from torch.autograd import forward_ad
 
 from tests.imaging_reference import convolution
 from tests.pretend import PretendDevice
@@ -141,6 +142,14 @@ def test_gradients_match_finite_differences(fidelity, kind):
             above, below = (loss(*moved.values()) for moved in moves)
             slope = (above - below) / (2 * step)
             assert float((gradients[k] * direction).sum()) == pytest.approx(float(slope), rel=0.01)
+
+
+def test_forward_mode_passes_through_the_rotation():
+    image, options = torch.from_numpy(IMAGE), dict(unroll=2, **ROF)
+    with forward_ad.dual_level():
+        x = denoise(forward_ad.make_dual(image, torch.ones_like(image)), 0.1, **options)
+        # A brighter picture has a solution that is as much brighter.
+        torch.testing.assert_close(forward_ad.unpack_dual(x).tangent, torch.ones_like(image))
 
 
 def test_the_layer_the_transform_and_a_device_give_the_same():

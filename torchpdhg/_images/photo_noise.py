@@ -22,6 +22,7 @@ WEIGHTS = np.array([0.65, 0.95, 0.95])
 _SIDE, _GRID = 16, 8  # of a block, and of JPEG's, on which the blocks lie
 _MOST_BLOCKS, _FEWEST_BLOCKS = 2048, 32  # More would cost time, and change the level by little.
 _MOST_CLIPPED, _SPOT_CHECK = 0.1, 5  # of every fifth pixel of a block, since clipping hides noise
+_GROUP = 8  # blocks in one product
 # Noise leaves few neighbours equal, and strong noise hardly any. More make a block part of a
 # border, a drawing or a text. In a rough one, neighbours differ by this share of the range.
 _MOST_EQUAL, _MOST_EQUAL_IF_ROUGH, _ROUGH = 0.7, 0.15, 0.03
@@ -57,7 +58,11 @@ def photo_noise(picture: np.ndarray, known: np.ndarray) -> np.ndarray | None:
 
 def _cosines(blocks: np.ndarray, band: tuple[int, int]) -> np.ndarray:
     """Return each block's orthonormal cosine coefficients within a band."""
-    return (blocks @ _waves(band).astype(blocks.dtype)).astype(float)
+    # A large product would start BLAS's threads, which would go on spinning through the solve.
+    *leading, count, pixels = blocks.shape
+    groups = blocks[..., : count - count % _GROUP, :].reshape(*leading, -1, _GROUP, pixels)
+    cosines = groups @ _waves(band).astype(blocks.dtype, "C")
+    return cosines.reshape(*leading, -1, cosines.shape[-1]).astype(float)
 
 
 @cache

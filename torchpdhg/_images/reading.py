@@ -21,9 +21,18 @@ from torchpdhg._images.opponent import to_rgb
 from torchpdhg._images.task import Task
 from torchpdhg._images.values import check_range, observe
 from torchpdhg._layout import FULL_SCALE, Layout, from_working, read_layout
+from torchpdhg._parameters import has_tangent, has_values
 from torchpdhg._pil import colour_planes, is_pil
 from torchpdhg._solver.options import Options
-from torchpdhg._tensors import Parameter, as_parameter, as_real_tensor, placement, value_range
+from torchpdhg._tensors import (
+    Parameter,
+    as_parameter,
+    as_real_tensor,
+    as_tensor,
+    computable,
+    placement,
+    value_range,
+)
 from torchpdhg.functions import Box
 from torchpdhg.operators import Fourier, Identity, LinearOperator, Mask
 from torchpdhg.operators._dot_test import verified_operator
@@ -213,7 +222,9 @@ def _call(
 
 
 def _from_opponent(output: Callable[[Tensor], Any], layout: Layout, x: Tensor) -> Any:
-    return output(to_rgb(x, -layout.spatial_dims - 1))
+    # Where nothing follows the tensor, NumPy spares torch's threads.
+    is_plain = has_values(x) and not (x.requires_grad or has_tangent(x))
+    return output(as_tensor(to_rgb(computable(x) if is_plain else x, -layout.spatial_dims - 1)))
 
 
 def _read_weight(value: Any, name: str, layout: Layout, data: Tensor) -> Parameter:
