@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 ROOT = Path(__file__).resolve().parents[2]
-# Folders libsvm/ and netlib/ with the public data sets; rows that need a missing file are skipped.
+# The folder of the public data sets; rows that need a missing file are skipped.
 DATA = Path(os.environ.get("TORCHPDHG_DATA", ROOT.parent / "shared" / "data"))
 
 T = TypeVar("T")
