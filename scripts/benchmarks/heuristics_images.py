@@ -253,7 +253,7 @@ def quality_rows() -> Iterator[list[str]]:
     salted = [with_impulses(scene, *kind) for scene in scenes[:4] for kind in kinds]
     known: dict[Any, float] = {}
     for name, off, cases in (
-        ("middle frequencies", {"noise._LIKELY_WHITE": math.inf}, sharp),
+        ("middle and low frequencies", {"noise._LIKELY_WHITE": math.inf}, sharp),
         ("doubt of strong grain", {"noise._DOUBT": 0}, sharp),
         ("noise past the blur", {"noise._SURELY_WHITE": math.inf}, blurred),
         ("its margin", {"noise._MOST_MARGIN": 1}, blurred),
