@@ -79,6 +79,11 @@ class Problem:
         """The shape of y, and of Ax."""
         return self.batch_shape + self.A.out_shape
 
+    @property
+    def _state_bytes(self) -> int:
+        """Those of one x and one y."""
+        return (math.prod(self.primal_shape) + math.prod(self.dual_shape)) * self.dtype.itemsize
+
     def __repr__(self) -> str:
         terms = ", ".join(f"{name}={type(h).__name__}" for name, h in self._functions().items())
         return f"<Problem {terms}, A={self.A!r}, batch_shape={self.batch_shape}, {self.dtype}>"

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._parameters import map_tensors
-from torchpdhg._tensors import as_tensor, computable, to_device, to_host, widest_dtype
+from torchpdhg._tensors import as_tensor, computable, library_of, to_device, to_host, widest_dtype
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ T = TypeVar("T")
 def where(condition: Any, first: Any, second: Any) -> Any:
     if condition is True or condition is False:
         return first if condition else second
-    return (torch if isinstance(condition, Tensor) else np).where(condition, first, second)
+    return library_of(condition).where(condition, first, second)
 
 
 def surely(condition: Any) -> bool:

@@ -1,6 +1,5 @@
 """Runs the loop to its end, with a progress bar and a callback."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -30,10 +29,9 @@ def run(
 ) -> Result:
     """Do as `solve`, for a problem whose structure is known."""
     p = structure.problem
-    state = (math.prod(p.primal_shape) + math.prod(p.dual_shape)) * p.dtype.itemsize
     with (
         solving_context(p.device),
-        Need(p.device, _COPIES * state),
+        Need(p.device, _COPIES * p._state_bytes),
         progress_bar(options, progress) as show,
     ):
         loop = Loop(structure, options, x0, y0)

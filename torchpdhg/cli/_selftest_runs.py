@@ -1,6 +1,5 @@
 """The measurements of `selftest`."""
 
-import math
 import platform
 import time
 import warnings
@@ -84,9 +83,8 @@ def examine(
         errors = measure_errors(backend, structure, steps)
         fused = _iteration_seconds(backend, structure, steps, _FUSED_ITERATIONS)
         plain = _iteration_seconds(TorchBackend(structure), structure, steps, _PLAIN_ITERATIONS)
-    p, wrong = structure.problem, wrong_among(errors)
-    state = (math.prod(p.primal_shape) + math.prod(p.dual_shape)) * p.dtype.itemsize
-    share = (2 * state + constants) / fused / bandwidth
+    wrong = wrong_among(errors)
+    share = (2 * structure.problem._state_bytes + constants) / fused / bandwidth
     found = float(np.max(list(errors.values()))), fused, plain, share
     fault = f"it differs from plain torch in {', '.join(wrong)}" if wrong else None
     return row | dict(zip(_MEASURED, found, strict=True), backend=backend.name, fault=fault)

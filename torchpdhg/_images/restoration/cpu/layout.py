@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpdhg._llvm.arrays import Array
@@ -11,8 +12,8 @@ from torchpdhg._llvm.control import span
 from torchpdhg._llvm.kernel import Turn
 from torchpdhg._llvm.stages import share
 from torchpdhg._tensors import Shape
+from torchpdhg.operators._stencil import Padding
 
-_PAD_MODES: dict[str, Any] = {"reflect": "symmetric", "replicate": "edge", "circular": "wrap"}
 Indices = Sequence[np.ndarray]  # the image's row and column at each of a grid's, or −1 for zero
 
 
@@ -42,9 +43,9 @@ class Layout(NamedTuple):
 
 def extended(size: Shape, margins: Sequence[tuple[int, int]], boundary: str) -> Indices:
     """Lay an image out with margins (before, after) along each axis."""
+    padding, cpu = Padding(margins, boundary), torch.device("cpu")
     return [
-        np.pad(np.arange(1, length + 1), margin, _PAD_MODES.get(boundary, "constant")) - 1
-        for length, margin in zip(size, margins, strict=True)
+        padding.sources(n, margin, cpu).numpy() for n, margin in zip(size, margins, strict=True)
     ]
 
 

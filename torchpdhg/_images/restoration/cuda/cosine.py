@@ -93,7 +93,9 @@ def _to_cosines(program: Value, tables: tuple[Array, ...], pairs: Array, cosines
     for signs in product((1, -1), repeat=len(frequencies)):
         index, factor = [plane], last_factor
         for sign, k, length, w in zip(signs, frequencies, lengths, factors, strict=True):
-            index.append(where(is_mirrored, *[k, where(k > 0, length - k, k)][::-sign]))
+            opposite = where(k > 0, length - k, k)
+            stored, mirrored = (k, opposite) if sign > 0 else (opposite, k)
+            index.append(where(is_mirrored, mirrored, stored))
             factor = factor.times(_Complex(w.real / 2, sign * w.imag / 2))
         real, imag = (pairs.load([*index, column + part], tile.inside()) for part in (0, 1))
         terms.append(factor.times(_Complex(real, where(is_mirrored, -imag, imag))).real)

@@ -76,12 +76,10 @@ def _differences(dims: int, device: torch.device) -> list[str]:
     rng, size = np.random.default_rng(0), _TRIAL_SIZE[-dims:]
     blur = Convolution(rng.random((2, 3, 4)[-dims:]), size)
     operators = {"blur": blur, "zoom": Downsample(size, (2,) * dims, filter="area")}
+    cosines = partial(cosine_transform, dims=dims)
     cases: dict[str, Any] = {
-        "cosines": (size, analyse, cosine_transform),
-        "inverse cosines": (size, synthesise, partial(cosine_transform, inverse=True)),
-    }
-    cases = {
-        name: (n, *(partial(f, dims=dims) for f in pair)) for name, (n, *pair) in cases.items()
+        "cosines": (size, partial(analyse, dims=dims), cosines),
+        "inverse cosines": (size, partial(synthesise, dims=dims), partial(cosines, inverse=True)),
     }
     for name, K in operators.items():
         fused = FusedOperator(K)
