@@ -15,7 +15,17 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from tests.regression_reference import sample
 from torchpdhg import ConvergenceWarning
-from torchpdhg.linear_model import ElasticNet, Lasso, QuantileRegressor, Ridge, SparseSVC
+from torchpdhg.linear_model import (
+    ElasticNet,
+    ElasticNetCV,
+    GroupLasso,
+    Lasso,
+    LassoCV,
+    LogisticRegression,
+    QuantileRegressor,
+    Ridge,
+    SparseSVC,
+)
 
 
 def repeated_entries(X):
@@ -47,9 +57,21 @@ FORMS = {
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize("kind", [SparseSVC, Lasso, ElasticNet, Ridge, QuantileRegressor])
-def test_scikit_learns_checks(kind):
-    check_estimator(kind())
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(kind() for kind in (SparseSVC, Lasso, ElasticNet, Ridge, QuantileRegressor)),
+        *(
+            LogisticRegression(),
+            GroupLasso(2),
+            LassoCV(alphas=4, cv=3),
+            ElasticNetCV(alphas=3, cv=3),
+        ),
+    ],
+    ids=repr,
+)
+def test_scikit_learns_checks(model):
+    check_estimator(model)
 
 
 @pytest.mark.filterwarnings("ignore:Sparse CS. tensor support")

@@ -2,20 +2,27 @@
 
 from torchpdhg._regression import objectives
 from torchpdhg._regression.design import Design
-from torchpdhg._regression.fit import Fit, fit_task
-from torchpdhg._regression.inputs import check_flag, host_matrix, make_design, sample_weights
+from torchpdhg._regression.fit import Fit, Fitter
+from torchpdhg._regression.inputs import (
+    check_flag,
+    host_matrix,
+    make_design,
+    matrix_design,
+    sample_weights,
+)
 from torchpdhg._regression.problem import Regression
-from torchpdhg._regression.row_design import RowDesign
+from torchpdhg._regression.task import RegressionTask
 
 __all__ = [
     "Design",
     "Fit",
+    "Fitter",
     "Regression",
-    "RowDesign",
+    "RegressionTask",
     "check_flag",
-    "fit_task",
     "host_matrix",
     "make_design",
+    "matrix_design",
     "objectives",
     "sample_weights",
 ]

@@ -73,3 +73,10 @@ def on_device(owner: T, device: torch.device) -> T:
     twin = copy.copy(owner)
     vars(twin).update({name: moved(value) for name, value in vars(owner).items()})
     return twin
+
+
+def smallest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the positions of the smallest values, in order."""
+    if count >= len(values):
+        return np.arange(len(values))
+    return np.sort(np.argpartition(values, count)[:count])

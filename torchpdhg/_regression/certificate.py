@@ -4,12 +4,14 @@ For any y, the optimum is at least −loss*(y) − penalty*(−Aᵀy). That is f
 both conjugates: for the lasso, where |Aᵀy| ≤ l1 in every column. Three steps bring y there:
 
 1. The intercept's equation Σy = 0 is met by a correction that is spread over the rows.
-2. On request, conjugate gradients do the same for the columns whose penalty is zero or tiny.
+2. On request, conjugate gradients do the same for the columns whose penalty is zero or tiny, and
+   for the intercepts of several classes.
 3. y is shrunk towards zero until it lies in both domains.
 
 An inequality counts as met if it is up to the rounding of the product that checks it.
 """
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -17,6 +19,8 @@ import numpy as np
 import torch
 
 from torchpdhg._regression.arrays import larger, on_device, quotient, root, surely, where
+from torchpdhg._regression.losses import TINY
+from torchpdhg._regression.penalties import Penalty
 from torchpdhg._regression.task import RegressionTask
 
 # A column counts as unpenalised if its threshold is below the first share of a chance correlation
@@ -34,6 +38,7 @@ class Dual(NamedTuple):
     ATy: Any
     excess: float  # by what factor y lies outside the domain of loss*; at least one
     length: float
+    is_corrected: bool  # Otherwise y is the one that was given.
 
 
 class Assessment(NamedTuple):
@@ -43,6 +48,8 @@ class Assessment(NamedTuple):
     y: Any
     Ax: Any
     dual: Dual
+    gradient: Any  # of the loss with respect to x, if that is what `dual.ATy` is; else None
+    loss: float
     objective: float
     bound: float  # proven; zero always is, because no term is negative
     estimate: float  # of what `Certificate.tighten` would prove; no less than `bound`
@@ -59,8 +66,8 @@ class Certificate:
     """
 
     def __init__(self, task: RegressionTask) -> None:
-        self.task = design, loss, penalty = task
-        self._weight = design.total(design.weights)
+        self.task = design, loss, _ = task
+        self._weight = design.total_weight
         self._weighted = design.weights > 0
         self._inverse_weights = 1 / where(self._weighted, design.weights, 1.0)
         zero = 0 * design.weights
@@ -72,11 +79,20 @@ class Certificate:
         smooth = loss.curvature is not None
         self.curvature = design.total(loss.curvature) / self._weight if smooth else 0.0
         self._squared_norms, self._norms = design.squared_norms, design.squared_norms**0.5
-        tiny = _TINY_CURVATURE * self.curvature * design.squared_norms
-        self._without_curvature = (penalty.curvature <= tiny) & (self._norms > 0)
-        uncentred = self._norms + 0
-        uncentred[: len(design.means)] += abs(design.means) * math.sqrt(self._weight)
+        uncentred = self._norms + design.by_column(abs(design.means)) * math.sqrt(self._weight)
         self._rounding = _ROUNDINGS * torch.finfo(design.dtype).eps * uncentred
+        self._has_all_weights = bool(self._weighted.all())
+        self._take(task.penalty)
+
+    def with_penalty(self, penalty: Penalty) -> "Certificate":
+        (twin := copy.copy(self))._take(penalty)
+        return twin
+
+    def _take(self, penalty: Penalty) -> None:
+        self.task = self.task._replace(penalty=penalty)
+        tiny = _TINY_CURVATURE * self.curvature * self._squared_norms
+        self._without_curvature = (penalty.curvature <= tiny) & (self._norms > 0)
+        self._is_norm = penalty.is_l1  # Its conjugate is zero in its domain.
         self._last: Assessment | None = None
 
     def for_device(self) -> "Certificate":
@@ -89,36 +105,48 @@ class Certificate:
 
     def assess(self, x: Any, y: Any) -> Assessment:
         """Measure x and y. Without a y, the loss's derivative at x stands in."""
-        design, loss, penalty = self.task
+        design, loss, _ = self.task
         # A round measures the same first and last points as the solver's loop does.
         last = self._last
         has_its_x = last and surely(design.number((x == last.x).all()))
         if last and has_its_x and y is not None and not design.largest(abs(y - last.y)):
             return last
-        Ax = 0 * design.weights if surely(~x.any()) else design.apply(x)
+        Ax, is_derivative = 0 * design.weights if surely(~x.any()) else design.apply(x), y is None
         x, y = x + 0, loss.derivative(Ax) if y is None else y + 0  # The solver overwrites them.
-        objective = design.total(loss.terms(Ax)) + design.number(penalty.terms(x).sum())
-        dual = self._dual(y)
-        bound = self._bound(dual, x)
+        dual, value = self._dual(y), design.total(loss.terms(Ax))
+        gradient = dual.ATy if is_derivative and not dual.is_corrected else None
+        return self.reassess(Assessment(x, y, Ax, dual, gradient, value, *[math.nan] * 3))
+
+    def reassess(self, point: Assessment) -> Assessment:
+        """Measure a point that was assessed under another penalty, which takes no product."""
+        (design, _, penalty), x, dual = self.task, point.x, point.dual
+        objective, bound = point.loss + design.number(penalty.terms(x).sum()), self._bound(dual, x)
         estimate = larger(bound, self._estimate(dual, x, objective))
-        self._last = Assessment(x, y, Ax, dual, objective, bound, estimate)
+        self._last = point._replace(objective=objective, bound=bound, estimate=estimate)
         return self._last
 
-    def tighten(self, point: Assessment) -> float:
+    def tighten(self, point: Assessment, enough: float = math.inf) -> float:
         """Return a proven bound near `point.estimate`, at a cost of tens of products."""
         (_, loss, penalty), dual, bound = self.task, point.dual, point.bound
+        enough = min(enough, point.estimate - max(point.objective - point.estimate, 0) / 100)
+        if bound >= enough:
+            return bound
         unpenalised = self._unpenalised(dual)
-        # Aᵀy is held where it is on the support, because any move there would lower the bound.
-        # With collinear columns that may be impossible, but Aᵀy = 0 never is.
+        # Aᵀy is best held where it is on the support, because any move there lowers the bound.
+        # With collinear columns that may be impossible, but Aᵀy = 0 never is. The dual point of a
+        # smooth loss moves so little that it is worth trying without the support first.
         support = self._without_curvature & (point.x != 0)
-        attempts = [(-penalty.violation(-dual.ATy), unpenalised | support)]
+        violation = -penalty.violation(-dual.ATy)
+        attempts = [(violation, unpenalised | support)]
+        if self.curvature and (support & ~unpenalised).any():
+            attempts.insert(0, (violation, unpenalised))
         if (penalty.threshold * unpenalised).any():
             attempts.append((dual.ATy, unpenalised))
         for residual, held in attempts:
             start, goal = dual, dual.ATy - where(unpenalised, residual, 0.0)
             weights = loss.correction_weights(dual.y)
             for _ in range(_PROJECTIONS):
-                if point.estimate - bound <= max(point.objective - point.estimate, 0) / 100:
+                if bound >= enough:
                     return bound
                 y = self._projected(start, where(held, start.ATy - goal, 0.0), held, weights)
                 bound = max(bound, self._bound(corrected := self._dual(y), point.x))
@@ -129,43 +157,51 @@ class Certificate:
                 start, weights = self._dual(inside), weights * (inside == y)
         return bound
 
-    def zeroing_factor(self) -> float:
-        """Return a factor of the penalty from which on w = 0 is optimal, as small as is known."""
+    def zeroing_factor(self, y: Any = None) -> float:
+        """Return a factor of the penalty from which on the penalised coefficients are all zero.
+
+        y is optimal when they are. By default it is that of x = 0.
+        """
         design, loss, penalty = self.task
-        y = loss.derivative(0 * design.weights)
-        if loss.kink is not None and design.intercept:
-            # The rows at the quantile itself take up what the others leave of Σy = 0.
-            room = where(loss.kink == 0, loss.slopes[1] - loss.slopes[0], 0.0)
-            y = y - design.total(y) / (design.total(room) or 1.0) * room
-        dual = self._dual(y)
-        return float(penalty.dual_norm(-dual.ATy)[: len(design.means)].max()) / dual.excess
+        if y is None:
+            y = loss.derivative(0 * design.weights)
+            if loss.kink is not None and design.intercept:
+                # The rows at the quantile itself take up what the others leave of Σy = 0.
+                room = where(loss.kink == 0, loss.slopes[1] - loss.slopes[0], 0.0)
+                y = y - design.total(y) / (design.total(room) or 1.0) * room
+        dual, penalised = self._dual(y), penalty.threshold + penalty.curvature > 0
+        return float(penalty.dual_norm(-dual.ATy).max(where=penalised, initial=0)) / dual.excess
 
     def _dual(self, y: Any) -> Dual:
         design, loss, _ = self.task
-        y = y * self._weighted
+        y, is_corrected = y if self._has_all_weights else y * self._weighted, False
+        length = self._length(y)
         # A second pass removes what the first leaves when it cancels most of y.
-        for _ in range(2 * design.intercept):
-            length, imbalance = self._length(y), design.total(y)
+        for _ in range(2 * (design.intercept and design.outputs == 1)):
+            imbalance = design.total(y)
             is_met = abs(imbalance) <= design.number(self._rounding[-1]) * length / 4
             if surely(is_met):
                 break
             weights = loss.correction_weights(y)
-            y = y - where(is_met, 0.0, imbalance / design.total(weights)) * weights
+            y = y - where(is_met, 0.0, imbalance / (design.total(weights) + TINY)) * weights
+            length, is_corrected = self._length(y), True
         excess = 1.0 if loss.slopes is None else design.largest(loss.dual_excess(y))
-        return Dual(y, design.adjoint(y), excess, self._length(y))
+        return Dual(y, design.adjoint(y), excess, length, is_corrected)
 
     def _bound(self, dual: Dual, x: Any) -> float:
         """Return the dual objective of y once it is shrunk."""
         (design, loss, penalty), rounding = self.task, self._rounding * dual.length
         forgiven = penalty.violation(-dual.ATy).clip(-rounding, rounding)
         v, best = -dual.ATy - forgiven, 0.0
-        needed = larger(design.number(penalty.dual_excess(v).max()), dual.excess)
         # If the penalty has little curvature, shrinking as if it had none may prove more.
-        ample = larger(design.number(penalty.dual_norm(v).max()), needed)
-        for factor in [needed] if surely(ample == needed) else [needed, ample]:
+        needed = ample = larger(design.number(penalty.dual_norm(v).max()), dual.excess)
+        if not self._is_norm:
+            needed = larger(design.number(penalty.dual_excess(v).max()), dual.excess)
+        for factor in [needed] if self._is_norm or surely(ample == needed) else [needed, ample]:
             if not surely(factor == math.inf):
-                of_loss = design.total(loss.conjugate_terms(dual.y / factor))
-                value = -of_loss - design.number(penalty.conjugate_terms(v / factor).sum())
+                value = -design.total(loss.conjugate_terms(dual.y / factor))
+                if not self._is_norm:
+                    value = value - design.number(penalty.conjugate_terms(v / factor).sum())
                 best = larger(best, where(factor == math.inf, 0.0, value))
         return larger(best - design.number(abs(forgiven * x).sum()), 0.0)
 
@@ -187,7 +223,7 @@ class Certificate:
 
     def _projected(self, dual: Dual, residual: Any, held: Any, weights: Any) -> Any:
         """Move y by weights·Av, so that Aᵀy falls by `residual` in the columns that are held."""
-        design, y = self.task.design, dual.y
+        (design, loss, _), y = self.task, dual.y
         inverse = where(held, 1 / where(held, self._squared_norms, 1.0), 0.0)
         tolerance, direction, previous = self._rounding * dual.length / 4, 0.0, math.inf
         for _ in range(min(10 * int(held.sum()) + 20, _MOST_PROJECTION_STEPS)):
@@ -195,7 +231,7 @@ class Certificate:
                 break
             size = float((residual * residual * inverse).sum())
             direction, previous = inverse * residual + size / previous * direction, size
-            move = weights * design.apply(direction)
+            move = loss.weighted(weights, design.apply(direction))
             change = where(held, design.adjoint(move), 0.0)
             curvature = float((change * direction).sum())
             if not curvature > 0:

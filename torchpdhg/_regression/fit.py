@@ -1,58 +1,105 @@
 """Fits a task in rounds that suit its loss and penalty, until its gap is small enough."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
-from torch import Tensor
+import numpy as np
 
+from torchpdhg._core.fork import fork_safe
 from torchpdhg._precision import full_precision
-from torchpdhg._regression.arrays import host_vector
-from torchpdhg._regression.certificate import Assessment
+from torchpdhg._regression.blas import one_blas_thread
+from torchpdhg._regression.certificate import Assessment, Certificate
 from torchpdhg._regression.piecewise_rounds import Complementarity, fit_piecewise
 from torchpdhg._regression.record import ROUNDING, Keep, Record, Report
 from torchpdhg._regression.round import Round, RoundStructure
-from torchpdhg._regression.smooth_rounds import fit_smooth
+from torchpdhg._regression.smooth_rounds import SmoothRounds
 from torchpdhg._regression.task import RegressionTask
 from torchpdhg._solver.memory import Need
 from torchpdhg._solver.options import Options
 from torchpdhg._solver.result import Status
 
+# A model of the unpenalised columns alone is fitted with so many times the penalty that would zero
+# the others without them, and to this gap.
+_OVERWHELMING, _NULL_TOL = 1e4, 1e-9
+
 
 class Fit(NamedTuple):
-    x: Tensor
-    y: Any
+    x: np.ndarray
+    y: np.ndarray
+    Ax: np.ndarray
     objective: float
     gap: float
     iterations: int
     status: Status
 
 
-def fit_task(
-    task: RegressionTask, options: Options, report: Report, x: Any, y: Any, keep: Keep | None = None
-) -> Fit:
-    """Fit from a primal point and a dual one, either of which may be None."""
-    design, loss, penalty = task
-    x = 0 * design.squared_norms if x is None else host_vector(x) * (design.squared_norms > 0)
-    if loss.curvature is not None:
-        y = None  # The loss's derivative at x is better than any earlier y.
-    elif y is None:
-        y = 0 * design.weights
-    elif loss.slopes is not None:
-        y = y.clip(*loss.slopes)
+class Fitter:
+    """Fits a task with one multiple of its penalty after another, each from the last solution."""
 
-    kind, rounds = RoundStructure, _fit_whole
-    if design.entries is not None and loss.curvature is not None:
-        rounds = fit_smooth
-    elif design.entries is not None and loss.kink is not None and penalty.is_l1:
-        kind, rounds = Complementarity, fit_piecewise
-    entries = len(design.weights) if design.entries is None else int(design.entries.sum())
-    with full_precision(design.device), Need(design.device, entries * design.dtype.itemsize):
-        whole = kind(task)
-        record = Record(whole.certificate, options, report, keep)
-        record.tighten(rounds(whole, record.measure(x, y), record))
+    def __init__(self, task: RegressionTask) -> None:
+        self.task, self._certificate = task, Certificate(task)
+        self._smooth = SmoothRounds(self._certificate)
+        self._last: Assessment | None = None
+        design = task.design
+        entries = design.height if design.entries is None else int(design.entries.sum())
+        self._need = Need(design.device, entries * design.dtype.itemsize // design.ranks.count)
 
-    short = Status.STALLED if record.stalled else Status.MAX_ITER
-    status, best = Status.CONVERGED if record.converged else short, record.best
-    return Fit(design.tensor(best.x), best.y, best.objective, record.gap, record.iterations, status)
+    def start_from(self, x: np.ndarray, y: np.ndarray | None = None) -> None:
+        design, loss, penalty = self.task
+        x = np.where(penalty.constrained, x.clip(0, None), x) * (design.squared_norms > 0)
+        if loss.curvature is not None:
+            y = None  # The loss's derivative at x is better than any earlier y.
+        elif y is None:
+            y = 0 * design.weights
+        elif loss.slopes is not None:
+            y = y.clip(*loss.slopes)
+        with self._context():
+            self._last = self._certificate.assess(x, y)
+
+    def fit(
+        self,
+        factor: float,
+        options: Options,
+        report: Report | None = None,
+        keep: Keep | None = None,
+    ) -> Fit:
+        if self._last is None:
+            self.start_from(0 * self.task.design.squared_norms)
+        assert self._last is not None
+        certificate = self._certificate.with_penalty(self.task.penalty.scaled(factor))
+        design, loss, penalty = task = certificate.task
+        record = Record(certificate, options, report or (lambda *_: None), keep)
+        with self._context():
+            point = record.note(certificate.reassess(self._last))
+            if design.entries is not None and loss.curvature is not None:
+                point = self._smooth.fit(task, point, record)
+            elif design.entries is not None and loss.kink is not None and penalty.is_l1:
+                point = fit_piecewise(Complementarity(task), point, record)
+            else:
+                point = _fit_whole(RoundStructure(task), point, record)
+            record.tighten(point)
+
+        short = Status.STALLED if record.stalled else Status.MAX_ITER
+        status = Status.CONVERGED if record.converged else short
+        self._last = best = record.best
+        return Fit(best.x, best.y, best.Ax, best.objective, record.gap, record.iterations, status)
+
+    def zeroing_factor(self) -> float:
+        """Return a factor of the penalty from which on the penalised coefficients are all zero."""
+        design, _, penalty = self.task
+        factor = self._certificate.zeroing_factor()
+        unpenalised = design.by_column(True) & (penalty.threshold + penalty.curvature == 0)
+        if factor == np.inf or not (unpenalised & (design.squared_norms > 0)).any():
+            return factor
+        null = self.fit(_OVERWHELMING * (factor or 1.0), Options(tol=_NULL_TOL))
+        return self._certificate.zeroing_factor(null.y)
+
+    @contextmanager
+    def _context(self) -> Iterator[None]:
+        device = self.task.design.device
+        with fork_safe(), one_blas_thread(), full_precision(device), self._need:
+            yield
 
 
 def _fit_whole(whole: RoundStructure, point: Assessment, record: Record) -> Assessment:
@@ -60,7 +107,7 @@ def _fit_whole(whole: RoundStructure, point: Assessment, record: Record) -> Asse
     goal = 0.7 * record.tol
     while record.running:
         options = Options(tol=goal, max_iter=record.iterations_left)
-        point = Round(whole, point, record).run(options, None).point
+        point = Round(whole, point.x, point.y, record).run(options, None).point
         goal /= 2
         record.stalled |= 0 < goal < ROUNDING
     return point

@@ -9,7 +9,9 @@ from scipy import sparse
 from torch import Tensor
 
 from torchpdhg._checks import resolve_device
-from torchpdhg._regression.design import Design, OperatorDesign
+from torchpdhg._ranks import Ranks
+from torchpdhg._regression.design import ALONE, Design
+from torchpdhg._regression.operator_design import OperatorDesign
 from torchpdhg._regression.tables import table_design
 from torchpdhg._solver.memory import Need
 from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, computable, placement, to_host
@@ -32,9 +34,16 @@ def make_design(X: Any, sample_weight: Any, intercept: bool, device: Any) -> Des
     X = host_matrix(X)
     if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(f"X needs a row per sample and a column per feature, not shape {X.shape}")
-    weights = sample_weights(sample_weight, X.shape[0])
-    with np.errstate(invalid="ignore", over="ignore"), Need(place, X.size * X.dtype.itemsize):
-        design = table_design(_canonical(X) if sparse.issparse(X) else X, weights, intercept, place)
+    return matrix_design(X, sample_weights(sample_weight, X.shape[0]), intercept, place)
+
+
+def matrix_design(
+    X: Any, weights: np.ndarray, intercept: bool, device: torch.device, ranks: Ranks = ALONE
+) -> Design:
+    """Wrap an array or a SciPy matrix that holds this rank's rows."""
+    with np.errstate(invalid="ignore", over="ignore"), Need(device, X.size * X.dtype.itemsize):
+        X = _canonical(X) if sparse.issparse(X) else X
+        design = table_design(X, weights, intercept, device, ranks)
     # A NaN or an infinite entry reaches its column's sum, so the entries need no pass of their own.
     if not np.isfinite(design.squared_norms).all():
         raise ValueError("X holds NaN, infinite or huge (over 1e150) values; impute or drop them")
@@ -82,13 +91,11 @@ def per_row(y: Any, design: Design) -> np.ndarray:
 
 def per_column(alpha: Any, design: Design) -> np.ndarray:
     """Check a penalty's weight, one or one for each feature. The intercept gets zero."""
-    weight, features = as_parameter(alpha, "alpha", nonnegative=True), len(design.means)
-    weights = np.zeros(len(design.squared_norms))
+    weight = as_parameter(alpha, "alpha", nonnegative=True)
     if isinstance(weight, Tensor) and weight.numel() != 1:
-        weights[:features] = as_vector(weight, "alpha", features, "columns", design.feature_shape)
-    else:
-        weights[:features] = float(weight.detach() if isinstance(weight, Tensor) else weight)
-    return weights
+        shape = design.feature_shape
+        return design.by_column(as_vector(weight, "alpha", design.width, "columns", shape))
+    return design.by_column(float(weight.detach() if isinstance(weight, Tensor) else weight))
 
 
 def sample_weights(sample_weight: Any, rows: int, shape: Shape = ()) -> np.ndarray:

@@ -18,7 +18,7 @@ from torchpdhg._regression.conditioning import centred, whitened
 from torchpdhg._regression.polish import AT_SLOPE, Polisher
 from torchpdhg._regression.record import ROUNDING, Record
 from torchpdhg._regression.round import Round, RoundStructure
-from torchpdhg._regression.working_set import MOST_SHARE, choose_features, smallest, working_set
+from torchpdhg._regression.working_set import MOST_SHARE, choose_features, working_set
 from torchpdhg._solver.options import Options
 from torchpdhg._tensors import computable, from_numpy
 
@@ -47,11 +47,13 @@ class Complementarity(RoundStructure):
         if isinstance(x, Tensor):
             (design, loss, penalty), steps = self.checker.task, self.scaling.primal
         Ax, ATy = design.apply(x), design.adjoint(y)
-        value, penalties = loss.terms(Ax).sum(), penalty.threshold * abs(x)
-        of_rows, of_columns = value - (y * (Ax - loss.kink)).sum(), abs(penalties + ATy * x).sum()
+        value, penalties = design.total(loss.terms(Ax)), penalty.threshold * abs(x)
+        of_rows = value - design.total(y * (Ax - loss.kink))
+        of_columns = design.number(abs(penalties + ATy * x).sum())
         # A column that is about to enter counts with what its first step would gain.
-        entering = (penalty.violation(-ATy) ** 2 * steps).sum()
-        return value + penalties.sum(), of_rows + of_columns + entering / self.default_primal_weight
+        entering = design.number((penalty.violation(-ATy) ** 2 * steps).sum())
+        objective = value + design.number(penalties.sum())
+        return objective, of_rows + of_columns + entering / self.default_primal_weight
 
     def sums(self, point: Point, steps: Steps) -> Tensor:
         return self.table(*self.measure(*map(computable, point)))
@@ -65,21 +67,22 @@ class Complementarity(RoundStructure):
         # ω is balanced only between rounds: inside one, a poor working set makes it run away.
         x, y = end.minus(start)
         x_move = float(self.batch.dot(x, x, from_numpy(self.column_steps)))
-        y_move = float(self.batch.dot(y, y, from_numpy(self.row_steps)))
+        y_move = self.task.design.summed(float(self.batch.dot(y, y, from_numpy(self.row_steps))))
         if not (x_move > 0 and y_move > 0):
             return last
         return last * (math.sqrt(y_move / x_move) / last) ** _GAIN
 
 
-def fit_piecewise(whole: RoundStructure, point: Assessment, record: Record) -> Assessment:
+def fit_piecewise(whole: Complementarity, point: Assessment, record: Record) -> Assessment:
     """Run rounds from `point` until the record stops them, and return where they ended."""
     polisher, entries = Polisher(whole.task, record), whole.task.design.entries.sum()
     primal_weight, error, growth, rounds = whole.default_primal_weight, 1.0, 1, 0
     while record.running:
-        this, rows, length = Round(whole, point, record), None, _FIRST_ROUND
+        this, rows, length = Round(whole, point.x, point.y, record), None, _FIRST_ROUND
         if rounds:
             rows, done = _choose_rows(whole, point, error, growth), record.iterations
-            this.restate(working_set(whole.task, rows, choose_features(whole, point), point))
+            features = choose_features(whole.task, point, whole.column_steps)
+            this.restate(working_set(whole.task, rows, features, point))
             this.restate(whitened(this, entries, done) or centred(this, entries, done))
             length = max(int(_ROUND * this.saving * (1 + rounds / 4)), done // 2)
         assert isinstance(this.structure, Complementarity)
@@ -118,16 +121,16 @@ def _choose_rows(
     On tall data this makes a fit several times faster. The objective of many rows grows like the
     square of the distance from the solution, so the predictions have about √error left to move.
     """
-    loss = whole.task.loss
+    design, loss, _ = whole.task
     width = loss.slopes[1] - loss.slopes[0]
     unsettled = abs(point.y - loss.derivative(point.Ax)) > AT_SLOPE * width
-    band = _BAND * math.sqrt(min(error, _EARLY_ERROR)) * np.count_nonzero(point.y)
-    size = growth * int(max(_ROW_MARGIN * unsettled.sum() + _SPARE_ROWS, band))
-    if size > MOST_SHARE * len(unsettled):
+    band = _BAND * math.sqrt(min(error, _EARLY_ERROR)) * design.total(point.y != 0)
+    size = growth * int(max(_ROW_MARGIN * design.total(unsettled) + _SPARE_ROWS, band))
+    if size > MOST_SHARE * design.height:
         return None
     distance = abs(point.Ax - loss.kink) / whole.row_lengths
     distance[unsettled], distance[width == 0] = -1, np.inf
-    return smallest(distance, size)
+    return design.smallest_rows(distance, size)
 
 
 def _repair_dual(this: Round, primal_weight: float, length: int) -> None:

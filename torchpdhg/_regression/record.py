@@ -11,6 +11,7 @@ Report = Callable[[int, float], None]  # is given the iterations so far and the 
 Keep = Callable[[int, Assessment], None]  # is given the iterations so far and the best point
 
 ROUNDING = 1e-13  # A relative error below this counts as zero.
+_TIE = 1e-15
 # A gap is relative to at least this share of the objective of a constant prediction, which matters
 # when the fit is exact.
 _LEAST_OBJECTIVE = 1e-8
@@ -55,8 +56,11 @@ class Record:
 
     def measure(self, x: Any, y: Any) -> Assessment:
         """Assess a point, and keep its objective and its bound if they are the best so far."""
-        point = self._certificate.assess(x, y)
-        if point.objective <= self._lowest or self._lowest == math.inf:
+        return self.note(self._certificate.assess(x, y))
+
+    def note(self, point: Assessment) -> Assessment:
+        # Of two points that differ only by rounding, the later one is the more exact.
+        if point.objective <= (1 + _TIE) * self._lowest or self._lowest == math.inf:
             self.best, self._lowest = point, point.objective
         self._bound = max(self._bound, point.bound)
         if self.relative(self._lowest - point.estimate, self._lowest) <= self.tol:
@@ -69,7 +73,8 @@ class Record:
     def tighten(self, point: Assessment) -> None:
         """Prove what the point's dual only suggests, unless no more proof is needed."""
         if not self.converged:
-            self._bound = max(self._bound, self._certificate.tighten(point))
+            enough = (1 - self.tol / 2) * self._lowest
+            self._bound = max(self._bound, self._certificate.tighten(point, enough))
 
     def relative(self, error: float, objective: float) -> float:
         size = max(objective, _LEAST_OBJECTIVE * self._certificate.null_objective)

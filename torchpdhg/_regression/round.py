@@ -17,7 +17,7 @@ from torchpdhg._regression.steps import RegressionStructure
 from torchpdhg._regression.task import RegressionTask, Restatement
 from torchpdhg._solver.loop import Loop
 from torchpdhg._solver.options import Options
-from torchpdhg._solver.result import Status
+from torchpdhg._solver.result import Result, Status
 from torchpdhg._tensors import from_numpy
 
 # In entries of a sparse product: the cost of a row, and the least of a product and of a set-up.
@@ -39,6 +39,24 @@ class RoundStructure(RegressionStructure):
 
     def lower_bound(self, objective: float, bound: float, estimate: float) -> float:
         return estimate
+
+    def solve(
+        self, x: np.ndarray, y: np.ndarray, options: Options, record: Record, is_whole: bool
+    ) -> tuple[Result, list[np.ndarray]]:
+        """Run the loop from x and y, and return its end. `primal_weight` is then the next ω."""
+        self.first = Point(from_numpy(x), from_numpy(y))
+        with torch.no_grad(), np.errstate(over="ignore", invalid="ignore"):
+            loop = Loop(self, options)
+            for iterations in loop:
+                gap = loop.monitor.error.max() if is_whole else record.gap
+                record.report(record.iterations + iterations, gap)
+            result = loop.result()
+        record.iterations += int(result.iterations)
+        has_stalled = result.status is Status.STALLED and is_whole
+        record.stalled |= has_stalled or result.status is Status.DIVERGED
+        end, last = _on_host(result.x, result.y), math.sqrt(float(result.sigma) / float(result.tau))
+        self.primal_weight = self.next_primal_weight(self.first, end, last)
+        return result, list(map(host_vector, end))
 
     def next_primal_weight(self, start: Point, end: Point, last: float) -> float:
         """Return the ω for the next round, given the one with which this round ended."""
@@ -64,20 +82,20 @@ class Round:
         iterations: How many its runs have taken.
     """
 
-    def __init__(self, whole: RoundStructure, point: Assessment, record: Record) -> None:
-        self.structure, self.x, self.y = whole, point.x, point.y
+    def __init__(self, whole: RoundStructure, x: np.ndarray, y: np.ndarray, record: Record) -> None:
+        self.structure, self.x, self.y = whole, x, y
         self._whole, self._record, self.iterations = whole, record, 0
         self._restatements: list[Restatement] = []
 
     @property
     def work(self) -> float:
         """The cost of one product."""
-        return _work(self.structure.task.design)
+        return product_work(self.structure.task.design)
 
     @property
     def saving(self) -> float:
         """How many of this round's products cost as much as one with the whole task."""
-        return max(_work(self._whole.task.design), _LEAST_SETUP) / self.work
+        return max(product_work(self._whole.task.design), _LEAST_SETUP) / self.work
 
     def restate(self, restatement: Restatement | None) -> None:
         if restatement is not None:
@@ -90,22 +108,9 @@ class Round:
         structure, record = self.structure, self._record
         factor = math.prod(each.primal_weight_factor for each in self._restatements)
         structure.primal_weight = primal_weight and primal_weight * factor
-        structure.first = Point(from_numpy(self.x), from_numpy(self.y))
-        with torch.no_grad(), np.errstate(over="ignore", invalid="ignore"):
-            loop = Loop(structure, options)
-            for iterations in loop:
-                gap = record.gap if self._restatements else loop.monitor.error.max()
-                record.report(record.iterations + iterations, gap)
-            result = loop.result()
+        result, (x, y) = structure.solve(self.x, self.y, options, record, not self._restatements)
         self.iterations += int(result.iterations)
-        record.iterations += int(result.iterations)
-        whole_stalled = result.status is Status.STALLED and not self._restatements
-        record.stalled |= whole_stalled or result.status is Status.DIVERGED
-
-        last = math.sqrt(float(result.sigma) / float(result.tau))
-        end = _on_host(result.x, result.y)
-        reached = structure.next_primal_weight(structure.first, end, last) / factor
-        x, y = map(host_vector, end)
+        reached = (structure.primal_weight or 0.0) / factor
         for restatement in reversed(self._restatements):
             x, y = restatement.extend(x, y)
         point = record.measure(x, y)
@@ -118,5 +123,5 @@ def _on_host(x: Tensor, y: Tensor) -> Point:
     return Point(x, y) if x.is_cpu else Point(*torch.cat([x, y]).cpu().split([len(x), len(y)]))
 
 
-def _work(design: Design) -> float:
-    return max(design.entries.sum() + _ROW_WORK * len(design.weights), _LEAST_WORK)
+def product_work(design: Design, features: np.ndarray | slice = slice(None)) -> float:
+    return max(design.entries[features].sum() + _ROW_WORK * design.height, _LEAST_WORK)

@@ -76,8 +76,7 @@ class RegressionStructure(Structure):
         curvature, sizes = self.certificate.curvature, design.squared_norms
         sizes = penalty.pooled(sizes + penalty.curvature / curvature if curvature else sizes)
         # A constant column is centred to rounding errors, which its step must not magnify.
-        constant = 0 * sizes + 1
-        constant[: len(design.means)] += design.means**2 * design.total(design.weights)
+        constant = 1 + design.by_column(design.means**2) * design.total_weight
         return 1 / np.where(sizes > 0, sizes, penalty.pooled(constant))
 
     @cached_property
@@ -85,7 +84,7 @@ class RegressionStructure(Structure):
         """The norm of each row once the columns are scaled, relative to a typical one."""
         design = self.task.design
         sizes = design.row_sizes(self.column_steps)
-        typical = design.total(design.weights * sizes) / design.total(design.weights)
+        typical = design.total(design.weights * sizes) / design.total_weight
         return (sizes / (typical or 1.0)).clip(0.1, None) ** 0.5
 
     @cached_property
@@ -119,7 +118,7 @@ class RegressionStructure(Structure):
         design, certificate = self.task.design, self.certificate
         if certificate.curvature:
             return certificate.curvature
-        loss = certificate.null_objective / design.total(design.weights)
+        loss = certificate.null_objective / design.total_weight
         return certificate.null_slope**2 / loss if loss else 1.0
 
     def lower_bound(self, objective: float, bound: float, estimate: float) -> float:

@@ -1,80 +1,25 @@
 """Designs whose entries are at hand: sparse and dense matrices."""
 
-from functools import cached_property, partial
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
-from torch import Tensor
 
+from torchpdhg._ranks import Ranks
 from torchpdhg._regression.design import Design
-from torchpdhg._sparse.matrix import FusedMatrix
-from torchpdhg._sparse.setup import moments, transposed
-from torchpdhg._tensors import computable, from_numpy, to_device, widest_dtype
-from torchpdhg.operators import Matrix
+from torchpdhg._regression.table import DeviceTable, Table
+from torchpdhg._sparse.rows import add_rows, inner_products
+from torchpdhg._sparse.setup import centred_transpose, moments, transposed
+from torchpdhg._sparse.shared import SharedRows
+from torchpdhg._tensors import from_numpy
 from torchpdhg.operators._matrix import csr_tensor, to_scipy
 
 # Outside the solver's loop, a product with fewer entries is left to the host, and spares a wait.
 _LEAST_DEVICE_ENTRIES = 2**18
-
-
-class _Table(Matrix):
-    """A matrix on the host that is known to be valid, whose products are those of the kernels.
-
-    Without `matrix`, its rows are made when they are first needed. A lasso seldom needs them.
-    """
-
-    plain_products = True  # It only computes them faster, so the fused back end may take it.
-
-    def __init__(self, matrix: Tensor | None, transpose: Tensor, shift: Tensor | None) -> None:
-        self._hold(transpose)
-        self.shift = shift
-        if matrix is not None:
-            self.matrix = matrix
-
-    @property
-    def kernels(self) -> FusedMatrix:
-        """The products on NumPy vectors. Unlike a user's dense matrix, a table never changes."""
-        if torch.float64 not in self.fused:
-            self.fused[torch.float64] = FusedMatrix(self, torch.float64)
-        return self.fused[torch.float64]
-
-    @cached_property
-    def matrix(self) -> Tensor:  # type: ignore[override]
-        return csr_tensor(transposed(to_scipy(self.transpose)))
-
-    def _apply(self, x: Tensor) -> Tensor:
-        if self._is_fused(x):
-            return torch.from_numpy(self.kernels.apply(computable(x)))
-        return super()._apply(x)
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        if self._is_fused(y):
-            return torch.from_numpy(self.kernels.adjoint(computable(y)))
-        return super()._adjoint(y)
-
-    def _is_fused(self, vector: Tensor) -> bool:
-        return vector.ndim == 1 and not vector.requires_grad and vector.dtype == torch.float64
-
-
-class _DeviceTable(Matrix):
-    """The copy of a table on a device. It too gets its rows when they are first needed."""
-
-    def __init__(self, table: _Table, device: torch.device) -> None:
-        self._original = (table,)  # Were it an attribute itself, it would count as a part of A.
-        place = partial(to_device, device=device, dtype=widest_dtype(device))
-        self._hold(place(table.transpose) if table.is_sparse else place(table.matrix).T)
-        self.shift = None if table.shift is None else place(table.shift)
-
-    @cached_property
-    def matrix(self) -> Tensor:  # type: ignore[override]
-        if not self.is_sparse:
-            return self.transpose.T
-        return to_device(self._original[0].matrix, self.transpose.device, self.transpose.dtype)
-
-    def row_starts(self) -> list[np.ndarray]:
-        return self._original[0].row_starts()
+_SCATTERED_SHARE = 0.6  # of the entries; a product by rows costs less for each, and has threads
+_GRAM_ROWS = 2048  # at a time, so that a tall X is not copied again
 
 
 class TableDesign(Design):
@@ -84,14 +29,49 @@ class TableDesign(Design):
         return vector if self._is_for_host(vector) else super().operand(vector)
 
     def apply(self, x: Any) -> Any:
+        # A small support is taken from the columns, so a lasso seldom needs the rows of X at all.
+        if isinstance(x, np.ndarray):
+            support = np.flatnonzero(x != 0)
+            if self._sizes[support].sum() <= _SCATTERED_SHARE * self._sizes.sum():
+                return self._combination(support, x)
         return self._table.kernels.apply(x) if self._is_for_host(x) else super().apply(x)
 
     def adjoint(self, y: Any) -> Any:
-        return self._table.kernels.adjoint(y) if self._is_for_host(y) else super().adjoint(y)
+        return self.summed(self.own_adjoint(y)) if self._is_for_host(y) else super().adjoint(y)
 
-    def _hold(self, table: _Table) -> None:
+    def own_adjoint(self, y: np.ndarray) -> np.ndarray:
+        """Return this rank's term of Aᵀy."""
+        if self._host_multiplies:
+            return self._table.kernels.adjoint(y)
+        return self._product(self._own_rows.adjoint, y)
+
+    def like(self, X: Any, weights: np.ndarray, intercept: bool) -> "TableDesign":
+        """Return the design of another matrix, on the same device and the same ranks."""
+        return table_design(X, weights, intercept, self.device, self.ranks)
+
+    def restricted(self, features: np.ndarray, weights: np.ndarray) -> Design:
+        return self.like(self.features(None, features), weights, self.intercept)
+
+    @abstractmethod
+    def _combination(self, support: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return Ax from the columns in which x is not zero."""
+
+    @abstractmethod
+    def squares(self, weights: np.ndarray) -> np.ndarray:
+        """Return Σᵢ weights[i]·A[i, j]² for each column j."""
+
+    def _pool(self, entries: np.ndarray, means: np.ndarray, squared_norms: np.ndarray) -> None:
+        """Set the statistics of all rows from those of this rank's."""
+        self._sizes = np.append(entries, 0)
+        self.entries, self.means = self.summed(entries), self.common(means)
+        self.is_dense = bool(self.summed(int(self.is_dense)) == self.ranks.count)
+        norms = self.summed(squared_norms + self.weights.sum() * (means - self.means) ** 2)
+        self.squared_norms = self.by_column(norms, self.total_weight)
+
+    def _hold(self, table: Table) -> None:
         is_cpu = self.device.type == "cpu"
-        self._table, self.operator = table, table if is_cpu else _DeviceTable(table, self.device)
+        self._table, self._own_rows = table, table if is_cpu else DeviceTable(table, self.device)
+        self.operator = self._own_rows if self._is_alone else SharedRows(self._own_rows, self.ranks)
         self._host_multiplies = is_cpu or self.entries.sum() < _LEAST_DEVICE_ENTRIES
 
     def _is_for_host(self, vector: Any) -> bool:
@@ -101,32 +81,25 @@ class TableDesign(Design):
 class SparseDesign(TableDesign):
     """Shares the arrays of a canonical CSR or CSC matrix, and centres it by a term of rank one."""
 
-    def __init__(self, X: Any, weights: np.ndarray, intercept: bool, device: torch.device) -> None:
-        super().__init__(weights, intercept, device)
-        self._columns = columns = transposed(X) if X.format == "csr" else X.T
-        self.entries = np.diff(columns.indptr)
-        self.means, self.squared_norms = moments(columns, weights, intercept)
-        starts, shift, shape = columns.indptr, None, (X.shape[0], X.shape[1] + intercept)
-        if intercept:  # Its column stores nothing, and gets its ones from the shift.
-            starts = np.append(starts, X.nnz)
-            self.squared_norms = np.append(self.squared_norms, weights.sum())
-            shift = from_numpy(np.append(-self.means, 1.0))
-        matrix = _reshaped(X, X.indptr, shape) if X.format == "csr" else None
-        self._hold(_Table(matrix, _reshaped(columns, starts, shape[::-1]), shift))
-
-    def apply(self, x: Any) -> Any:
-        # Taking a small support from the columns spares a lasso on CSC the transposition of X.
-        if isinstance(x, np.ndarray) and "matrix" not in vars(self._table):
-            support = np.flatnonzero(x[: len(self.means)])
-            if 2 * self.entries[support].sum() < self.entries.sum():
-                offset = x[-1] - (self.means * x[:-1]).sum() if self.intercept else 0.0
-                return self._columns[support].T @ x[support] + offset
-        return super().apply(x)
+    def __init__(
+        self, X: Any, weights: np.ndarray, intercept: bool, device: torch.device, ranks: Ranks
+    ) -> None:
+        super().__init__(weights, intercept, device, ranks)
+        columns = transposed(X) if X.format == "csr" else X.T
+        self._pool(np.diff(columns.indptr), *moments(columns, weights, intercept))
+        # The intercept's column stores nothing, and gets its ones from the shift.
+        self._shift = self.by_column(-self.means, 1.0)
+        shape = (X.shape[0], X.shape[1] + intercept)
+        starts = np.append(columns.indptr, X.nnz) if intercept else columns.indptr
+        self._columns = _reshaped(columns, starts, shape[::-1])
+        matrix = csr_tensor(_reshaped(X, X.indptr, shape)) if X.format == "csr" else None
+        shift = from_numpy(self._shift) if intercept else None
+        self._hold(Table(matrix, csr_tensor(self._columns), shift))
 
     def row_sizes(self, scale: Any) -> Any:
         scale, means = scale.copy(), self.means
         # Entries that are not centred overstate a column whose mean is large.
-        scale[: len(means)] /= 1 + scale[: len(means)] * means**2 * self.total(self.weights)
+        scale[: len(means)] /= 1 + scale[: len(means)] * means**2 * self.total_weight
         sizes = moments(to_scipy(self._table.matrix), scale, centred=False)[1]
         return sizes + scale[len(means) :].sum()
 
@@ -135,41 +108,72 @@ class SparseDesign(TableDesign):
             return self._columns[columns].T
         return to_scipy(self._table.matrix)[rows][:, columns]
 
+    def gram(self, columns: np.ndarray, known: int, weights: np.ndarray) -> np.ndarray:
+        gram, sums = inner_products(self._columns, columns, known, weights)
+        if self.intercept:
+            shift = self._shift[columns]
+            centred = sums + weights.sum() * shift
+            gram += np.column_stack([shift, sums]) @ np.stack([centred, shift])[:, known:]
+        return self.summed(gram)
+
+    def squares(self, weights: np.ndarray) -> np.ndarray:
+        means, squares = moments(self._columns, weights, centred=True)
+        return self.summed(squares + weights.sum() * (means + self._shift) ** 2)
+
+    def _combination(self, support: np.ndarray, x: np.ndarray) -> np.ndarray:
+        image = np.full(len(self.weights), (self._shift[support] * x[support]).sum())
+        add_rows(self._columns, support, x, image)
+        return image
+
 
 class DenseDesign(TableDesign):
-    """Keeps a centred copy of an array."""
+    """Keeps a centred copy of an array, column by column."""
 
-    def __init__(self, X: Any, weights: np.ndarray, intercept: bool, device: torch.device) -> None:
-        super().__init__(weights, intercept, device)
+    def __init__(
+        self, X: Any, weights: np.ndarray, intercept: bool, device: torch.device, ranks: Ranks
+    ) -> None:
+        super().__init__(weights, intercept, device, ranks)
         height, width = X.shape
-        self._array = array = np.ones((height, width + intercept))
-        array[:, :width] = X
-        self.means, features = np.zeros(width), array[:, :width]
-        if intercept:
-            # Starting from one of its own values leaves a constant column at exactly zero.
-            self.means += features[int(weights.argmax())]
-            features -= self.means
-            offset = np.einsum("i,ij->j", weights, features) / self.total(weights)
-            features -= offset
-            self.means += offset
-        self.entries = np.full(width, height)
-        self.squared_norms = np.einsum("i,ij,ij->j", weights, array, array)
-        self._hold(_Table(from_numpy(array), from_numpy(array).T, None))
+        self._columns, self.is_dense = np.empty((width + intercept, height)), True
+        means, squared_norms = centred_transpose(X, weights, intercept, self._columns)
+        self._pool(np.full(width, height), means, squared_norms)
+        self._columns[width:] = 1
+        if not self._is_alone:
+            self._columns[:width] += (means - self.means)[:, None]
+        self._hold(Table(None, from_numpy(self._columns), None))
 
     def row_sizes(self, scale: Any) -> Any:
-        return np.einsum("j,ij,ij->i", scale, self._array, self._array)
+        return np.einsum("j,ji,ji->i", scale, self._columns, self._columns)
 
     def features(self, rows: np.ndarray | None, columns: np.ndarray) -> Any:
-        part = self._array[:, columns] if rows is None else self._array[np.ix_(rows, columns)]
-        part += self.means[columns]
-        return part
+        part = self._columns[columns] if rows is None else self._columns[np.ix_(columns, rows)]
+        part += self.means[columns, None]
+        return part.T
+
+    def gram(self, columns: np.ndarray, known: int, weights: np.ndarray) -> np.ndarray:
+        gram, step = np.zeros((len(columns), len(columns) - known)), _GRAM_ROWS
+        for rows in (slice(start, start + step) for start in range(0, len(weights), step)):
+            part = self._columns[columns, rows]
+            gram += part @ (part[known:] * weights[rows]).T
+        return self.summed(gram)
+
+    def squares(self, weights: np.ndarray) -> np.ndarray:
+        return self.summed(np.einsum("i,ji,ji->j", weights, self._columns, self._columns))
+
+    def _combination(self, support: np.ndarray, x: np.ndarray) -> np.ndarray:
+        image = np.zeros(len(self.weights))
+        add_rows(self._columns, support, x, image)
+        return image
 
 
-def table_design(X: Any, weights: np.ndarray, intercept: bool, device: torch.device) -> Design:
-    """Wrap a canonical CSR or CSC matrix, or an array."""
-    return (SparseDesign if sparse.issparse(X) else DenseDesign)(X, weights, intercept, device)
+def table_design(
+    X: Any, weights: np.ndarray, intercept: bool, device: torch.device, ranks: Ranks
+) -> TableDesign:
+    """Wrap a canonical CSR or CSC matrix, or an array, that holds this rank's rows."""
+    kind = SparseDesign if sparse.issparse(X) else DenseDesign
+    return kind(X, weights, intercept, device, ranks)
 
 
-def _reshaped(matrix: Any, starts: np.ndarray, shape: tuple[int, ...]) -> Tensor:
+def _reshaped(matrix: Any, starts: np.ndarray, shape: tuple[int, ...]) -> Any:
     parts = matrix.data, matrix.indices, starts.astype(matrix.indptr.dtype, copy=False)
-    return csr_tensor(sparse.csr_array(parts, shape=shape))
+    return sparse.csr_array(parts, shape=shape)

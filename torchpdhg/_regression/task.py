@@ -1,7 +1,7 @@
 """The one value that every part of a fit is given, and its restatement in other variables."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,15 @@ class RegressionTask(NamedTuple):
     design: Design
     loss: Loss
     penalty: Penalty
+
+    def split(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Return the coefficients and the intercept of the model that x stands for."""
+        w, intercept = self.design.split(x)
+        return w, intercept + self.loss.offset
+
+    def join(self, w: np.ndarray, intercept: Any) -> np.ndarray:
+        """Undo `split`."""
+        return self.design.join(w, intercept - self.loss.offset)
 
 
 class Restatement(NamedTuple):

@@ -3,16 +3,18 @@
 Columns outside the set keep a coefficient of zero. Under a piecewise linear loss, rows outside it
 stay on their side of the kink, where their losses add up to a linear function. So the rows on each
 side merge into their mean, as in Portnoy and Koenker's method for quantile regression (1997).
+Each rank merges its own.
 """
 
 import numpy as np
 from scipy import sparse
 
+from torchpdhg._regression.arrays import smallest
 from torchpdhg._regression.certificate import Assessment
+from torchpdhg._regression.design import Design
 from torchpdhg._regression.losses import Loss
 from torchpdhg._regression.losses.piecewise_linear import PiecewiseLinear
-from torchpdhg._regression.steps import RegressionStructure
-from torchpdhg._regression.tables import table_design
+from torchpdhg._regression.tables import TableDesign
 from torchpdhg._regression.task import RegressionTask, Restatement
 
 # A set has this many times the columns that are in the support or violate optimality, and a few.
@@ -21,37 +23,53 @@ MOST_SHARE = 0.5  # of the rows or the entries; a larger set saves too little to
 
 
 def choose_features(
-    whole: RegressionStructure, point: Assessment, most: float = np.inf
+    task: RegressionTask, point: Assessment, column_steps: np.ndarray, most: float = np.inf
 ) -> np.ndarray:
-    """Return the support, and the columns nearest to entering it up to `most` in all."""
-    design, _, penalty = whole.task
-    count, support = len(design.means), (point.x != 0) | (penalty.threshold == 0)
-    margin = penalty.threshold * (1 - np.where(support, 0, penalty.dual_norm(-point.dual.ATy)))
-    distance = np.where(support, -np.inf, margin * whole.column_steps**0.5)[:count]
-    distance[design.squared_norms[:count] == 0] = np.inf
+    """Return the support, and the features nearest to entering it up to `most` in all."""
+    design, _, penalty = task
+    support = (point.x != 0) | penalty.is_free
+    distance = np.where(support, -np.inf, penalty.margin(-point.dual.ATy) * column_steps**0.5)
+    distance[design.squared_norms == 0] = np.inf
+    distance = distance.reshape(design.outputs, -1)[:, : design.width].min(0)
     wanted = _COLUMN_MARGIN * (distance < 0).sum() + _SPARE_COLUMNS
     return smallest(distance, int(min(wanted, most, max((distance < np.inf).sum(), 1))))
 
 
-def smallest(values: np.ndarray, count: int) -> np.ndarray:
-    """Return the positions of the smallest values, in order."""
-    if count >= len(values):
-        return np.arange(len(values))
-    return np.sort(np.argpartition(values, count)[:count])
+def columns_of(design: Design, features: np.ndarray) -> np.ndarray:
+    """Return where some features and the intercept are in x."""
+    own = np.append(features, design.width) if design.intercept else features
+    return np.add.outer((design.width + design.intercept) * np.arange(design.outputs), own).ravel()
+
+
+def saves_enough(design: Design, features: np.ndarray) -> bool:
+    most_entries = design.entries[features].sum() > MOST_SHARE * design.entries.sum()
+    many_features = len(features) > MOST_SHARE**2 * design.width
+    return len(features) < design.width and not (most_entries and many_features)
+
+
+def narrowed(whole: Design, small: Design, features: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Carry x over to a set, whose intercept makes up for its being centred on other means."""
+    w, intercept = whole.split(x)
+    return small.join(w[..., features], intercept)
+
+
+def widened(whole: Design, small: Design, features: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Undo `narrowed`."""
+    w, (own, intercept) = np.zeros_like(whole.means), small.split(x)
+    w[..., features] = own
+    return whole.join(w, intercept)
 
 
 def working_set(
     task: RegressionTask, rows: np.ndarray | None, features: np.ndarray, point: Assessment
 ) -> Restatement | None:
-    """Cut out the features and the rows, or all rows, if that can be done and saves enough."""
-    whole, loss, _ = task
-    columns = np.append(features, len(whole.means)) if whole.intercept else features
-    most_entries = whole.entries[features].sum() > MOST_SHARE * whole.entries.sum()
-    many_features = len(features) > MOST_SHARE**2 * len(whole.entries)
-    if rows is None and (len(features) == len(whole.entries) or (most_entries and many_features)):
+    """Cut out the features and the rows, or all rows, if that saves enough."""
+    (whole, loss, _), columns = task, columns_of(task.design, features)
+    if rows is None and not saves_enough(whole, features):
         return None
-    if (penalty := task.penalty.restricted(columns)) is None:
-        return None
+    penalty = task.penalty.restricted(columns)
+    assert isinstance(whole, TableDesign)
+    assert penalty is not None
 
     X, weights = whole.features(rows, features), whole.weights
     shares: list[np.ndarray] = []
@@ -60,18 +78,13 @@ def working_set(
         # Merged rows stay far from their kink, so they should not shorten the steps.
         weights = np.append(weights[rows], [weights[rows].mean()] * len(shares))
     if shares:
-        means = np.array([whole.adjoint(share)[features] for share in shares])
+        means = np.array([whole.own_adjoint(share)[features] for share in shares])
         means += whole.means[features]
         X = sparse.vstack([X, sparse.csr_array(means)]) if sparse.issparse(X) else np.r_[X, means]
-    design = table_design(X, weights, whole.intercept, whole.device)
-    # The set is centred on its own means, and the intercept makes up for that.
-    recentring = design.means - whole.means[features]
+    design = whole.like(X, weights, whole.intercept)
 
     def extend(small_x: np.ndarray, small_y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x = np.zeros(len(whole.squared_norms))
-        x[columns] = small_x
-        if whole.intercept:
-            x[-1] -= (recentring * small_x[:-1]).sum()
+        x = widened(whole, design, features, small_x)
         if rows is None:
             return x, small_y
         y = np.zeros(len(whole.weights))
@@ -80,14 +93,12 @@ def working_set(
             y += total * share
         return x, y
 
-    x, small = point.x[columns], RegressionTask(design, loss, penalty)
-    if whole.intercept:
-        x[-1] += (recentring * x[:-1]).sum()
+    x, small = narrowed(whole, design, features, point.x), RegressionTask(design, loss, penalty)
     if rows is None:
         return Restatement(small, x, point.y, extend)
     # A column that the set barely touches would take steps that upset the other rows.
     full = whole.squared_norms[columns]
-    sizes = np.maximum(design.squared_norms, weights.sum() / whole.weights.sum() / 2 * full)
+    sizes = np.maximum(design.squared_norms, design.total_weight / whole.total_weight / 2 * full)
     steps = 1 / np.where(sizes > 0, sizes, 1.0)
     shortening = float(np.median((full * steps)[full > 0])) ** 0.5 if full.any() else 1.0
     return Restatement(small, x, np.append(point.y[rows], totals), extend, steps, shortening)

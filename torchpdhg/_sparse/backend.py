@@ -4,15 +4,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point
 from torchpdhg._core.structure import Structure
 from torchpdhg._solver.iteration import TorchBackend
-from torchpdhg._sparse.kernels import Rows, Side, iterate
-from torchpdhg._sparse.matrix import fused_matrix
+from torchpdhg._sparse.kernels import COUNTERS, Rows, Side, half_step, iterate
+from torchpdhg._sparse.matrix import fused_matrix, identity_rows
 from torchpdhg._sparse.prox import Piecewise
+from torchpdhg._sparse.shared import SharedRows
 from torchpdhg.operators import Matrix
 
 _WORK_PER_CALL = 2**27  # entries; Python sees Ctrl-C only between calls.
@@ -50,13 +52,19 @@ class FusedSparse(TorchBackend):
             anchor=anchor[1],
             mean=mean[1],
         )
-        if len(dual.rows.probe):  # as an earlier pass over the columns would have left it
-            primal.partial[:] = np.add.reduceat(primal.rows.lift * x, primal.rows.cuts[:-1])
+        self._run(dual, primal, np.array(block.relaxation, np.float64), int(block.age[0]))
+
+    def _run(self, dual: Side, primal: Side, relaxation: np.ndarray, age: int) -> None:
+        self._sum_lift(primal)
         longest = max(_WORK_PER_CALL // self.matrix.work, 1)
-        for done in range(0, len(block.relaxation), longest):
-            relaxation = np.array(block.relaxation[done : done + longest], np.float64)
-            task = partial(iterate, dual, primal, relaxation, int(block.age[0]) + done)
-            self.matrix.run(task, 2 * len(relaxation))
+        for done in range(0, len(relaxation), longest):
+            part = relaxation[done : done + longest]
+            self.matrix.run(partial(iterate, dual, primal, part, age + done), 2 * len(part))
+
+    def _sum_lift(self, primal: Side) -> None:
+        """Leave what a pass over the columns would have."""
+        if len((rows := self.matrix.columns).probe):
+            primal.partial[:] = np.add.reduceat(rows.lift * primal.value, primal.rows.cuts[:-1])
 
     def _side(self, rows: Rows, function: Piecewise) -> Side:
         empty, size = self._empty, rows.cuts[-1]
@@ -73,3 +81,20 @@ class FusedSparse(TorchBackend):
 
     def _flat(self, values: Any) -> np.ndarray:
         return np.ascontiguousarray(values, self._empty.dtype).reshape(-1)
+
+
+class SharedSparse(FusedSparse):
+    """The same for this rank's rows. Between the two passes, the ranks add up their Aᵀ(2ŷ − y)."""
+
+    def __init__(self, structure: Structure, A: SharedRows, f: Piecewise, g: Piecewise) -> None:
+        super().__init__(structure, A.own, f, g)
+        self._ranks = A.ranks
+        self._primal = self._side(identity_rows(*A.in_shape, self.matrix.dtype), f)
+
+    def _run(self, dual: Side, primal: Side, relaxation: np.ndarray, age: int) -> None:
+        for k, factor in enumerate(relaxation.tolist(), age):
+            self._sum_lift(primal)
+            self.matrix.run(partial(half_step, dual, primal, True, factor, k), 1)
+            product = self._ranks.sum_(torch.from_numpy(self.matrix.adjoint(dual.output)))
+            summed = dual._replace(output=product.numpy())
+            half_step(primal, summed, False, factor, k, np.zeros(COUNTERS, np.int64))

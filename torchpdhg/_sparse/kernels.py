@@ -71,6 +71,18 @@ def iterate(dual: Side, primal: Side, relaxation: Any, age: int, counters: Any) 
 
 
 @kernel
+def half_step(
+    side: Side, other: Side, is_dual: bool, relaxation: float, age: int, counters: Any
+) -> None:
+    """Run this thread's share of one pass."""
+    while True:
+        chunk = increment(address(counters))
+        if chunk >= len(side.partial):
+            return
+        _update(side, other, chunk, relaxation, age, is_dual)
+
+
+@kernel
 def multiply(rows: Rows, vector: Any, product: Any, counters: Any) -> None:
     """Compute this thread's share of a product."""
     offset = _dense_dot(address(rows.probe), address(vector), len(rows.probe))

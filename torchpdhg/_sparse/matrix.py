@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -92,6 +93,12 @@ def fused_matrix(A: Matrix, dtype: torch.dtype) -> FusedMatrix:
     if A.is_sparse:
         A.fused[dtype] = fused
     return fused
+
+
+def identity_rows(size: int, dtype: Any) -> Rows:
+    starts, empty = np.arange(size + 1, dtype=np.int32), np.empty(0, dtype)
+    ones, cuts = np.ones(size, dtype), np.array([0, size], np.int64)
+    return Rows(starts, starts[:-1], ones, starts[:0], empty, empty, empty, cuts)
 
 
 def _cuts(work: np.ndarray) -> np.ndarray:

@@ -5,9 +5,11 @@ from torchpdhg._sparse.prox import Piecewise, as_piecewise
 from torchpdhg.operators import Matrix
 
 
-def as_parts(problem: Problem) -> tuple[Matrix, Piecewise, Piecewise] | None:
-    """Return A, f and g, if the kernels can take the problem."""
-    A, smooth = problem.A, problem.f2 is not None or problem.g2 is not None
+def as_parts(
+    problem: Problem, own_rows: Matrix | None = None
+) -> tuple[Matrix, Piecewise, Piecewise] | None:
+    """Return A, f and g, if the kernels can take the problem. `own_rows` stands in for its A."""
+    A, smooth = own_rows or problem.A, problem.f2 is not None or problem.g2 is not None
     if not isinstance(A, Matrix) or smooth or problem.batch_shape or 0 in A.matrix.shape:
         return None
     f, g = as_piecewise(problem.f), as_piecewise(problem.g)

@@ -9,6 +9,7 @@ from torchpdhg.functions import L1, Box, Equality, Function, Hinge, Linear, Squa
 from torchpdhg.functions._base import Scaled, Translated
 from torchpdhg.functions._calculus import Tilted
 from torchpdhg.functions._elastic_net import ElasticNet
+from torchpdhg.functions._nonnegative import Nonnegative
 from torchpdhg.functions._pinball import Pinball
 
 
@@ -57,18 +58,20 @@ def as_piecewise(h: Function) -> Piecewise | None:
         return Piecewise(lower=_array(h.lower), upper=_array(h.upper))
     if type(h) is Linear or type(h) is Zero:
         return Piecewise(left=_array(h.slope), right=_array(h.slope))
-    if type(h) is Scaled or type(h) is Tilted or type(h) is Translated:
+    if type(h) is Scaled or type(h) is Tilted or type(h) is Translated or type(h) is Nonnegative:
         inner = as_piecewise(h.inner)
         return None if inner is None else _derived(h, inner)
     return None
 
 
-def _derived(h: Scaled | Tilted | Translated, inner: Piecewise) -> Piecewise:
+def _derived(h: Scaled | Tilted | Translated | Nonnegative, inner: Piecewise) -> Piecewise:
     kink, left, right, curvature, lower, upper = inner
     if isinstance(h, Scaled):
         return Piecewise(
             kink, h.factor * left, h.factor * right, h.factor * curvature, lower, upper
         )
+    if isinstance(h, Nonnegative):
+        return inner._replace(lower=_array(h.lower))
     if isinstance(h, Tilted):
         return inner._replace(left=left + _array(h.slope), right=right + _array(h.slope))
     offset = _array(h.offset)

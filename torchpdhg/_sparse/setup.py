@@ -1,13 +1,13 @@
-"""The passes over a CSR matrix that come before its first iteration."""
+"""The passes over a matrix that come before its first iteration."""
 
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import sparse
 
+from torchpdhg._core.fork import kernel_threads
 from torchpdhg._numba.jit import kernel
 from torchpdhg._sparse.simd import address
 from torchpdhg._threads import run_together
@@ -15,15 +15,16 @@ from torchpdhg._threads import run_together
 Arrays = tuple[np.ndarray, ...]  # of a CSR matrix: the starts of its rows, indices and entries
 
 _ENTRIES_PER_THREAD = 2**18
+_BLOCK, _LEAST_COLUMNS, _TILE = 2**16, 16, 1024  # entries that stay in the cache; columns; rows
 
 
 def transposed(matrix: Any) -> Any:
     """Return the CSR form of the transpose. On one thread this costs as much as ten products."""
     height, width = matrix.shape
-    threads = min(torch.get_num_threads(), matrix.nnz // max(_ENTRIES_PER_THREAD, 4 * width))
+    threads = min(threads_for(matrix.nnz), matrix.nnz // (4 * width + 1))
     if threads < 2:
         return matrix.T.tocsr()
-    csr, index = _arrays(matrix), matrix.indptr.dtype
+    csr, index = csr_arrays(matrix), matrix.indptr.dtype
     inner = np.searchsorted(matrix.indptr, matrix.nnz * np.arange(1, threads) // threads)
     slabs = list(pairwise([0, *inner.tolist(), height]))
     counts = np.zeros((threads, width), index)
@@ -42,11 +43,42 @@ def transposed(matrix: Any) -> Any:
 def moments(matrix: Any, weights: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's weighted mean, zero unless `centred`, and its squared distance from it."""
     means, squared_norms = np.empty((2, matrix.shape[0]))
-    _moments(_arrays(matrix), weights, float(weights.sum()), centred, means, squared_norms)
+    total = float(weights.sum()) or 1.0  # A rank may have no row with a weight.
+    _moments(csr_arrays(matrix), weights, total, centred, means, squared_norms)
     return means, squared_norms
 
 
-def _arrays(matrix: Any) -> Arrays:
+def centred_transpose(
+    X: np.ndarray, weights: np.ndarray, centred: bool, out: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `moments` of an array's columns, and write them to `out` less their means."""
+    (height, width), total, heaviest = X.shape, weights.sum() or 1.0, int(weights.argmax())
+    means, squared_norms, step = *np.zeros((2, width)), max(_BLOCK // height, _LEAST_COLUMNS)
+
+    @np.errstate(invalid="ignore", over="ignore")  # The caller looks for NaN in the norms.
+    def fill(starts: range) -> None:
+        for part in (slice(start, min(start + step, width)) for start in starts):
+            for rows in (slice(start, start + _TILE) for start in range(0, height, _TILE)):
+                out[part, rows] = X[rows, part].T
+            if centred:
+                # Starting from one of its own values leaves a constant column at exactly zero.
+                means[part] = out[part, heaviest]
+                out[part] -= means[part, None]
+                offset = np.einsum("i,ji->j", weights, out[part]) / total
+                out[part] -= offset[:, None]
+                means[part] += offset
+            squared_norms[part] = np.einsum("ji,ji->j", out[part] * weights, out[part])
+
+    threads = threads_for(X.size)
+    run_together([partial(fill, range(k * step, width, threads * step)) for k in range(threads)])
+    return means, squared_norms
+
+
+def threads_for(entries: int) -> int:
+    return max(min(kernel_threads(), entries // _ENTRIES_PER_THREAD), 1)
+
+
+def csr_arrays(matrix: Any) -> Arrays:
     return tuple(map(np.ascontiguousarray, (matrix.indptr, matrix.indices, matrix.data)))
 
 

@@ -8,33 +8,31 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
+from torchpdhg._checks import resolve_device
 from torchpdhg._core.state import Point
 from torchpdhg._ranks import Ranks
-from torchpdhg._regression import (
-    Design,
-    Fit,
-    Regression,
-    RowDesign,
-    fit_task,
-    make_design,
-    sample_weights,
-)
+from torchpdhg._regression import Design, Fit, Fitter, sample_weights
 from torchpdhg._regression.arrays import host_vector
-from torchpdhg._solve import structure_of
+from torchpdhg._regression.record import Report
 from torchpdhg._solver.loop import Checkpoint
 from torchpdhg._solver.options import Options
-from torchpdhg._solver.plan import Plan
 from torchpdhg._solver.progress import progress_bar
-from torchpdhg._tensors import Shape, as_tensor, computable, to_host
-from torchpdhg.distributed._resumable import CheckpointFile, Saver, agree, load, run
-from torchpdhg.linear_model import SparseSVC
-from torchpdhg.linear_model._base import FORMATS, Data, LinearModel, on_host
+from torchpdhg._tensors import Shape, as_tensor, to_host
+from torchpdhg.distributed._resumable import CheckpointFile, Saver, agree, load
+from torchpdhg.linear_model._base import LinearModel
+from torchpdhg.linear_model._classifier import Classifier
+from torchpdhg.linear_model._data import FORMATS, Data, on_host
 
 Estimator = TypeVar("Estimator", bound=LinearModel)
-_FREE_PARAMETERS = ("device", "verbose", "max_iter", "warm_start")  # A rerun may change these.
+# A rerun may change these, which leave the solution as it is.
+_FREE_PARAMETERS = {
+    *("device", "verbose", "max_iter", "warm_start", "n_jobs", "copy_X", "precompute"),
+    *("random_state", "selection", "solver", "solver_options"),
+}
 
 
 def fit(
@@ -48,8 +46,8 @@ def fit(
 ) -> Estimator:
     """Fit an estimator of `torchpdhg.linear_model` to the rows of all ranks together.
 
-    An iteration takes one all-reduce, of Aᵀy. Every rank ends with the same fitted estimator, and
-    its gap is that of the whole problem. One rank fits as the estimator itself does.
+    The method is that of the estimator itself, and an iteration takes one all-reduce, of Aᵀy. Every
+    rank ends with the same fitted estimator, and its gap is that of the whole problem.
 
     Args:
         estimator: With the same parameters on every rank.
@@ -77,7 +75,7 @@ def fit(
         if not isinstance(estimator, LinearModel):
             raise TypeError(f"{type(estimator).__name__} is not from torchpdhg.linear_model")
         estimator.check_parameters()
-        device = estimator.device or getattr(X, "device", None)
+        device = resolve_device(estimator.device or getattr(X, "device", None), torch.device("cpu"))
         X, y, weights = _own_rows(estimator, on_host(X), on_host(y), on_host(sample_weight))
     identity = _identity(estimator)
     agree(
@@ -86,59 +84,47 @@ def fit(
     )
     if not ranks.sum([weights.sum()])[0]:
         raise ValueError("no rank has a row with a positive weight; there is nothing to fit")
-    if isinstance(estimator, SparseSVC):
+    if isinstance(estimator, Classifier):
         y, weights = estimator.encode_labels(y, weights, _all_labels(y, ranks), ranks.sum)
     if checkpoint is not None:
         identity["input"] = ranks.concatenate(np.array([_checksum(X, y, weights)])).tolist()
     if not len(weights):  # One row of no weight stands in, so that no array is empty.
-        X, y, weights = np.zeros((1, X.shape[1])), np.ones((1, *y.shape[1:])), np.zeros(1)
-    with ranks.together():
-        local = make_design(X, weights if weights.any() else None, estimator.fit_intercept, device)
-    alone = ranks.count == 1
-    design = local if alone else RowDesign(local, weights, ranks)
+        X, weights = np.zeros((1, X.shape[1])), np.zeros(1)
+        y = np.ones((1, *y.shape[1:]), y.dtype)
     counts = ranks.concatenate(np.array([len(weights)]))
-    share = _RowShare(design, int(counts[: ranks.index].sum()), int(counts.sum()), ranks.index == 0)
+    rows = int(counts[: ranks.index].sum()), int(counts.sum())
 
-    def solve_one(problem: Regression, index: int, x0: Any, y0: Any) -> Fit:
+    def solve_one(fitter: Fitter, index: int, alpha: float) -> Fit:
         saved = None
         if checkpoint is not None:
             path = Path(checkpoint if y[0].size == 1 else f"{os.fspath(checkpoint)}.{index}")
-            saved = CheckpointFile(path, identity, share)
-        options = Options(tol=estimator.tol, max_iter=estimator.max_iter)
-        if alone and saved:
-            return _fit_alone(problem, options, bool(estimator.verbose), saved, ranks, (x0, y0))
-        result = run(structure_of(problem), options, ranks, saved, bool(estimator.verbose), x0)
-        measures = float(result.objective), float(result.gap), int(result.iterations)
-        return Fit(result.x, computable(result.y), *measures, result.status)
+            saved = CheckpointFile(path, identity, _RowShare(fitter.task.design, *rows))
+        options = estimator.options()
+        with progress_bar(options, bool(estimator.verbose) and ranks.index == 0) as show:
+            return _fit_resumably(fitter, alpha, options, show, saved)
 
-    solver = None if alone and checkpoint is None else solve_one
-    estimator.fit_prepared(Data(design, y, slice(None)), solver)
+    estimator.fit_prepared(Data(X, y, weights, slice(None), device, ranks), solve_one)
     return estimator
 
 
-def _fit_alone(
-    problem: Regression,
-    options: Options,
-    verbose: bool,
-    checkpoint: CheckpointFile,
-    ranks: Ranks,
-    start: tuple[Any, Any],
+def _fit_resumably(
+    fitter: Fitter, alpha: float, options: Options, show: Report, checkpoint: CheckpointFile | None
 ) -> Fit:
-    """Fit as the estimator itself does, and save the best point after its rounds."""
-    done = 0
+    """Start from the checkpoint if there is one, and save the best point after the rounds."""
+    ranks, done = fitter.task.design.ranks, 0
     if (state := load(checkpoint, ranks)) is not None:
-        done, start = int(state.iterations[0]), (state.point.x, host_vector(state.point.y))
-    # Each round has steps of its own. The file's format wants some, and gets the first ones.
-    steps, saver = Plan(structure_of(problem), options).steps, Saver(checkpoint, ranks)
+        done = int(state.iterations[0])
+        fitter.start_from(*map(host_vector, state.point))
+    saver = Saver(checkpoint, ranks)
 
     def keep(iterations: int, best: Any, final: bool = False) -> None:
-        point = Point(as_tensor(best.x), as_tensor(best.y))
-        counts = np.array([done + iterations])
-        saver.offer(Checkpoint(point, counts, steps.tau, steps.sigma, np.zeros(())), final)
+        point, counts = Point(as_tensor(best.x), as_tensor(best.y)), np.array([done + iterations])
+        # The file's format wants steps, but each round finds its own.
+        saver.offer(Checkpoint(point, counts, np.ones(1), np.ones(1), np.zeros(())), final)
 
-    rest = replace(options, max_iter=max(options.max_iter - done, 0))
-    with progress_bar(options, verbose) as show:
-        fitted = fit_task(problem.task, rest, show, *start, keep)
+    fitted = fitter.fit(
+        alpha, replace(options, max_iter=max(options.max_iter - done, 0)), show, keep
+    )
     keep(fitted.iterations, fitted, final=True)
     return fitted._replace(iterations=done + fitted.iterations)
 
@@ -150,32 +136,41 @@ class _RowShare:
     design: Design
     first_row: int
     rows: int
-    saves_x: bool
 
     def whole_shapes(self) -> list[Shape]:
-        return [self.design.operator.in_shape, (self.rows,)]
+        return [self.design.operator.in_shape, (self.design.outputs * self.rows,)]
 
     def save(self, point: Point, x: np.ndarray, y: np.ndarray) -> None:
-        if self.saves_x:
+        if self.design.ranks.index == 0:
             x[:] = to_host(point.x)
-        self._own(y)[:] = to_host(point.y)
+        self._own(y)[:] = to_host(point.y).reshape(self.design.outputs, -1)
 
     def load(self, x: np.ndarray, y: np.ndarray) -> Point:
-        return Point(*(self.design.tensor(np.array(part)) for part in (x, self._own(y))))
+        return Point(*(as_tensor(np.array(part).ravel()) for part in (x, self._own(y))))
 
     def _own(self, y: np.ndarray) -> np.ndarray:
-        return y[self.first_row : self.first_row + len(self.design.weights)]
+        count = len(self.design.weights) // self.design.outputs
+        return y.reshape(-1, self.rows)[:, self.first_row : self.first_row + count]
 
 
 def _identity(estimator: LinearModel) -> dict[str, Any]:
-    """Return, in JSON's types, what the ranks and a checkpoint must agree on."""
+    """Return, in JSON's types, what the ranks and a checkpoint must agree on.
+
+    An option that is switched off is left out, so a checkpoint from before it existed still fits.
+    """
     parameters = {k: v for k, v in estimator.get_params().items() if k not in _FREE_PARAMETERS}
-    return json.loads(json.dumps({**parameters, "model": type(estimator).__name__}, default=str))
+    if not parameters.get("positive"):
+        parameters.pop("positive", None)
+    return json.loads(json.dumps({**parameters, "model": type(estimator).__name__}, default=_plain))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if getattr(value, "ndim", 0) else str(value)
 
 
 def _own_rows(estimator: LinearModel, X: Any, y: Any, weight: Any) -> tuple[Any, Any, np.ndarray]:
     X = validate_data(estimator, X, ensure_min_samples=0, **FORMATS)
-    regressor, rows = not isinstance(estimator, SparseSVC), X.shape[0]
+    regressor, rows = not isinstance(estimator, Classifier), X.shape[0]
     y = np.asarray(y, float if regressor else None)
     if y.shape[:1] != (rows,) or y.ndim > 1 + regressor:
         raise ValueError(f"X has {rows} rows, but y has shape {y.shape}")

@@ -2,12 +2,11 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -15,25 +14,16 @@ from torch import Tensor
 
 from torchpdhg._checks import check_count, check_non_negative
 from torchpdhg._errors import ConvergenceWarning
-from torchpdhg._regression import (
-    Design,
-    Fit,
-    Regression,
-    check_flag,
-    fit_task,
-    host_matrix,
-    make_design,
-)
-from torchpdhg._solver.options import Options
+from torchpdhg._regression import Design, Fit, Fitter, RegressionTask, check_flag
+from torchpdhg._regression.inputs import as_vector
+from torchpdhg._solver.options import DEFAULT_MAX_ITER, Options
 from torchpdhg._solver.progress import progress_bar
 from torchpdhg._solver.result import Status
-from torchpdhg._tensors import computable, to_host
+from torchpdhg.linear_model._data import FORMATS, Data, on_host
 
-# Takes a problem, the index of its target, and perhaps a primal and a dual start.
-Solver = Callable[[Regression, int, Any, Any], Fit]
+# Takes the fitter of a target, the index of that target, and alpha.
+Solver = Callable[[Fitter, int, float], Fit]
 
-FORMATS: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
-_FEW_ENTRIES = 4  # per column; with more, too few columns are empty to repay the search
 _PATH_RANGE = 1e-2  # the last alpha of a path, over the first
 _PATH_MARGIN = 1.001  # At the threshold itself, a nonsmooth loss has other optima beside zero.
 
@@ -66,33 +56,52 @@ class RegularizationPath(NamedTuple):
     n_iters: np.ndarray
 
 
-class Data(NamedTuple):
-    """Checked input, which the fits of all targets and all alphas share."""
+class Solution(NamedTuple):
+    """A fit, and the rows that it adds to `coef_` and `intercept_`."""
 
-    design: Design
-    targets: np.ndarray
-    columns: np.ndarray | slice  # of X, that the design holds
+    fit: Fit
+    coefficients: np.ndarray
+    intercepts: np.ndarray
 
 
 class LinearModel(BaseEstimator, ABC):
-    """Fits one problem for each target, or for each class, on one shared design."""
+    """Fits one task for each target, or for each class, on one shared design."""
 
     alpha: Any
+    penalty_factor: Any
     fit_intercept: bool
     tol: float
-    max_iter: int
+    max_iter: Any
     warm_start: bool
     device: Any
-    verbose: bool
+    verbose: Any
     n_features_in_: int
 
     @abstractmethod
     def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, Any]:
-        """Return X, the targets as (samples,) or (samples, problems), and the sample weights."""
+        """Return X, the targets as (samples,) or (samples, tasks), and the sample weights."""
 
     @abstractmethod
-    def _problem(self, design: Design, target: np.ndarray) -> Regression:
-        """State the estimator's objective for one target."""
+    def _task(self, design: Design, target: np.ndarray, columns: Any) -> RegressionTask:
+        """State the objective for one target at an alpha of one. The design has those columns."""
+
+    @abstractmethod
+    def errors(self, scores: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """Internal: return each sample's loss in a validation, given its Xw + b."""
+
+    def _alphas(self, tasks: int) -> list[float]:
+        check_non_negative("alpha", self.alpha)
+        return [float(self.alpha)] * tasks
+
+    def _factors(self, size: int | None = None, of: str = "columns") -> np.ndarray:
+        """Return `penalty_factor`, by default for each column of X."""
+        size = self.n_features_in_ if size is None else size
+        if self.penalty_factor is None:
+            return np.ones(size)
+        factors = as_vector(self.penalty_factor, "penalty_factor", size, of)
+        if (factors < 0).any():
+            raise ValueError("penalty_factor must be zero or more; zero leaves out the penalty")
+        return factors
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model, and prove how close it is to the optimum.
@@ -127,87 +136,92 @@ class LinearModel(BaseEstimator, ABC):
         Returns:
             A `RegularizationPath`.
         """
-        model = clone(self).set_params(warm_start=True, alpha=1.0)
+        model = clone(self)
         data = model._prepare(X, y, sample_weight)
+        fitters = list(model.fitters(data))
         if isinstance(alphas, Integral):
-            alphas = model._largest_alpha(data) * np.geomspace(1, _PATH_RANGE, max(int(alphas), 0))
-        alphas = np.asarray(on_host(alphas), float)
-        if alphas.ndim != 1 or not len(alphas):
-            raise ValueError("alphas must be a positive count, or a list of one or more values")
-        fits = []
-        for alpha in alphas.tolist():
-            model.set_params(alpha=alpha).fit_prepared(data)
-            fits.append((model.coef_, model.intercept_, model.dual_gap_, model.n_iter_))
-        return RegularizationPath(alphas, *map(np.array, zip(*fits, strict=True)))
-
-    def _largest_alpha(self, data: Data) -> float:
-        """Return an alpha at which all coefficients are only just zero."""
-        factor = max(problem.zeroing_factor() for problem in self._problems(data))
-        if factor == np.inf:
-            raise ValueError("no alpha zeroes a model without an ℓ1 term; pass a list of alphas")
-        return _PATH_MARGIN * factor * self.alpha
+            grid = np.geomspace(1, _PATH_RANGE, max(int(alphas), 0))
+            alphas = _PATH_MARGIN * largest_alpha(fitters) * grid
+        alphas = checked_alphas(alphas)
+        rows = []
+        by_task = [model.solutions(fitter, data, alphas) for fitter in fitters]
+        for solutions in zip(*by_task, strict=True):
+            model._keep(data, solutions)
+            rows.append((model.coef_, model.intercept_, model.dual_gap_, model.n_iter_))
+        return RegularizationPath(alphas, *map(np.array, zip(*rows, strict=True)))
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Data:
         self.check_parameters()
         device = X.device if self.device is None and isinstance(X, Tensor) else self.device
-        X, targets, weights = self._validated(on_host(X), on_host(y), on_host(sample_weight))
-        X, columns = _without_empty_columns(X)
-        return Data(make_design(X, weights, self.fit_intercept, device), targets, columns)
+        return Data.of(*self._validated(on_host(X), on_host(y), on_host(sample_weight)), device)
 
     def check_parameters(self) -> None:
-        """Internal: raise an error that names any shared parameter with a bad value."""
-        check_non_negative("alpha", self.alpha)
+        """Internal: raise an error that names any parameter with a bad value."""
         check_non_negative("tol", self.tol)
-        check_count("max_iter", self.max_iter, least=1)
+        check_count("max_iter", self.options().max_iter, least=1)
         check_flag("fit_intercept", self.fit_intercept)
         check_flag("warm_start", self.warm_start)
 
-    def _problems(self, data: Data) -> Iterator[Regression]:
-        return (self._problem(data.design, target) for target in np.atleast_2d(data.targets.T))
+    def options(self) -> Options:
+        """Internal: where a fit stops."""
+        most = DEFAULT_MAX_ITER if self.max_iter is None else self.max_iter
+        return Options(tol=self.tol, max_iter=most)
+
+    def fitters(self, data: Data) -> Iterator[Fitter]:
+        """Internal: yield one for each task."""
+        design = data.design(bool(self.fit_intercept))
+        for target in np.atleast_2d(data.targets.T):
+            yield Fitter(self._task(design, target, data.columns))
+
+    def solutions(self, fitter: Fitter, data: Data, alphas: np.ndarray) -> Iterator[Solution]:
+        """Internal: fit one task at each alpha."""
+        for alpha in alphas.tolist():
+            yield self._solution(fitter.task, data, self._solve(fitter, 0, alpha))
 
     def fit_prepared(self, data: Data, solver: Solver | None = None) -> None:
-        """Internal: solve each target's problem, by default here, and set the fitted attributes."""
-        design, targets, columns = data
-        shape = (*targets.shape[1:], self.n_features_in_)
-        warm = self.warm_start and getattr(self, "coef_", np.empty(0)).shape == shape
-        duals = getattr(self, "_duals", None) if warm else None
-        fits, coefficients, intercepts = [], np.zeros(shape), []
-        for k, problem in enumerate(self._problems(data)):
-            x = y = None
-            if warm:
-                intercept = np.atleast_1d(self.intercept_)[k] if design.intercept else 0.0
-                x = problem.join(np.atleast_2d(self.coef_)[k, columns], intercept)
-            if duals is not None and duals.shape[1] == len(targets):
-                y = duals[k]
-            fits.append((solver or self._solve)(problem, k, x, y))
-            w, b = problem.split(fits[-1].x)
-            np.atleast_2d(coefficients)[k, columns] += to_host(computable(w))  # −0 becomes 0.
-            intercepts.append(b)
-        self.coef_: np.ndarray = coefficients
-        self.intercept_: Any = intercepts[0] if targets.ndim == 1 else np.array(intercepts)
+        """Internal: fit each task, by default here, and set the fitted attributes."""
+        solutions, alphas = [], self._alphas(data.targets[0].size)
+        for k, fitter in enumerate(self.fitters(data)):
+            if self.warm_start and hasattr(self, "coef_"):
+                self._resume(fitter, data, k)
+            fit = (solver or self._solve)(fitter, k, alphas[k])
+            solutions.append(self._solution(fitter.task, data, fit))
+        self._keep(data, solutions)
+        self._duals = np.array([each.fit.y for each in solutions]) if self.warm_start else None
+
+    def _resume(self, fitter: Fitter, data: Data, k: int) -> None:
+        """Start task k from the fitted attributes, if they have its shape."""
+        task, duals, tasks = fitter.task, getattr(self, "_duals", None), data.targets[0].size
+        outputs, coefficients = task.design.outputs, np.atleast_2d(self.coef_)
+        if coefficients.shape != (tasks * outputs, self.n_features_in_):
+            return
+        own = slice(k * outputs, (k + 1) * outputs)
+        intercepts = np.broadcast_to(getattr(self, "intercept_", 0.0), len(coefficients))
+        x = task.join(coefficients[own, data.columns], intercepts[own])
+        fits = duals is not None and duals.shape == (tasks, len(task.design.weights))
+        fitter.start_from(x, duals[k] if duals is not None and fits else None)
+
+    def _solve(self, fitter: Fitter, index: int, alpha: float) -> Fit:
+        options = self.options()
+        with progress_bar(options, bool(self.verbose)) as show:
+            return fitter.fit(alpha, options, show)
+
+    def _solution(self, task: RegressionTask, data: Data, fit: Fit) -> Solution:
+        w, intercept = task.split(fit.x)
+        coefficients = np.zeros((task.design.outputs, self.n_features_in_))
+        coefficients[:, data.columns] += w  # −0 becomes 0.
+        return Solution(fit, coefficients, np.atleast_1d(intercept))
+
+    def _keep(self, data: Data, solutions: Sequence[Solution]) -> None:
+        fits, coefficients, intercepts = zip(*solutions, strict=True)
+        self.coef_: np.ndarray = np.concatenate(coefficients)
+        self.intercept_: Any = np.concatenate(intercepts)
+        if data.targets.ndim == 1:
+            self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
         self.objective_ = sum(fit.objective for fit in fits)
         self.dual_gap_ = max(fit.gap for fit in fits)
         self.n_iter_ = max(fit.iterations for fit in fits)
-        self._duals = np.array([to_host(fit.y) for fit in fits]) if self.warm_start else None
-        self._warn(fits)
-
-    def _solve(self, problem: Regression, index: int, x: Any, y: Any) -> Fit:
-        options = Options(tol=self.tol, max_iter=self.max_iter)
-        with progress_bar(options, bool(self.verbose)) as show:
-            return fit_task(problem.task, options, show, x, y)
-
-    def _warn(self, fits: list[Fit]) -> None:
-        short = {fit.status for fit in fits} - {Status.CONVERGED}
-        if short and self.tol > 0:
-            advice = "Rounding stops all progress short of the tolerance; raise tol."
-            if Status.MAX_ITER in short:
-                advice = "max_iter was reached before the tolerance; raise max_iter or tol."
-            warnings.warn(
-                f"stopped after {self.n_iter_} iterations with an error of {self.dual_gap_:.1e}, "
-                f"above tol={self.tol:g}. {advice}",
-                FitWarning,
-                stacklevel=4,
-            )
+        warn_if_short(fits, self.tol)
 
     def _linear_function(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
@@ -220,15 +234,31 @@ class LinearModel(BaseEstimator, ABC):
         return tags
 
 
-def _without_empty_columns(X: Any) -> tuple[Any, np.ndarray | slice]:
-    """Leave out the columns that store nothing if they are most, as with hashed features."""
-    if sparse.issparse(X) and 0 < X.nnz < _FEW_ENTRIES * X.shape[1]:
-        used = np.unique(X.indices) if X.format == "csr" else np.flatnonzero(np.diff(X.indptr))
-        if 2 * len(used) < X.shape[1]:
-            return X[:, used], used
-    return X, slice(None)
+def largest_alpha(fitters: Iterable[Fitter]) -> float:
+    """Return the alpha from which on all penalised coefficients are zero."""
+    if (alpha := max(fitter.zeroing_factor() for fitter in fitters)) == np.inf:
+        raise ValueError("no alpha zeroes a model without an ℓ1 term; pass a list of alphas")
+    return alpha
 
 
-def on_host(values: Any) -> Any:
-    """Turn a tensor into an array or a SciPy matrix, and leave anything else to scikit-learn."""
-    return host_matrix(values) if isinstance(values, Tensor) else values
+def checked_alphas(alphas: Any) -> np.ndarray:
+    alphas = np.asarray(on_host(alphas), float)
+    if alphas.ndim != 1 or not len(alphas):
+        raise ValueError("alphas must be a positive count, or a list of one or more values")
+    for alpha in alphas.tolist():
+        check_non_negative("each of the alphas", alpha)
+    return alphas
+
+
+def warn_if_short(fits: Sequence[Fit], tol: float) -> None:
+    if tol > 0 and (short := [fit for fit in fits if fit.status is not Status.CONVERGED]):
+        advice = "Rounding stops all progress short of the tolerance; raise tol."
+        if any(fit.status is Status.MAX_ITER for fit in short):
+            advice = "max_iter was reached before the tolerance; raise max_iter or tol."
+        iterations, gap = max(fit.iterations for fit in short), max(fit.gap for fit in short)
+        warnings.warn(
+            f"stopped after {iterations} iterations with an error of {gap:.1e}, "
+            f"above tol={tol:g}. {advice}",
+            FitWarning,
+            stacklevel=5,
+        )

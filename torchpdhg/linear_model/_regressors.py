@@ -1,37 +1,20 @@
 """Linear regressors with scikit-learn's objectives and parameter names."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import validate_data
 
-from torchpdhg._regression import Design, Regression, objectives
+from torchpdhg._checks import check_choice, check_non_negative
+from torchpdhg._regression import Design, RegressionTask, check_flag, objectives
 from torchpdhg._solver.options import DEFAULT_MAX_ITER
-from torchpdhg.linear_model._base import FORMATS, LinearModel, on_host
+from torchpdhg.linear_model._base import LinearModel
+from torchpdhg.linear_model._data import FORMATS, on_host
 
 
-class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        tol: float = 1e-6,
-        max_iter: int = DEFAULT_MAX_ITER,
-        warm_start: bool = False,
-        device: Any = None,
-        verbose: bool = False,
-    ) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.device = device
-        self.verbose = verbose
-
+class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     def predict(self, X: Any) -> np.ndarray:
         """Return Xw + b, of shape (samples,), or (samples, targets) if y had that shape."""
         return self._linear_function(X)
@@ -44,12 +27,34 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **FORMATS)
         return X, y.toarray() if sparse.issparse(y) else y, sample_weight
 
+    def errors(self, scores: np.ndarray, target: np.ndarray) -> np.ndarray:
+        return (scores - target) ** 2
 
-class Lasso(_Regressor):
+
+class NetRegressor(Regressor):
+    """Least squares with an elastic net."""
+
+    l1_ratio: Any
+    positive: bool
+    selection: str
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        check_flag("positive", self.positive)
+        check_choice("selection", self.selection, ("cyclic", "random"))
+
+    def _task(self, design: Design, target: np.ndarray, columns: Any) -> RegressionTask:
+        factors = self._factors()[columns]
+        return objectives.elastic_net(design, target, factors, self.l1_ratio, self.positive)
+
+
+class Lasso(NetRegressor):
     """Minimises ‖y − Xw − b‖²/(2·samples) + alpha·‖w‖₁.
 
     Args:
         alpha: The weight of the penalty. The larger it is, the more coefficients are zero.
+        penalty_factor: A factor of alpha for each feature. Zero leaves that feature unpenalised.
+        positive: Allow no negative coefficients.
         fit_intercept: Whether there is a b. It is not penalised.
         tol: The relative duality gap to prove. Zero goes on for `max_iter` iterations or until only
             rounding is left, and never warns.
@@ -57,6 +62,8 @@ class Lasso(_Regressor):
         warm_start: Start `fit` from the last solution.
         device: Where to solve. By default on the CPU, or where X is if it is a tensor.
         verbose: Show a progress bar on standard error, like `progress` in `solve`.
+        precompute, copy_X, random_state, selection: scikit-learn's choices of how to solve, which
+            have no effect here. X is never changed.
 
     Attributes:
         coef_: w, of shape (features,) or (targets, features). Its zeros are exact.
@@ -73,11 +80,44 @@ class Lasso(_Regressor):
         (array([1.6, 0. ]), True)
     """
 
-    def _problem(self, design: Design, target: np.ndarray) -> Regression:
-        return objectives.elastic_net(design, target, self.alpha, 1.0)
+    l1_ratio: Any = 1.0
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        penalty_factor: Any = None,
+        positive: bool = False,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = DEFAULT_MAX_ITER,
+        warm_start: bool = False,
+        device: Any = None,
+        verbose: bool = False,
+        precompute: Any = False,
+        copy_X: bool = True,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        self.alpha = alpha
+        self.penalty_factor = penalty_factor
+        self.positive = positive
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.device = device
+        self.verbose = verbose
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
+        return super().fit(X, y, sample_weight)
 
 
-class ElasticNet(_Regressor):
+class ElasticNet(NetRegressor):
     """Minimises ‖y − Xw − b‖²/(2·samples) + alpha·(l1_ratio·‖w‖₁ + ½(1 − l1_ratio)·‖w‖²).
 
     The other arguments and the attributes are those of `Lasso`.
@@ -95,41 +135,98 @@ class ElasticNet(_Regressor):
         alpha: float = 1.0,
         *,
         l1_ratio: float = 0.5,
+        penalty_factor: Any = None,
+        positive: bool = False,
         fit_intercept: bool = True,
         tol: float = 1e-6,
         max_iter: int = DEFAULT_MAX_ITER,
         warm_start: bool = False,
         device: Any = None,
         verbose: bool = False,
+        precompute: Any = False,
+        copy_X: bool = True,
+        random_state: Any = None,
+        selection: str = "cyclic",
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
+        self.penalty_factor = penalty_factor
+        self.positive = positive
         self.fit_intercept = fit_intercept
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.device = device
         self.verbose = verbose
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
 
-    def _problem(self, design: Design, target: np.ndarray) -> Regression:
-        return objectives.elastic_net(design, target, self.alpha, self.l1_ratio)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
+        return super().fit(X, y, sample_weight)
 
 
-class Ridge(_Regressor):
+class Ridge(Regressor):
     """Minimises ‖y − Xw − b‖² + alpha·‖w‖².
 
-    The arguments and the attributes are those of `Lasso`.
+    The other arguments and the attributes are those of `Lasso`.
+
+    Args:
+        alpha: The weight of the penalty: one number, or one for each target.
+        solver: scikit-learn's choice of how to solve, which has no effect here.
 
     Example:
         >>> Ridge(alpha=5).fit([[0], [1], [2], [3]], [0, 2, 4, 6]).coef_.round(3)
         array([1.])
     """
 
-    def _problem(self, design: Design, target: np.ndarray) -> Regression:
-        return objectives.ridge(design, target, self.alpha)
+    def __init__(
+        self,
+        alpha: Any = 1.0,
+        *,
+        penalty_factor: Any = None,
+        positive: bool = False,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = DEFAULT_MAX_ITER,
+        warm_start: bool = False,
+        device: Any = None,
+        verbose: bool = False,
+        copy_X: bool = True,
+        random_state: Any = None,
+        solver: str = "auto",
+    ) -> None:
+        self.alpha = alpha
+        self.penalty_factor = penalty_factor
+        self.positive = positive
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.device = device
+        self.verbose = verbose
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.solver = solver
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        check_flag("positive", self.positive)
+
+    def _alphas(self, tasks: int) -> list[float]:
+        alphas = np.ravel(self.alpha).tolist()
+        if len(alphas) not in (1, tasks):
+            raise ValueError(f"y has {tasks} targets, but alpha has {len(alphas)} values")
+        for alpha in alphas:
+            check_non_negative("alpha", alpha)
+        return alphas * (tasks // len(alphas))
+
+    def _task(self, design: Design, target: np.ndarray, columns: Any) -> RegressionTask:
+        return objectives.ridge(design, target, self._factors()[columns], self.positive)
 
 
-class QuantileRegressor(_Regressor):
+class QuantileRegressor(Regressor):
     """Minimises mean(max(q·r, (q − 1)·r)) + alpha·‖w‖₁, with r = y − Xw − b and q = `quantile`.
 
     The other arguments and the attributes are those of `Lasso`. As in scikit-learn, all arguments
@@ -139,6 +236,7 @@ class QuantileRegressor(_Regressor):
         quantile: The share of the targets that should lie below their prediction, between 0 and 1.
         tol: The relative duality gap to prove. It is looser by default than for least squares,
             where further digits cost less.
+        solver, solver_options: scikit-learn's choices of how to solve, which have no effect here.
 
     Example:
         >>> X, y = [[0], [1], [2], [3], [4]], [0, 2, 400, 6, 8]
@@ -151,24 +249,34 @@ class QuantileRegressor(_Regressor):
         *,
         quantile: float = 0.5,
         alpha: float = 1.0,
+        penalty_factor: Any = None,
         fit_intercept: bool = True,
         tol: float = 1e-4,
         max_iter: int = DEFAULT_MAX_ITER,
         warm_start: bool = False,
         device: Any = None,
         verbose: bool = False,
+        solver: str = "highs",
+        solver_options: Any = None,
     ) -> None:
         self.quantile = quantile
         self.alpha = alpha
+        self.penalty_factor = penalty_factor
         self.fit_intercept = fit_intercept
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.device = device
         self.verbose = verbose
+        self.solver = solver
+        self.solver_options = solver_options
 
-    def _problem(self, design: Design, target: np.ndarray) -> Regression:
-        return objectives.quantile_regression(design, target, self.alpha, self.quantile)
+    def _task(self, design: Design, target: np.ndarray, columns: Any) -> RegressionTask:
+        factors = self._factors()[columns]
+        return objectives.quantile_regression(design, target, factors, self.quantile)
+
+    def errors(self, scores: np.ndarray, target: np.ndarray) -> np.ndarray:
+        return (target - scores) * (self.quantile - (target < scores))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

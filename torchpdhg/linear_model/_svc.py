@@ -1,21 +1,15 @@
 """The support vector classifier with an ℓ1 penalty."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from sklearn.base import ClassifierMixin
-from sklearn.utils.class_weight import compute_class_weight
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_consistent_length, column_or_1d, validate_data
 
-from torchpdhg._regression import Design, Regression, objectives, sample_weights
+from torchpdhg._regression import Design, RegressionTask, objectives
 from torchpdhg._solver.options import DEFAULT_MAX_ITER
-from torchpdhg._tensors import as_parameter
-from torchpdhg.linear_model._base import FORMATS, LinearModel, on_host
+from torchpdhg.linear_model._classifier import Classifier
 
 
-class SparseSVC(ClassifierMixin, LinearModel):
+class SparseSVC(Classifier):
     """Minimises Σ max(0, 1 − yᵢ(xᵢᵀw + b)) + alpha·‖w‖₁, where yᵢ = 1 for the second class.
 
     More than two classes are each fitted against the rest. The arguments and attributes that are
@@ -41,6 +35,7 @@ class SparseSVC(ClassifierMixin, LinearModel):
         self,
         alpha: float = 1.0,
         *,
+        penalty_factor: Any = None,
         class_weight: Any = None,
         fit_intercept: bool = True,
         tol: float = 1e-4,
@@ -50,6 +45,7 @@ class SparseSVC(ClassifierMixin, LinearModel):
         verbose: bool = False,
     ) -> None:
         self.alpha = alpha
+        self.penalty_factor = penalty_factor
         self.class_weight = class_weight
         self.fit_intercept = fit_intercept
         self.tol = tol
@@ -58,52 +54,12 @@ class SparseSVC(ClassifierMixin, LinearModel):
         self.device = device
         self.verbose = verbose
 
-    def decision_function(self, X: Any) -> np.ndarray:
-        """Return Xw + b: (samples, classes), or for two (samples,), positive for the second."""
-        scores = self._linear_function(X)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+    def _targets(self, codes: np.ndarray) -> np.ndarray:
+        positives = [1] if len(self.classes_) == 2 else np.arange(len(self.classes_))
+        return np.where(codes[:, None] == positives, np.int8(1), np.int8(-1))
 
-    def predict(self, X: Any) -> np.ndarray:
-        """Return the label of each sample."""
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+    def _task(self, design: Design, target: np.ndarray, columns: Any) -> RegressionTask:
+        return objectives.sparse_svm(design, target, self._factors()[columns])
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the share of the samples whose label is predicted correctly."""
-        predicted, labels = self.predict(X), column_or_1d(on_host(y))
-        if predicted.dtype.kind == "f":  # scikit-learn's own score refuses labels such as 0.5.
-            check_consistent_length(predicted, labels)
-            return float(np.average(predicted == labels, weights=on_host(sample_weight)))
-        return super().score(X, labels, on_host(sample_weight))
-
-    def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, Any]:
-        X, y = validate_data(self, X, y, **FORMATS)
-        return X, *self.encode_labels(y, sample_weights(sample_weight, len(y)), y, np.asarray)
-
-    def encode_labels(
-        self, y: np.ndarray, weights: np.ndarray, labels: np.ndarray, pooled: Callable[[Any], Any]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Internal: set `classes_`, and return y as targets of ±1 with their weights.
-
-        Where other processes hold rows too, `labels` covers theirs, and `pooled` adds their sums.
-        """
-        # Any two values will do as classes; more must not be continuous.
-        if labels.dtype.kind != "f" or len(np.unique(labels)) > 2:
-            check_classification_targets(labels)
-        classes = np.unique(labels)
-        codes = np.searchsorted(classes, y)
-        totals = pooled(np.bincount(codes, weights, len(classes)).astype(float))
-        if np.count_nonzero(totals) < 2:
-            raise ValueError("the samples hold only one class; a classifier needs two or more")
-        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
-            weights = weights * totals.mean() / np.where(totals > 0, totals, 1.0)[codes]
-        elif self.class_weight is not None:
-            factors = compute_class_weight(self.class_weight, classes=classes, y=labels)
-            as_parameter(factors, "class_weight", nonnegative=True)
-            weights = weights * factors[codes]
-        self.classes_ = classes
-        positives = [1] if len(classes) == 2 else np.arange(len(classes))
-        return np.where(codes[:, None] == positives, np.int8(1), np.int8(-1)), weights
-
-    def _problem(self, design: Design, target: np.ndarray) -> Regression:
-        return objectives.sparse_svm(design, target, self.alpha)
+    def errors(self, scores: np.ndarray, target: np.ndarray) -> np.ndarray:
+        return (1 - target * scores).clip(0, None)

@@ -37,7 +37,7 @@ def lasso(
         array([2., 0.])
     """
     design = make_design(X, sample_weight, fit_intercept, device)
-    return objectives.elastic_net(design, y, alpha, 1.0)
+    return Regression(*objectives.elastic_net(design, y, alpha, 1.0))
 
 
 def elastic_net(
@@ -61,7 +61,7 @@ def elastic_net(
         array([1., 0.])
     """
     design = make_design(X, sample_weight, fit_intercept, device)
-    return objectives.elastic_net(design, y, alpha, l1_ratio)
+    return Regression(*objectives.elastic_net(design, y, alpha, l1_ratio))
 
 
 def ridge(
@@ -83,7 +83,9 @@ def ridge(
         >>> solve(problem, tol=1e-10).x.numpy().round(3)
         array([1.5 , 0.25])
     """
-    return objectives.ridge(make_design(X, sample_weight, fit_intercept, device), y, alpha)
+    return Regression(
+        *objectives.ridge(make_design(X, sample_weight, fit_intercept, device), y, alpha)
+    )
 
 
 def sparse_svm(
@@ -105,7 +107,9 @@ def sparse_svm(
         >>> solve(problem, tol=1e-10).x.numpy().round(3)
         array([0.5, 0. ])
     """
-    return objectives.sparse_svm(make_design(X, sample_weight, fit_intercept, device), y, alpha)
+    return Regression(
+        *objectives.sparse_svm(make_design(X, sample_weight, fit_intercept, device), y, alpha)
+    )
 
 
 def quantile_regression(
@@ -129,4 +133,4 @@ def quantile_regression(
         array([2.])
     """
     design = make_design(X, sample_weight, fit_intercept, device)
-    return objectives.quantile_regression(design, y, alpha, quantile)
+    return Regression(*objectives.quantile_regression(design, y, alpha, quantile))

@@ -8,13 +8,13 @@ from torchpdhg.functions._pinball import Pinball
 
 
 class PiecewiseLinear(Loss):
-    """max(left·e, right·e) for e = prediction − kink, with left ≤ 0 ≤ right.
+    """max(left·e, right·e) for e = prediction + offset − kink, with left ≤ 0 ≤ right.
 
     This is the hinge loss if one of the slopes is zero, and else the pinball loss.
     """
 
-    def __init__(self, kink: Any, left: Any, right: Any) -> None:
-        self.kink, self.slopes = kink, (left, right)
+    def __init__(self, kink: Any, left: Any, right: Any, offset: float = 0.0) -> None:
+        self.kink, self.slopes, self.offset = kink - offset, (left, right), offset
 
     def function(self) -> Function:
         left, right = self.slopes

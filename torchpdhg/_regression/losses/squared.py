@@ -3,18 +3,20 @@
 from typing import Any
 
 from torchpdhg._regression.arrays import where
-from torchpdhg._regression.losses import Loss
+from torchpdhg._regression.losses import TINY, Loss
 from torchpdhg.functions import Function, SquaredL2
 
 
 class Squared(Loss):
-    """½·weight·(prediction − target)²."""
+    """½·weight·(prediction + offset − target)²."""
 
     quadratic = True
 
-    def __init__(self, target: Any, weight: Any) -> None:
-        self.target, self.curvature = target, weight
-        self._half_inverse = 0.5 / where(weight > 0, weight, 1.0)  # A row of no weight has y = 0.
+    def __init__(self, target: Any, weight: Any, offset: float = 0.0) -> None:
+        self.target, self.curvature, self.offset = target - offset, weight, offset
+        self._half_inverse = 0.5 / where(
+            weight > TINY, weight, 1.0
+        )  # A row of no weight has y = 0.
 
     def function(self) -> Function:
         return SquaredL2(self.curvature, self.target)

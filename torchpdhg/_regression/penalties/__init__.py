@@ -1,11 +1,12 @@
 """What a fit asks of a penalty. Each penalty is one file in this folder."""
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
-from torchpdhg._regression.arrays import through_torch
+from torchpdhg._regression.arrays import through_torch, where
 from torchpdhg.functions import Function
 
 
@@ -18,13 +19,20 @@ class Penalty(ABC):
     Attributes:
         threshold: For each column, the largest v that leaves it at zero if the other v are zero.
         curvature: How strongly convex the penalty is in each column.
+        constrained: Which columns may not be negative.
         piecewise_quadratic: Whether it is just Σ threshold·|x| + ½·curvature·x². That allows exact
             solves and, without curvature, working sets of rows and whitening.
     """
 
     threshold: Any
     curvature: Any = 0.0
+    constrained: Any = np.False_
     piecewise_quadratic: bool = False
+
+    @property
+    def is_free(self) -> Any:
+        """Which columns nothing holds at zero."""
+        return (self.threshold == 0) & ~self.constrained
 
     @property
     def is_l1(self) -> bool:
@@ -33,6 +41,12 @@ class Penalty(ABC):
     @abstractmethod
     def function(self) -> Function:
         """Return the penalty as a function with terms, a prox, a conjugate and its dual excess."""
+
+    def scaled(self, factor: float) -> "Penalty":
+        """Return a multiple. The default holds if `threshold` and `curvature` are its weights."""
+        twin = copy.copy(self)
+        twin.threshold, twin.curvature = factor * self.threshold, factor * self.curvature
+        return twin
 
     def restricted(self, columns: np.ndarray) -> "Penalty | None":
         """Offer the penalty of some columns when the rest are zero. It allows working sets."""
@@ -68,3 +82,7 @@ class Penalty(ABC):
     def violation(self, v: Any) -> Any:
         """Return the part of v that is no subgradient at zero. The default holds for a norm."""
         return self.prox(v, 1.0)
+
+    def margin(self, v: Any) -> Any:
+        """Return how far each column's v is from making it enter; if negative, how far beyond."""
+        return self.threshold * (1 - where(self.threshold > 0, self.dual_norm(v), 0.0))

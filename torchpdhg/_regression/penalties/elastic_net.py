@@ -42,3 +42,6 @@ class ElasticNet(Penalty):
 
     def violation(self, v: Any) -> Any:
         return v - v.clip(-self.threshold, self.threshold)
+
+    def margin(self, v: Any) -> Any:
+        return self.threshold - abs(v)

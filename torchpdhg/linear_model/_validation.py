@@ -1,0 +1,76 @@
+"""Cross-validation along a path, for any of the estimators.
+
+A fold gives its held-out samples a weight of zero. Their predictions then come with each fit, and
+rows that are shared out among ranks stay where they are.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy import sparse
+from sklearn.base import is_classifier
+from sklearn.model_selection import check_cv
+
+from torchpdhg._regression import Fit
+from torchpdhg.linear_model._base import LinearModel, warn_if_short
+from torchpdhg.linear_model._data import Data
+
+Fold = tuple[np.ndarray, np.ndarray]  # the rows to fit to, and those to validate on
+
+
+def folds_of(model: LinearModel, data: Data, cv: Any, groups: Any = None) -> list[Fold]:
+    """Read scikit-learn's `cv`. Ranks split their rows as if they were all in one place."""
+    ranks, targets = data.ranks, data.targets
+    labels = targets.argmax(1) if targets[0].size > 1 else targets.ravel()
+    if ranks.count == 1:
+        splitter = check_cv(cv, labels, classifier=is_classifier(model))
+        return list(splitter.split(data.X, labels, *(() if groups is None else (groups,))))
+    first = int(ranks.concatenate(np.array([len(labels)]))[: ranks.index].sum())
+    labels = ranks.concatenate(labels.astype(float))
+    # One rank splits for all, since a shuffle without a seed would differ between them.
+    with ranks.together():
+        splitter = check_cv(cv, labels, classifier=is_classifier(model))
+        folds = list(splitter.split(labels[:, None], labels))
+
+    def own(rows: np.ndarray) -> np.ndarray:
+        rows = ranks.concatenate(np.asarray(rows, np.int64)[: None if ranks.index == 0 else 0])
+        return rows[(rows >= first) & (rows < first + len(targets))] - first
+
+    return [(own(train), own(test)) for train, test in folds]
+
+
+def validation_errors(
+    model: LinearModel, data: Data, folds: Iterable[Fold], alphas: np.ndarray, jobs: int | None
+) -> np.ndarray:
+    """Return the mean error on the held-out samples, of shape (alphas, folds)."""
+    if sparse.issparse(data.X):  # Each fold would transpose it again.
+        data = data._replace(X=data.X.tocsc())
+    parallel = Parallel(jobs if data.ranks.count == 1 else 1, require="sharedmem")
+    outcomes = parallel(delayed(_validate)(model, data, fold, alphas) for fold in folds)
+    warn_if_short([fit for _, fits in outcomes for fit in fits], model.tol)
+    return np.column_stack([errors for errors, _ in outcomes])
+
+
+def _validate(
+    model: LinearModel, data: Data, fold: Fold, alphas: np.ndarray
+) -> tuple[np.ndarray, list[Fit]]:
+    rows = np.arange(len(data.weights))
+    train, test = (data.weights * np.bincount(rows[part], minlength=len(rows)) for part in fold)
+    totals = data.ranks.sum([train.sum(), test.sum()])
+    if not totals.all():
+        raise ValueError(
+            "a fold has no sample with a weight to fit to or to validate on; change cv"
+        )
+    errors, fits, held_out = np.zeros(len(alphas)), [], np.flatnonzero(test)
+    fitters, options = model.fitters(data._replace(weights=train)), model.options()
+    for fitter, target in zip(fitters, np.atleast_2d(data.targets.T), strict=True):
+        offset = np.reshape(fitter.task.loss.offset, (-1, 1))
+        for k, alpha in enumerate(alphas.tolist()):
+            fit = fitter.fit(alpha, options)
+            scores = fit.Ax.reshape(len(offset), -1)[:, held_out] + offset
+            if len(held_out):
+                errors[k] += (test[held_out] * model.errors(scores, target[held_out])).sum()
+            fits.append(fit._replace(x=rows, y=rows, Ax=rows))  # Only its measures are kept.
+    return data.ranks.sum(errors) / totals[1], fits
