@@ -2,7 +2,9 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import sklearn.linear_model
 from sklearn.datasets import dump_svmlight_file
 
 from tests.regression_reference import optimum, sample
@@ -77,6 +79,9 @@ def test_a_test_file_with_more_columns(command, shared_data):
         ("1 1:1\n", "fit data -o no/m", 1, "no folder"),
         ("1 1:1\n", "fit data -o m --quantile 0.5", 2, "--model quantile"),
         ("1 1:1\n", "predict data data", 1, "not a torchpdhg model"),
+        ("1 1:1\n", "fit data -o m --target y", 2, "is LIBSVM text"),
+        ("a,y\n1,2\n", "fit data -o m", 1, "needs --target"),
+        ("a,w,y\n1,-1,2\n", "fit data -o m --target y --sample-weight w", 1, "negative"),
         ("1 1:1\n", "predict m data -o m", 2, "overwrite"),
     ],
 )
@@ -87,3 +92,40 @@ def test_a_mistake_gets_one_line_and_loses_nothing(command, text, line, status, 
     assert (actual, out, err.count("\n")) == (status, "", 1)
     assert message in err
     assert (Path("m").read_text(), Path("data").read_text()) == ("old", text)
+
+
+def test_a_table_is_fitted_with_its_weights_and_predicted_by_name(command):
+    X, y = sample(60, 3, labels=False)
+    frame = pd.DataFrame(X.toarray(), columns=list("abc")).assign(y=y, w=np.arange(60) % 3, id="x")
+    frame.to_csv("train.csv", sep=";", decimal=",", encoding="utf-16", index=False)
+    line = "fit train.csv -o m --model ridge --tol 1e-12 --target y --ignore id --sample-weight w"
+    assert command(line)[::2] == (0, "")
+    expected = sklearn.linear_model.Ridge().fit(frame[list("abc")], y, frame.w)
+    model = load_model("m")
+    assert (model.feature_names_in_.tolist(), model.target_name_) == (list("abc"), "y")
+    np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-5)
+    assert json.loads(np.load("m")["header"].tobytes())["version"] == 2
+
+    frame[["c", "id", "a", "b"]].to_parquet("new")
+    status, out, err = command("predict m new")
+    assert (status, err) == (0, "")
+    predicted = expected.predict(frame[list("abc")])
+    np.testing.assert_allclose(np.array(out.split(), float), predicted, atol=1e-4)
+    score = json.loads(command("predict m train.csv --json")[1])["r2"]
+    assert score == pytest.approx(expected.score(frame[list("abc")], y), abs=1e-5)
+
+
+def test_text_labels_come_back_as_text(command):
+    Path("data").write_text("a,b,c,y\n1,0,0,007\n0,1,0,=1+1\n0,0,1,nö\n", "utf-8")
+    assert command("fit data -o m --target y --alpha 0.1 -q") == (0, "", "")
+    assert "accuracy 100.00%" in command("predict m data -o out.csv")[1]
+    assert Path("out.csv").read_text("utf-8") == "\ufeff'007\n'=1+1\nnö\n"
+    assert command("predict m data --raw-labels")[1] == "007\n=1+1\nnö\n"
+
+
+def test_a_table_without_names_is_matched_by_order(command):
+    Path("train.csv").write_text("3,1,0\n7,0,1\n")
+    Path("new.csv").write_text("0,1\n1,0\n")
+    assert command("fit train.csv -o m --no-header --target 1 --alpha 0.1 -q") == (0, "", "")
+    assert command("predict m new.csv --no-header") == (0, "7\n3\n", "")
+    assert "--no-header" in command("predict m new.csv")[2]

@@ -44,12 +44,14 @@ def test_a_model_comes_back_whole(tmp_path, model, y):
     np.testing.assert_array_equal(loaded.predict(frame), model.predict(frame), strict=True)
 
 
-def test_version_one_stays_readable_and_a_later_one_is_refused(tmp_path):
+def test_each_version_stays_readable_and_a_later_one_is_refused(tmp_path):
     header = dict(format="torchpdhg linear model", version=1, model="Lasso", index_base=1)
     header |= dict(parameters={"alpha": 2}, objective_=1.0, dual_gap_=0.0, n_iter_=5)
     write_archive(tmp_path / "m", header, coef_=[2.0, 0.0], intercept_=1.0)
     assert load_model(tmp_path / "m").predict([[3, 9]]).tolist() == [7]
-    write_archive(tmp_path / "m", header | dict(version=2))
+    write_archive(tmp_path / "m", header | dict(version=2, target="y"), coef_=[2.0], intercept_=1.0)
+    assert load_model(tmp_path / "m").target_name_ == "y"
+    write_archive(tmp_path / "m", header | dict(version=3))
     with pytest.raises(ValueError, match="upgrade"):
         load_model(tmp_path / "m")
     write_archive(tmp_path / "m", header, coef_=np.array([2.0, None]), intercept_=1.0)

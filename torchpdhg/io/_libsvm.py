@@ -134,6 +134,16 @@ def read_share(path: PathLike, index_base: int | None, ranks: "Ranks") -> Libsvm
     return _assemble(chunks or [nothing], max(largest + 1 - base, 1), base)
 
 
+def starts_as_libsvm(path: PathLike) -> bool:
+    """Tell whether a file's first sample has an index:value pair, or all have a label alone."""
+    with open_text(path) as text:
+        lines = [line.partition("#")[0].strip() for line in text.read(2**16).split("\n")]
+    fuller = next((line for line in lines if line and not _is_number(line)), None)
+    if fuller is None:
+        return any(lines)
+    return bool(re.match(rf"{_NUMBER}\s+(qid|[0-9]+):[^\s:,;]+(\s|$)", fuller))
+
+
 def _chunks(text: TextIO) -> Iterator[list[tuple[int, str]]]:
     """Yield the lines that hold a sample, with their numbers."""
     first = 1
@@ -193,7 +203,8 @@ def _fault(line: str) -> str | None:
     if ":" in label and label.partition(":")[0].isdecimal():
         return f"it starts with {_quoted(label)}; a line needs a label first, if only a 0"
     if not _is_number(label):
-        return f"the label {_quoted(label)} is not one finite number; is this LIBSVM text?"
+        doubt = "is this LIBSVM text? A table needs --target"
+        return f"the label {_quoted(label)} is not one finite number; {doubt}"
     for pair in pairs[1:] if pairs and re.fullmatch("qid:[^:]+", pairs[0]) else pairs:
         index, colon, value = pair.partition(":")
         if not (colon and index.isascii() and index.isdecimal() and _is_number(index)):

@@ -15,7 +15,8 @@ from torchpdhg import linear_model
 from torchpdhg.io._atomic import PathLike, atomic_write
 from torchpdhg.io._versions import too_new, version_in
 
-_FORMAT, _VERSION = "torchpdhg linear model", 1
+# Version 2 adds "target". A model without one is written as version 1, which every release opens.
+_FORMAT, _VERSION = "torchpdhg linear model", 2
 _MODELS = ("ElasticNet", "Lasso", "QuantileRegressor", "Ridge", "SparseSVC")
 _NUMBERS = ("objective_", "dual_gap_", "n_iter_")
 _LABELS = ("classes_", "feature_names_in_")
@@ -58,7 +59,9 @@ def save_model(path: PathLike, model: Any, *, index_base: int | None = None) -> 
     parameters = model.get_params()
     if isinstance(parameters.get("class_weight"), dict):  # JSON would turn its keys into text.
         parameters["class_weight"] = list(parameters["class_weight"].items())
-    header = dict(format=_FORMAT, version=_VERSION, model=name, index_base=base)
+    header = dict(format=_FORMAT, version=1, model=name, index_base=base)
+    if (target := getattr(model, "target_name_", None)) is not None:
+        header |= dict(version=2, target=target)
     header |= dict(parameters=parameters) | {key: getattr(model, key) for key in _NUMBERS}
     arrays = dict(coef_=model.coef_, intercept_=model.intercept_)
     for key in _LABELS:
@@ -78,7 +81,8 @@ def load_model(path: PathLike) -> Any:
 
     Returns:
         The fitted estimator. Its `index_base_` and `n_features_in_` are what `read_libsvm` needs to
-        line up a test file.
+        line up a test file. If it was fitted to a table with names, `feature_names_in_` and
+        `target_name_` hold them.
 
     Raises:
         ValueError: The file is no model, is damaged, or has a later format version.
@@ -119,6 +123,7 @@ def _restored(header: dict[str, Any], archive: Any) -> Any:
         raise ValueError("the coefficients are not those of a fit")
     model.coef_, model.intercept_ = coefficients, intercept if intercept.ndim else float(intercept)
     model.n_features_in_, model.index_base_ = coefficients.shape[-1], header["index_base"]
+    model.target_name_ = header.get("target")
     for key in _NUMBERS:
         setattr(model, key, header[key])
     for key in _LABELS:

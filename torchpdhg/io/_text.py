@@ -62,7 +62,9 @@ def open_span(path: PathLike, span: range) -> Iterator[TextIO]:
 
 
 @contextmanager
-def open_text(path: PathLike, progress: bool = False, errors: str = "replace") -> Iterator[TextIO]:
+def open_text(
+    path: PathLike, progress: bool = False, errors: str = "replace", encoding: str | None = None
+) -> Iterator[TextIO]:
     """Open plain, gzip, bzip2, xz or zip text. `errors` is for bytes that are no text."""
     with ExitStack() as stack:
         file: Any = stack.enter_context(Path(path).open("rb"))
@@ -83,7 +85,7 @@ def open_text(path: PathLike, progress: bool = False, errors: str = "replace") -
                 file = io.BufferedReader(_Reader(file, bar=stack.enter_context(bar)), 2**20)
             if opener:
                 file = stack.enter_context(opener(file))
-            yield io.TextIOWrapper(file, _encoding(file.peek(4)[:4]), errors)
+            yield io.TextIOWrapper(file, encoding or _encoding(file.peek(4)[:4]), errors)
         except _DAMAGE as error:
             if not (opener or start.startswith(_ZIP)):
                 raise
