@@ -13,6 +13,7 @@ from sklearn.base import clone
 from sklearn.datasets import dump_svmlight_file
 
 from tests.distributed.launch import launch, pytestmark  # noqa: F401
+from tests.regression_reference import sample
 from torchpdhg import ConvergenceWarning, distributed
 from torchpdhg import linear_model as lm
 from torchpdhg._ranks import Ranks
@@ -30,8 +31,23 @@ CASES = {
     "three classes": (lm.SparseSVC(0.3, class_weight="balanced"), DENSE, CLASSES),
     "lasso": (lm.Lasso(0.2), sparse.csc_array(DENSE), TARGET),
     "ridge": (lm.Ridge(fit_intercept=False), DENSE, TARGET),
+    "logistic": (lm.LogisticRegression(l1_ratio=1), sparse.csr_array(DENSE), TARGET > 50),
+    "multinomial": (lm.LogisticRegression(l1_ratio=0.5), DENSE, CLASSES),
+    "group": (lm.GroupLasso(2, 0.2), DENSE, TARGET),
+    "positive": (lm.Lasso(0.2, positive=True, penalty_factor=np.arange(8.0) % 3), DENSE, TARGET),
+    "validated": (lm.LassoCV(alphas=4, cv=3), sparse.csr_array(DENSE), TARGET),
     "quantile": (lm.QuantileRegressor(quantile=0.3, alpha=0.01), sparse.csr_array(DENSE), TARGET),
 }
+
+# Large enough for working sets of rows and of columns.
+TALL, TALL_TARGET = sample(900, 40, density=0.2)
+LARGER = [lm.SparseSVC(3.0), lm.QuantileRegressor(alpha=0.003, fit_intercept=False)]
+
+
+def fit_larger(model, rows=slice(None), fit=lambda model, *data: model.fit(*data)):
+    y = TALL_TARGET > 0 if isinstance(model, lm.SparseSVC) else TALL_TARGET
+    model = fit(clone(model), TALL[rows], y[rows])
+    return model.objective_, model.n_iter_
 
 
 def fit_every_case(folder):
@@ -42,6 +58,8 @@ def fit_every_case(folder):
         model = distributed.fit(clone(estimator), X[rows], y[rows], WEIGHTS[rows])
         measures = dict(objective=model.objective_, gap=model.dual_gap_, coef=model.coef_)
         np.savez(folder / f"{name} {rank}", predicted=model.predict(X), **measures)
+    share = [slice(0, 300), slice(0, 0), slice(300, 900)][rank]
+    np.save(folder / f"larger {rank}", [fit_larger(m, share, distributed.fit) for m in LARGER])
     if rank == 1:
         return
 
@@ -88,6 +106,12 @@ def test_ranks_match_one_process(tmp_path):
             assert np.mean(first["predicted"] == expected.predict(X)) > 0.95
         else:
             np.testing.assert_allclose(first["predicted"], expected.predict(X), atol=0.1)
+    for model, (objective, iterations) in zip(
+        LARGER, np.load(tmp_path / "larger 0.npy"), strict=True
+    ):
+        alone = fit_larger(model)
+        assert objective == pytest.approx(alone[0], rel=model.tol)
+        assert iterations <= 1.5 * alone[1]
 
 
 def fit_files(folder):
@@ -137,8 +161,9 @@ def test_a_checkpoint_costs_one_process_no_iterations_and_resumes(name, tmp_path
 
     cut = clone(estimator).set_params(tol=1e-8, max_iter=3)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        objective = distributed.fit(cut, X, y, checkpoint=tmp_path / "cut").objective_
         distributed.fit(cut, X, y, checkpoint=tmp_path / "cut")
-    assert (cut.n_iter_, cut.objective_) == (3, pytest.approx(objective))
+        iterations, objective = cut.n_iter_, cut.objective_
+        distributed.fit(cut, X, y, checkpoint=tmp_path / "cut")
+    assert (cut.n_iter_, cut.objective_) == (iterations, pytest.approx(objective))
     distributed.fit(cut.set_params(max_iter=10**5), X, y, checkpoint=tmp_path / "cut")
     assert cut.objective_ == pytest.approx(plain.objective_, rel=plain.tol)

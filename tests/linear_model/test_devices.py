@@ -10,11 +10,18 @@ from sklearn.base import clone
 from tests.pretend import PretendDevice
 from tests.regression_reference import optimum, sample
 from torchpdhg import _sparse, distributed, problems, solve
-from torchpdhg._ranks import Ranks
-from torchpdhg._regression import RowDesign, make_design, objectives, tables
-from torchpdhg._regression.round import Round
+from torchpdhg._regression import smooth_rounds, tables
+from torchpdhg._regression.active_set import ActiveSet
+from torchpdhg._regression.round import RoundStructure
 from torchpdhg._solver.loop import Loop
-from torchpdhg.linear_model import ElasticNet, Lasso, QuantileRegressor, SparseSVC
+from torchpdhg.linear_model import (
+    ElasticNet,
+    GroupLasso,
+    Lasso,
+    LogisticRegression,
+    QuantileRegressor,
+    SparseSVC,
+)
 from torchpdhg.operators import Matrix
 
 X, Y = sample(40, 4)
@@ -26,17 +33,24 @@ def _without_kernels(monkeypatch):
     monkeypatch.setattr(_sparse, "passes", lambda *_: False)
 
 
+@pytest.fixture(autouse=True)
+def _only_the_loop(monkeypatch):
+    """The host would solve such small supports by itself."""
+    monkeypatch.setattr(ActiveSet, "work", lambda *_: np.inf)
+    monkeypatch.setattr(smooth_rounds, "_MOST_STEPS", 0)
+
+
 @pytest.fixture
 def rounds(monkeypatch):
     """Lists the shape and the device of each round's matrix."""
     seen = []
 
-    def run(self, *arguments, original=Round.run):
-        problem = self.structure.problem
+    def run(self, *arguments, original=RoundStructure.solve):
+        problem = self.problem
         seen.append((problem.dual_shape + problem.primal_shape, problem.device.type))
         return original(self, *arguments)
 
-    monkeypatch.setattr(Round, "run", run)
+    monkeypatch.setattr(RoundStructure, "solve", run)
     return seen
 
 
@@ -68,7 +82,7 @@ def test_a_fit_has_the_same_rounds_and_waits_once_for_each_and_for_each_check(
     assert rounds == [(shape, "cuda") for shape in shapes]
     assert found.n_iter_ == expected.n_iter_
     assert found.objective_ == pytest.approx(expected.objective_, rel=1e-9)
-    assert len(gpu.waits) == calls["checks"] + len(rounds) + 4, gpu.waits  # four for `coef_`
+    assert len(gpu.waits) == calls["checks"] + len(rounds), gpu.waits
 
 
 @pytest.mark.parametrize(
@@ -84,7 +98,7 @@ def test_a_fit_has_the_same_rounds_and_waits_once_for_each_and_for_each_check(
 )
 def test_a_fit_with_all_products_on_the_device_reaches_the_optimum(model, form, kind, monkeypatch):
     monkeypatch.setattr(tables, "_LEAST_DEVICE_ENTRIES", 0)
-    monkeypatch.setattr(tables._Table, "kernels", None)
+    monkeypatch.setattr(tables.Table, "kernels", None)
     X, y = sample(40, 4, labels=isinstance(model, SparseSVC))
     with PretendDevice(kind) as gpu:
         model = clone(model).set_params(warm_start=True, device=gpu.device)
@@ -94,17 +108,11 @@ def test_a_fit_with_all_products_on_the_device_reaches_the_optimum(model, form, 
     assert model.objective_ == pytest.approx(optimum(model, X, y), rel=model.tol)
 
 
-def on_ranks(device):
-    local = make_design(X, None, True, device)
-    return objectives.elastic_net(RowDesign(local, local.weights, Ranks()), Y, 0.1, 1.0)
-
-
 BUILDERS = {
     "svm": lambda d: problems.sparse_svm(X, np.sign(Y), fit_intercept=True, device=d),
     "elastic net": lambda d: problems.elastic_net(X.toarray(), Y, 0.1, device=d),
     "operator": lambda d: problems.lasso(2 * Matrix(torch.tensor(X.toarray()).to(d)), Y, 0.1),
     "unpenalised": lambda d: problems.lasso(X, Y, [0, 0, 0.1, 0.1], fit_intercept=True, device=d),
-    "ranks": on_ranks,
 }
 
 
@@ -117,7 +125,7 @@ def test_the_checks_of_a_solve_measure_the_same_as_on_the_cpu(name):
         found = solve(problem, callback=lambda _: marks.append(len(gpu.waits)), **options).history
     for column in "objective", "gap", "residual":
         torch.testing.assert_close(getattr(found, column), getattr(expected, column))
-    if name not in ("unpenalised", "ranks"):  # These wait to project y, and for each other.
+    if name != "unpenalised":  # It waits to project y.
         assert set(np.diff(marks)) == {1}, gpu.waits[marks[0] :]
 
 
@@ -129,3 +137,21 @@ def test_one_rank_on_a_device_fits_in_rounds_and_resumes(rounds, tmp_path):
             )
     assert [device for _, device in rounds] == ["cuda"]
     np.testing.assert_allclose(model.coef_, Lasso(0.1).fit(X, Y).coef_)
+
+
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        (LogisticRegression(l1_ratio=1), Y > 0),
+        (LogisticRegression(l1_ratio=0.5), np.digitize(Y, [-1, 1])),
+        (GroupLasso(2, 0.3), Y),
+        (Lasso(0.1, positive=True), Y),
+    ],
+    ids=["logistic", "multinomial", "group", "positive"],
+)
+def test_every_loss_and_penalty_iterates_on_the_device(model, y, rounds):
+    expected = clone(model).fit(X, y).objective_
+    with PretendDevice("cuda") as gpu:
+        model = clone(model).set_params(device=gpu.device).fit(X, y)
+    assert rounds[-1][1] == "cuda"
+    assert model.objective_ == pytest.approx(expected, rel=model.tol)

@@ -1,6 +1,5 @@
 """A penalty that couples columns and that the package does not know, defined here alone."""
 
-import numpy as np
 import torch
 
 from torchpdhg._regression.penalties import Penalty
@@ -38,16 +37,3 @@ class BareGroupNorm(Penalty):
 
     def function(self):
         return GroupNormFunction(self.groups, self.threshold)
-
-
-class GroupNorm(BareGroupNorm):
-    """The same with working sets, and with a step for each group."""
-
-    def restricted(self, columns):
-        return GroupNorm(self.groups[columns], self.threshold[columns])
-
-    def pooled(self, squared_norms):
-        return np.bincount(self.groups, squared_norms)[self.groups] / self._sizes()
-
-    def _sizes(self):
-        return np.bincount(self.groups)[self.groups]

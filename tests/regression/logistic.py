@@ -1,4 +1,4 @@
-"""A loss that the package does not know, defined here and nowhere else."""
+"""A smooth loss with a prox and nothing else, which is the least that a loss must define."""
 
 import torch
 from torch.nn.functional import softplus
@@ -44,7 +44,7 @@ class LogisticFunction(Termwise):
         return self.gradient(self.prox(y / step, 1 / step))
 
 
-class Logistic(Loss):
+class BareLogistic(Loss):
     def __init__(self, labels, weight):
         self._function = LogisticFunction(labels, weight)
         self.slopes = -weight * (labels > 0), weight * (labels < 0)

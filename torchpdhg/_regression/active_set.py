@@ -16,6 +16,7 @@ _MOST_COLUMNS = 4000  # Their Gram matrix takes 128 MB, and so may its factor.
 # Work is counted in entries of a sparse product. One of them takes as long as so many
 # multiplications in a product of dense matrices, or in one with a vector.
 _BLOCKED, _STREAMED = 40, 5
+_COPY_WORK = 20  # of an entry that is transposed, or written to new memory
 _STEP_WORK = 5e4  # of the Python in a step
 _LEAST_STEPS, _STEP_SHARE = 5, 0.1  # to be expected: that many, and a share of the new columns
 # Correlated columns violate optimality together, and most would leave again at once. So at most
@@ -42,18 +43,19 @@ class ActiveSet:
         """Estimate the cost of `extend` and `solve`, if so many columns are to join the support."""
         if len(columns) > _MOST_COLUMNS:
             return np.inf
-        design, size = self._design, np.count_nonzero(x) + entering
+        design, size = self._design, min(np.count_nonzero(x) + entering, len(columns))
         new, known = columns[~self._is_held[columns]], 0
-        if np.array_equal(self._curvature, penalty.curvature[self.columns[self._support]]):
+        if not (penalty.curvature != self._last_curvature)[self._is_factored].any():
             known = np.count_nonzero(self._is_factored & (x != 0))
-        steps = _LEAST_STEPS + _STEP_SHARE * entering
+        steps = _LEAST_STEPS + _STEP_SHARE * min(entering, size)
         work = (size**3 - known**3) / 6 / _BLOCKED + steps * (_STEP_WORK + 2 * size**2 / _STREAMED)
         if len(new):
             entries = design.by_column(design.entries, design.height if design.is_dense else 0)
             added, held = entries[new].sum(), entries[self.columns].sum()
             pairs = added * (held + added / 2) / design.height
-            work += pairs * (2 / _BLOCKED if design.is_dense else 1.5) + 3 * (held + 2 * added)
-            work += 4 * len(new) * (len(self.columns) + len(new))
+            work += pairs * (2 / _BLOCKED if design.is_dense else 1.5) + 3 * held
+            work += added * (2 if design.is_dense else _COPY_WORK)
+            work += _COPY_WORK * len(new) * (len(self.columns) + len(new))
         return work
 
     def extend(self, columns: np.ndarray) -> None:
@@ -75,7 +77,9 @@ class ActiveSet:
         start, gradient, w = x[self.columns], gradient[self.columns], x[self.columns]
         scale = np.sqrt(self._gram.diagonal()[: len(w)].clip(0, None) + own.curvature)
         self._resume(w, own)
-        steps, is_settled, is_refined = 0, not w.any(), False
+        # The proof has no slack in a column without a threshold, so a last step undoes the damping.
+        is_refined = np.count_nonzero(own.threshold == 0) <= self._design.intercept
+        steps, is_settled = 0, False
         while steps < most_steps:
             slope = gradient + own.curvature * w
             add_rows(self._gram, np.flatnonzero(w != start), w - start, slope)
@@ -84,17 +88,18 @@ class ActiveSet:
             violation[abs(violation) <= _ROUNDING * (own.threshold + scale * (abs(w) @ scale))] = 0
             if not violation.any() and is_settled and is_refined:
                 break
-            is_refined, signs = is_settled and not violation.any(), np.sign(w + violation)
+            signs = np.sign(w + violation)
             self._add(self._newcomers(violation, scale), own)
             before, steps = np.sign(w), steps + 1
             self._descend(w, slope + own.threshold * signs, signs * ~own.is_free)
             if is_settled and np.array_equal(before, np.sign(w)):
-                break  # Rounding has turned every newcomer back.
+                break  # That was the last step, or rounding has turned every newcomer back.
             is_settled = True
         x = x.copy()
         x[self.columns] = w
-        self._curvature, self._is_factored = own.curvature[self._support], x != 0
-        return self._design.common(x), int(self._design.largest(np.array(steps)))
+        x = self._design.common(x)
+        self._last_curvature, self._is_factored = penalty.curvature, x != 0
+        return x, int(self._design.largest(np.array(steps)))
 
     def _descend(self, w: np.ndarray, slope: np.ndarray, signs: np.ndarray) -> None:
         """Move w to the least point of the support, or of the part of it that keeps its signs."""
@@ -158,3 +163,4 @@ class ActiveSet:
         self._gram, self._factor, self._curvature = np.empty((0, 0)), Cholesky(), np.empty(0)
         self.columns, self._support = np.empty((2, 0), int)  # The second has places in the first.
         self._is_held, self._is_factored = np.zeros((2, len(self._design.squared_norms)), bool)
+        self._last_curvature = 0.0

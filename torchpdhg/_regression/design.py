@@ -114,6 +114,10 @@ class Design(ABC):
     def adjoint(self, y: Any) -> Any:
         return self._product(self.operator.adjoint, y)
 
+    def partial_adjoint(self, y: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return some entries of Aᵀy."""
+        return self.adjoint(y)[columns]
+
     def number(self, value: Any) -> Any:
         """Turn the result of a reduction into a Python number, unless that would mean a wait.
 

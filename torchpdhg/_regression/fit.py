@@ -39,7 +39,7 @@ class Fitter:
 
     def __init__(self, task: RegressionTask) -> None:
         self.task, self._certificate = task, Certificate(task)
-        self._smooth = SmoothRounds(self._certificate)
+        self._smooth = SmoothRounds()
         self._last: Assessment | None = None
         design = task.design
         entries = design.height if design.entries is None else int(design.entries.sum())

@@ -10,7 +10,7 @@ from scipy import sparse
 from torchpdhg._ranks import Ranks
 from torchpdhg._regression.design import Design
 from torchpdhg._regression.table import DeviceTable, Table
-from torchpdhg._sparse.rows import add_rows, inner_products
+from torchpdhg._sparse.rows import add_rows, dot_rows, inner_products
 from torchpdhg._sparse.setup import centred_transpose, moments, transposed
 from torchpdhg._sparse.shared import SharedRows
 from torchpdhg._tensors import from_numpy
@@ -25,6 +25,9 @@ _GRAM_ROWS = 2048  # at a time, so that a tall X is not copied again
 class TableDesign(Design):
     """Keeps X on the host too, where working sets are cut from it."""
 
+    _columns: Any  # of A, as the rows of an array or of a CSR matrix
+    _shift = np.empty(0)  # what each of those columns lacks in every row, if any does
+
     def operand(self, vector: np.ndarray) -> Any:
         return vector if self._is_for_host(vector) else super().operand(vector)
 
@@ -33,11 +36,17 @@ class TableDesign(Design):
         if isinstance(x, np.ndarray):
             support = np.flatnonzero(x != 0)
             if self._sizes[support].sum() <= _SCATTERED_SHARE * self._sizes.sum():
-                return self._combination(support, x)
+                offset = (self._shift[support] * x[support]).sum() if len(self._shift) else 0.0
+                add_rows(self._columns, support, x, image := np.full(len(self.weights), offset))
+                return image
         return self._table.kernels.apply(x) if self._is_for_host(x) else super().apply(x)
 
     def adjoint(self, y: Any) -> Any:
         return self.summed(self.own_adjoint(y)) if self._is_for_host(y) else super().adjoint(y)
+
+    def partial_adjoint(self, y: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        shifted = self._shift[columns] * y.sum() if len(self._shift) else 0.0
+        return self.summed(dot_rows(self._columns, columns, y) + shifted)
 
     def own_adjoint(self, y: np.ndarray) -> np.ndarray:
         """Return this rank's term of Aᵀy."""
@@ -53,17 +62,13 @@ class TableDesign(Design):
         return self.like(self.features(None, features), weights, self.intercept)
 
     @abstractmethod
-    def _combination(self, support: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return Ax from the columns in which x is not zero."""
-
-    @abstractmethod
     def squares(self, weights: np.ndarray) -> np.ndarray:
         """Return Σᵢ weights[i]·A[i, j]² for each column j."""
 
     def _pool(self, entries: np.ndarray, means: np.ndarray, squared_norms: np.ndarray) -> None:
         """Set the statistics of all rows from those of this rank's."""
-        self._sizes = np.append(entries, 0)
-        self.entries, self.means = self.summed(entries), self.common(means)
+        self._sizes = np.append(entries, 0).astype(np.int64)
+        self.entries, self.means = self.summed(self._sizes[:-1]), self.common(means)
         self.is_dense = bool(self.summed(int(self.is_dense)) == self.ranks.count)
         norms = self.summed(squared_norms + self.weights.sum() * (means - self.means) ** 2)
         self.squared_norms = self.by_column(norms, self.total_weight)
@@ -120,11 +125,6 @@ class SparseDesign(TableDesign):
         means, squares = moments(self._columns, weights, centred=True)
         return self.summed(squares + weights.sum() * (means + self._shift) ** 2)
 
-    def _combination(self, support: np.ndarray, x: np.ndarray) -> np.ndarray:
-        image = np.full(len(self.weights), (self._shift[support] * x[support]).sum())
-        add_rows(self._columns, support, x, image)
-        return image
-
 
 class DenseDesign(TableDesign):
     """Keeps a centred copy of an array, column by column."""
@@ -159,11 +159,6 @@ class DenseDesign(TableDesign):
 
     def squares(self, weights: np.ndarray) -> np.ndarray:
         return self.summed(np.einsum("i,ji,ji->j", weights, self._columns, self._columns))
-
-    def _combination(self, support: np.ndarray, x: np.ndarray) -> np.ndarray:
-        image = np.zeros(len(self.weights))
-        add_rows(self._columns, support, x, image)
-        return image
 
 
 def table_design(

@@ -35,6 +35,35 @@ def choose_features(
     return smallest(distance, int(min(wanted, most, max((distance < np.inf).sum(), 1))))
 
 
+def grown_features(
+    task: RegressionTask, point: Assessment, first: int, growth: int
+) -> tuple[np.ndarray, bool]:
+    """Choose at most `first` columns or `growth` times the support, and say whether others wait.
+
+    From zero, far more columns violate optimality than end in the support.
+    """
+    design, _, penalty = task
+    support = ((point.x != 0) | penalty.is_free).reshape(design.outputs, -1).any(0)
+    most = max(first // design.outputs, growth * int(support.sum()), 1)
+    steps = 1 / penalty.pooled(np.where(design.squared_norms > 0, design.squared_norms, 1.0))
+    features = choose_features(task, point, steps, most)
+    return features, len(features) == most
+
+
+def needed_columns(task: RegressionTask, point: Assessment) -> tuple[np.ndarray, int]:
+    """Return the columns that a set must hold to be used again, and how many of them may enter.
+
+    This is the strong rule of Tibshirani et al. (2012): the slopes of the other columns are
+    expected to move no further than those of the support must.
+    """
+    (design, _, penalty), support = task, point.x != 0
+    margin, threshold = penalty.margin(-point.dual.ATy), penalty.threshold[support].sum()
+    excess = -(margin + penalty.curvature * abs(point.x))[support].sum()
+    reach = max(excess, 0) / threshold * penalty.threshold if threshold else 0.0
+    needed = (support | penalty.is_free | (margin < reach)) & (design.squared_norms > 0)
+    return np.flatnonzero(needed), int(np.count_nonzero(needed & (margin < 0) & ~support))
+
+
 def columns_of(design: Design, features: np.ndarray) -> np.ndarray:
     """Return where some features and the intercept are in x."""
     own = np.append(features, design.width) if design.intercept else features

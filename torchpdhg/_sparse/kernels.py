@@ -85,7 +85,7 @@ def half_step(
 @kernel
 def multiply(rows: Rows, vector: Any, product: Any, counters: Any) -> None:
     """Compute this thread's share of a product."""
-    offset = _dense_dot(address(rows.probe), address(vector), len(rows.probe))
+    offset = dense_dot(address(rows.probe), address(vector), len(rows.probe))
     while True:
         chunk = increment(address(counters))
         if chunk >= len(rows.cuts) - 1:
@@ -168,33 +168,41 @@ def _dots(rows: Rows, vector: Any, product: Any, start: int, stop: int) -> None:
     x, result = address(vector), address(product)
     if not len(rows.starts):
         for i in range(start, stop):
-            result[i] = _dense_dot(address(rows.dense) + i * len(vector), x, len(vector))
+            result[i] = dense_dot(address(rows.dense) + i * len(vector), x, len(vector))
         return
     starts, indices, entries = address(rows.starts), address(rows.indices), address(rows.entries)
-    streamed = len(rows.entries) > CACHED_ENTRIES
+    streamed, zero = len(rows.entries) > CACHED_ENTRIES, product.dtype.type(0)
     for i in range(start, stop):
-        k, end = np.int64(starts[i]), np.int64(starts[i + 1])
-        a = b = c = d = product.dtype.type(0)
-        while k + 4 <= end:
-            if streamed:
-                prefetch(entries + (k + _AHEAD))
-                prefetch(indices + (k + _AHEAD))
-            a += entries[k] * x[indices[k]]
-            b += entries[k + 1] * x[indices[k + 1]]
-            c += entries[k + 2] * x[indices[k + 2]]
-            d += entries[k + 3] * x[indices[k + 3]]
-            k += 4
-        if k + 2 <= end:
-            a += entries[k] * x[indices[k]]
-            b += entries[k + 1] * x[indices[k + 1]]
-            k += 2
-        if k < end:
-            c += entries[k] * x[indices[k]]
-        result[address(rows.order)[i] if len(rows.order) else i] = (a + b) + (c + d)
+        dot = sparse_dot(indices, entries, x, starts[i], starts[i + 1], streamed, zero)
+        result[address(rows.order)[i] if len(rows.order) else i] = dot
 
 
 @inlined
-def _dense_dot(left: Any, right: Any, size: int) -> Any:
+def sparse_dot(
+    indices: Any, entries: Any, x: Any, start: int, stop: int, streamed: bool, zero: Any
+) -> Any:
+    k, end = np.int64(start), np.int64(stop)
+    a = b = c = d = zero
+    while k + 4 <= end:
+        if streamed:
+            prefetch(entries + (k + _AHEAD))
+            prefetch(indices + (k + _AHEAD))
+        a += entries[k] * x[indices[k]]
+        b += entries[k + 1] * x[indices[k + 1]]
+        c += entries[k + 2] * x[indices[k + 2]]
+        d += entries[k + 3] * x[indices[k + 3]]
+        k += 4
+    if k + 2 <= end:
+        a += entries[k] * x[indices[k]]
+        b += entries[k + 1] * x[indices[k + 1]]
+        k += 2
+    if k < end:
+        c += entries[k] * x[indices[k]]
+    return (a + b) + (c + d)
+
+
+@inlined
+def dense_dot(left: Any, right: Any, size: int) -> Any:
     sums = load(left, 0)
     for i in range(0, size, LANES):
         count = min(size - i, LANES)
