@@ -1,7 +1,7 @@
 """Seeded data that the benchmarks share."""
 
 import numpy as np
-from scipy import sparse
+from scipy import signal, sparse
 
 
 def text_like(
@@ -36,3 +36,13 @@ def text_like(
     score = X @ (rng.normal(size=columns) * (rng.random(columns) < 0.05))
     score += 0.3 * score.std() * rng.normal(size=rows)
     return X, np.where(score > np.median(score), 1.0, -1.0)
+
+
+def correlated(rows: int, columns: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gaussian columns whose neighbours correlate 0.9, and a noisy sum of 100 of them."""
+    rng = np.random.default_rng(seed)
+    noise = rng.normal(size=(rows, columns))
+    noise[:, 1:] *= np.sqrt(1 - 0.9**2)
+    X = signal.lfilter([1], [1, -0.9], noise, axis=1)
+    score = X[:, rng.choice(columns, 100, replace=False)] @ rng.normal(size=100)
+    return X, score + score.std() / 3 * rng.normal(size=rows)

@@ -68,7 +68,7 @@ class Certificate:
     def __init__(self, task: RegressionTask) -> None:
         self.task = design, loss, _ = task
         self._weight = design.total_weight
-        self._weighted = design.weights > 0
+        self._weighted = design.weights > TINY
         self._inverse_weights = 1 / where(self._weighted, design.weights, 1.0)
         zero = 0 * design.weights
         with np.errstate(over="ignore", invalid="ignore"):

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from torchpdhg._numba.jit import inlined, kernel
 from torchpdhg._sparse.simd import address
 
-_DAMPING = 1e-13  # of the diagonal, per column. It lets collinear columns through.
+_DAMPING = 1e-15  # of the diagonal, per column. It lets collinear columns through.
 _GROWTH = 1.5  # of the storage, when it is full
 
 

@@ -98,7 +98,7 @@ class _Quadratic(_Coupled):
         )
 
     def _square(self, y: Any) -> Any:
-        return y * y / where(self.curvature > 0, 2 * self.curvature, 1.0)
+        return y * y / where(self.curvature > TINY, 2 * self.curvature, 1.0)
 
 
 class _QuadraticFunction(Function):
