@@ -82,6 +82,7 @@ def test_the_calls_of_every_image_group_are_accepted(monkeypatch, capsys):
     for name in "_pictures", "_each_model", "_degradations":  # The last of each, for time's sake.
         every = getattr(_warmup_calls, name)
         monkeypatch.setattr(_warmup_calls, name, lambda *a, f=every: iter(list(f(*a))[-1:]))
+    monkeypatch.setattr(_warmup_calls, "_SHARED_IMAGE", _warmup_calls._IMAGE)
     assert list(_warmup_calls.CALLS) == list(_warmup.GROUPS)
     groups = [group for group in _warmup.GROUPS if group not in ("regression", "programs")]
     assert main(["warmup", *groups, "--precision", "float32", "--json"]) == 0

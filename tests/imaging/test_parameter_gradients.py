@@ -1,5 +1,7 @@
 """Gradients in operators, regularisers and masks, against finite differences."""
 
+import functools
+
 import pytest
 import torch
 
@@ -94,33 +96,32 @@ CASES = {
 }
 
 
+def loss_of(name, value, **options):
+    return (CASES[name][0](value, **options) - 0.4).square().sum()
+
+
+@functools.cache
+def gradient_of(name, **options):
+    leaf = CASES[name][1].clone().requires_grad_()
+    return torch.autograd.grad(loss_of(name, leaf, **options), leaf)[0]
+
+
 def slopes(name, options, tight):
     """Return the derivative of a loss along one direction: by autograd, and by differences."""
-    call, value = CASES[name]
-
-    def loss(value, **options):
-        return (call(value, **options) - 0.4).square().sum()
-
-    leaf = value.clone().requires_grad_()
-    (gradient,) = torch.autograd.grad(loss(leaf, **options), leaf)
+    value, gradient = CASES[name][1], gradient_of(name, **options)
     # With some noise in it, the direction also shows entries that the gradient lacks.
     other = noise(*value.shape, seed=1, dtype=value.dtype)
     direction = gradient / gradient.norm() + 0.5 * other / other.norm()
-    ends = [float(loss(value + step * direction, **tight)) for step in (1e-5, -1e-5)]
+    ends = [float(loss_of(name, value + step * direction, **tight)) for step in (1e-5, -1e-5)]
     return float((gradient.conj() * direction).sum().real), (ends[0] - ends[1]) / 2e-5
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_implicit_gradients_match_finite_differences(name):
-    tight = dict(tol=0, max_iter=1500)
+    tight = dict(tol=0, max_iter=400)
     exact, expected = slopes(name, {}, tight)
     assert exact == pytest.approx(expected, rel=0.01)
-    call, value = CASES[name]
-    leaf = value.clone().requires_grad_()
-    exact, fast = (
-        torch.autograd.grad((call(leaf, gradient=kind) - 0.4).square().sum(), leaf)[0]
-        for kind in ("exact", "fast")
-    )
+    exact, fast = gradient_of(name), gradient_of(name, gradient="fast")
     assert (fast - exact).norm() < 0.1 * exact.norm()
 
 

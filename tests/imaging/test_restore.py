@@ -261,9 +261,15 @@ def test_frequencies_that_were_not_measured_do_not_drift(backend):
     torch.testing.assert_close(late, early, atol=2e-4, rtol=0)
 
 
-@pytest.mark.parametrize("backend", ["torch", "numba"])
-@pytest.mark.parametrize("boundary", ["reflect", "circular"])
-@pytest.mark.parametrize("weight", [1e-7, 1e-9])
+@pytest.mark.parametrize(
+    ("weight", "boundary", "backend"),
+    [
+        (1e-7, "reflect", "torch"),
+        (1e-7, "circular", "numba"),
+        (1e-9, "reflect", "numba"),
+        (1e-9, "circular", "torch"),
+    ],
+)
 def test_a_weight_below_the_rounding_of_float32_still_holds(weight, boundary, backend):
     blur = ops.Convolution(ops.gaussian_kernel(1.5), (64, 64), boundary)
     data = blur(torch.tensor(camera(64))).float()

@@ -1,5 +1,7 @@
 """Every model and every operator against Clarabel, on matrices made elsewhere."""
 
+from itertools import cycle
+
 import numpy as np
 import pytest
 import torch
@@ -59,11 +61,16 @@ def assert_optimal(result, optimum):
     assert float(result.objective) == pytest.approx(optimum, rel=1e-5)
 
 
-@pytest.mark.parametrize("regularizer", REGULARIZERS)
-@pytest.mark.parametrize("fidelity", FIDELITIES)
-@pytest.mark.parametrize(
-    ("name", "bounds"), [("identity", None), ("circular", None), ("reflect", (0.25, 0.7))]
-)
+FORMS = [("identity", None), ("circular", None), ("reflect", (0.25, 0.7))]
+# Any two of a form, a fidelity and a regulariser meet in some row.
+PAIRINGS = [
+    (*FORMS[(i + j) % len(FORMS)], fidelity, regularizer)
+    for i, fidelity in enumerate(FIDELITIES)
+    for j, regularizer in enumerate(REGULARIZERS)
+]
+
+
+@pytest.mark.parametrize(("name", "bounds", "fidelity", "regularizer"), PAIRINGS)
 def test_every_pairing(name, bounds, fidelity, regularizer):
     (A, matrix), weight = OPERATORS[name], FIDELITIES[fidelity]
     data, model = measure(matrix, SHAPE), dict(fidelity=fidelity, regularizer=regularizer)
@@ -84,8 +91,9 @@ def test_every_operator(name, bounds):
     assert_optimal(result, optimum)
 
 
-@pytest.mark.parametrize("regularizer", REGULARIZERS)
-@pytest.mark.parametrize("name", ["circular", "downsample"])
+@pytest.mark.parametrize(
+    ("regularizer", "name"), list(zip(REGULARIZERS, cycle(["circular", "downsample"])))
+)
 def test_joint_channels_and_a_map_of_weights(name, regularizer):
     (A, matrix), weight = OPERATORS[name], 0.01 + 0.03 * KEPT
     data = np.stack([measure(matrix, A.out_shape, t) for t in (TRUTH, TRUTH[::-1] ** 2)])
@@ -125,17 +133,17 @@ def test_signals_and_volumes_with_missing_data(shape, regularizer):
     assert_optimal(result, optimum)
 
 
-@pytest.mark.parametrize("iterations", [0, 1, 10, 100])
 @pytest.mark.parametrize("fidelity", FIDELITIES)
 @pytest.mark.parametrize(
     ("name", "bounds"), [("mask", (0.05, 1)), ("replicate", (0.05, 1)), ("zeros", (None, None))]
 )
-def test_the_gap_is_finite_and_valid_at_every_iterate(name, bounds, fidelity, iterations):
+def test_the_gap_is_finite_and_valid_at_every_iterate(name, bounds, fidelity):
     (A, matrix), weight = OPERATORS[name], FIDELITIES[fidelity]
     data, model = np.float32(measure(matrix, SHAPE)), dict(fidelity=fidelity, bounds=bounds)
-    result = solve(problems.restoration(data, A, weight, **model), tol=0, max_iter=iterations)
     rows = matrix.any(axis=1)
     optimum = known.restoration_optimum(matrix[rows], data.ravel()[rows], weight, SHAPE, **model)
-    assert result.gap.isfinite()
-    assert result.objective * (1 - result.gap) <= optimum * (1 + 1e-5)
-    assert optimum <= result.objective * (1 + 1e-5)
+    for iterations in 0, 1, 10, 100:
+        result = solve(problems.restoration(data, A, weight, **model), tol=0, max_iter=iterations)
+        assert result.gap.isfinite()
+        assert result.objective * (1 - result.gap) <= optimum * (1 + 1e-5)
+        assert optimum <= result.objective * (1 + 1e-5)

@@ -251,7 +251,7 @@ def test_restore_compiles_into_one_graph(name):
     torch.testing.assert_close(run(compiled(call), data, WEIGHTS[1]), run(call, data, WEIGHTS[1]))
 
 
-@pytest.mark.parametrize("options", [dict(gradient="fast"), dict(unroll=3)])
+@pytest.mark.parametrize("options", [dict(gradient="fast"), dict(unroll=2)])
 @pytest.mark.parametrize("name", ["kernel", "maps", "guide"])
 def test_a_model_that_is_built_in_compiled_code_gets_its_gradient(name, options):
     def call(value):

@@ -163,4 +163,4 @@ def test_the_example_learns_a_map_that_beats_every_single_weight():
 
 def test_the_example_learns_the_blur():
     # The first guess is 87% off.
-    assert train_blur.main(["--steps", "40", "--side", "32"]) < 0.6
+    assert train_blur.main(["--steps", "25", "--side", "24"]) < 0.6

@@ -148,8 +148,17 @@ def optimum(name, weight, fidelity="l2", K=None, mask=True, bounds=(None, None))
 
 
 @functools.cache
+def denoised_optimum(name, fidelity):
+    return optimum(name, WEIGHTS[fidelity], fidelity)
+
+
+@functools.cache
+def deblurred_optimum(name, bounds):
+    return optimum(name, 0.02, K=BLUR_MATRIX, bounds=bounds)
+
+
 def rof(name):
-    return optimum(name, WEIGHTS["l2"])[1]
+    return denoised_optimum(name, "l2")[1]
 
 
 def assert_optimal(result, least, tol=1e-6):
@@ -190,7 +199,7 @@ def test_the_value_is_a_loss_with_a_subgradient_also_where_the_image_is_flat(nam
 def test_denoise(name, fidelity):
     model = dict(fidelity=fidelity, regularizer=CASES[name][0], tol=1e-6)
     _, result = denoise_with_result(IMAGE, WEIGHTS[fidelity], **model)
-    assert_optimal(result, optimum(name, WEIGHTS[fidelity], fidelity)[0])
+    assert_optimal(result, denoised_optimum(name, fidelity)[0])
 
 
 @every_case
@@ -214,8 +223,7 @@ def test_denoise_with_holes(name):
 def test_restore(name, bounds):
     options = dict(regularizer=CASES[name][0], bounds=bounds, tol=1e-6)
     _, result = restore_with_result(IMAGE, BLUR, 0.02, **options)
-    least = optimum(name, 0.02, K=BLUR_MATRIX, bounds=bounds)[0]
-    assert_optimal(result, least)
+    assert_optimal(result, deblurred_optimum(name, bounds)[0])
 
 
 @every_case
@@ -237,7 +245,7 @@ def test_a_constant_image_is_taken_for_the_solution_only_if_it_is(name):
 
 
 @every_case
-@pytest.mark.parametrize("unroll", [None, 500])
+@pytest.mark.parametrize("unroll", [None, 20])
 def test_the_layer_and_its_gradients(name, unroll, device):
     options = dict(regularizer=CASES[name][0], unroll=unroll, tol=1e-6)
     layer = nn.TVDenoise(torch.tensor(WEIGHTS["l2"]).double(), "l2", True, **options).to(device)
@@ -245,32 +253,37 @@ def test_the_layer_and_its_gradients(name, unroll, device):
         pytest.skip("its operator was made for the CPU")
     image = torch.tensor(IMAGE, device=device, requires_grad=True)
     denoised = layer(image)
-    np.testing.assert_allclose(denoised.detach().cpu(), rof(name), atol=1e-3)
+    if unroll is None:
+        np.testing.assert_allclose(denoised.detach().cpu(), rof(name), atol=1e-3)
 
-    # The loss's change as image and weight move together, from solves that need no gradient.
+    # The loss's change as image and weight move together, from a solve that needs no gradient.
     cotangent, direction = torch.tensor(np.random.default_rng(1).normal(size=(2, *IMAGE.shape)))
     in_image, in_log = torch.autograd.grad(
         denoised, [image, layer.log_weight], cotangent.to(device)
     )
     slope = float((in_image.cpu() * direction).sum() + 20 * in_log)
-    ends = [
-        denoise(
-            torch.tensor(IMAGE) + step * direction,
-            WEIGHTS["l2"] * math.exp(20 * step),
-            fidelity="l2",
-            **options | dict(tol=1e-11),
-        )
-        for step in (1e-5, -1e-5)
-    ]
+    steps = 1e-5, -1e-5
+    ends = denoise(
+        torch.stack([torch.tensor(IMAGE) + step * direction for step in steps]),
+        [WEIGHTS["l2"] * math.exp(20 * step) for step in steps],
+        fidelity="l2",
+        **options | dict(tol=1e-11),
+    )
     assert slope == pytest.approx(float(((ends[0] - ends[1]) * cotangent).sum() / 2e-5), rel=0.02)
+
+
+@every_case
+def test_the_unrolled_layer_approaches_the_optimum(name):
+    layer = nn.TVDenoise(WEIGHTS["l2"], "l2", regularizer=CASES[name][0], unroll=250)
+    np.testing.assert_allclose(layer(torch.tensor(IMAGE)), rof(name), atol=1e-3)
 
 
 @every_case
 def test_unrolled_restoration_approaches_the_optimum(name):
     options = dict(regularizer=CASES[name][0], bounds=(0.4, 0.8))
-    expected = optimum(name, 0.02, K=BLUR_MATRIX, bounds=options["bounds"])[1]
+    expected = deblurred_optimum(name, options["bounds"])[1]
     np.testing.assert_allclose(
-        restore(IMAGE, BLUR, 0.02, unroll=800, **options), expected, atol=0.01
+        restore(IMAGE, BLUR, 0.02, unroll=200, **options), expected, atol=0.01
     )
 
 

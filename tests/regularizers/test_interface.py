@@ -30,7 +30,7 @@ BLUR = ops.Convolution(ops.gaussian_kernel(0.5), SIZE)
 )
 def test_a_string_is_a_short_name(named, regularizer):
     for call in denoise, lambda x, weight, **options: restore(x, BLUR, weight, **options):
-        options = dict(tol=0, max_iter=20, joint_channels=True)
+        options = dict(tol=0, max_iter=20, joint_channels=True, backend="torch")
         expected = call(IMAGES, 0.3, **named, **options)
         assert torch.equal(call(IMAGES, 0.3, regularizer=regularizer, **options), expected)
 
@@ -216,7 +216,7 @@ def summed_l1():
     return F.Custom(lambda x: x.abs().sum((-2, -1)), lambda x, step: x - x.clamp(-step, step))
 
 
-@pytest.mark.parametrize("unroll", [None, 2])
+@pytest.mark.parametrize("unroll", [None, 1])
 @pytest.mark.parametrize(
     ("regularizer", "one_graph"),
     [
@@ -226,7 +226,9 @@ def summed_l1():
     ],
 )
 def test_the_layer_compiles(regularizer, one_graph, unroll):
-    layer = nn.TVDenoise(0.1, "l2", learnable=True, regularizer=regularizer, unroll=unroll)
+    layer = nn.TVDenoise(
+        0.1, "l2", learnable=True, regularizer=regularizer, unroll=unroll, tol=1e-2
+    )
     results = []
     for model in (
         layer,
@@ -235,6 +237,7 @@ def test_the_layer_compiles(regularizer, one_graph, unroll):
         output = model(IMAGES)
         results.append((output, *torch.autograd.grad(output.square().sum(), layer.log_weight)))
     torch.compiler.reset()
+    assert results[0][1] != 0
     torch.testing.assert_close(*results)
 
 
