@@ -85,14 +85,9 @@ def test_the_fused_filter_serves_mri():
     assert_same_iterates(problem)
 
 
-@pytest.mark.parametrize(
-    ("name", "bounds", "fidelity"),
-    [  # Any two of an operator, bounds and a fidelity meet in some row.
-        (("blur", "radon")[(i + j) % 2], bounds, fidelity)
-        for i, fidelity in enumerate(["l1", "l2", "huber", "poisson"])
-        for j, bounds in enumerate([None, (0.2, 0.9)])
-    ],
-)
+@pytest.mark.parametrize("fidelity", ["l1", "l2", "huber", "poisson"])
+@pytest.mark.parametrize("bounds", [None, (0.2, 0.9)])
+@pytest.mark.parametrize("name", ["blur", "radon"])
 def test_fidelities_with_weights_and_holes(name, bounds, fidelity):
     size = (7, 19)
     A = dict(
