@@ -37,12 +37,11 @@ def run() -> None:
     }
     equal_rows = property(lambda structure: np.ones(len(structure.task.design.weights)))
     rows = [
-        ("working sets of columns, smooth", "smooth_rounds.working_set", _nothing, smooth),
-        ("limit on the first columns", "smooth_rounds._FIRST_COLUMNS", 10**9, large),
+        ("the Gram matrix", "active_set._MOST_COLUMNS", 0, smooth),
+        ("conjugate gradients", "smooth_rounds._MOST_STEPS", 0, large),
         ("working sets of rows", "piecewise_rounds._choose_rows", _nothing, piecewise),
         ("balancing ω between rounds", "piecewise_rounds._GAIN", 0, piecewise),
-        ("polishing, least squares", "polish.Polisher.polish", _nothing, smooth),
-        ("polishing, hinge and pinball", "polish.Polisher.polish", _nothing, piecewise),
+        ("polishing", "polish.Polisher.polish", _nothing, piecewise),
         ("projection for tiny penalties", "certificate._TINY_THRESHOLD", 0, tiny),
         ("dual repair", "piecewise_rounds._repair_dual", _nothing, text),
         ("whitening", "piecewise_rounds.whitened", _nothing, collinear),
@@ -52,7 +51,7 @@ def run() -> None:
     heuristics = [
         Heuristic(name, {f"_regression.{target}": off}, cases) for name, target, off, cases in rows
     ]
-    sorting = Heuristic("rows sorted by length", {"_sparse.matrix._MANY_ROWS": math.inf}, large)
+    sorting = Heuristic("rows sorted by length", {"_sparse.matrix._MANY_ROWS": math.inf}, text)
     report([*heuristics, sorting])
 
 

@@ -2,6 +2,7 @@
 
 Our times are whole calls with their default tolerance. Each peer gets the layout of X that it
 prefers, and the loosest tolerance, in powers of ten, at which its objective is within 1e-6 of ours.
+adelie asks for an older NumPy than it needs; install it with `pip install --no-deps adelie`.
 """
 
 import warnings
@@ -25,7 +26,9 @@ Peer = tuple[Callable[[float], Any], float]  # tolerance ↦ solution, and the f
 def run() -> None:
     print("\nLasso paths with an intercept, down to a hundredth of the first alpha.")
     print_table(["data", "alphas", "torchpdhg", "peers"], _path_rows())
-    print("\nLogistic regression with an ℓ1 penalty and C = 1. It has no intercept, since liblinear")
+    print(
+        "\nLogistic regression with an ℓ1 penalty and C = 1. It has no intercept, since liblinear"
+    )
     print("would penalise one.")
     print_table(["data", "nonzeros", "torchpdhg", "peers"], _logistic_rows())
     print("\nLassoCV with 100 alphas and 5 folds. scikit-learn has its default tolerance.")

@@ -36,6 +36,15 @@ class ActiveSet:
         self._design, self._weights = design, weights
         self._forget()
 
+    def _forget(self) -> None:
+        size = len(self._design.squared_norms)
+        self._gram, self._factor = np.empty((0, 0)), Cholesky()
+        self.columns, self._is_held = np.empty(0, int), np.zeros(size, bool)
+        # The factor's columns as places in `columns`, and the curvature that it was made with.
+        self._support, self._curvature = np.empty(0, int), np.empty(0)
+        # The same by column of A, which unlike the factor is sure to agree between ranks.
+        self._is_factored, self._last_curvature = np.zeros(size, bool), np.zeros(size)
+
     def holds(self, columns: np.ndarray) -> bool:
         return bool(self._is_held[columns].all())
 
@@ -43,10 +52,10 @@ class ActiveSet:
         """Estimate the cost of `extend` and `solve`, if so many columns are to join the support."""
         if len(columns) > _MOST_COLUMNS:
             return np.inf
-        design, size = self._design, min(np.count_nonzero(x) + entering, len(columns))
+        design, size = self._design, min(int(np.count_nonzero(x)) + entering, len(columns))
         new, known = columns[~self._is_held[columns]], 0
         if not (penalty.curvature != self._last_curvature)[self._is_factored].any():
-            known = np.count_nonzero(self._is_factored & (x != 0))
+            known = int(np.count_nonzero(self._is_factored & (x != 0)))
         steps = _LEAST_STEPS + _STEP_SHARE * min(entering, size)
         work = (size**3 - known**3) / 6 / _BLOCKED + steps * (_STEP_WORK + 2 * size**2 / _STREAMED)
         if len(new):
@@ -158,9 +167,3 @@ class ActiveSet:
 
     def _rows(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._gram[rows, : len(self.columns)].take(columns, axis=1)
-
-    def _forget(self) -> None:
-        self._gram, self._factor, self._curvature = np.empty((0, 0)), Cholesky(), np.empty(0)
-        self.columns, self._support = np.empty((2, 0), int)  # The second has places in the first.
-        self._is_held, self._is_factored = np.zeros((2, len(self._design.squared_norms)), bool)
-        self._last_curvature = 0.0

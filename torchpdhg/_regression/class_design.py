@@ -67,10 +67,10 @@ class ClassDesign(Design):
         gram = np.zeros((len(columns), len(columns)))
         for j, k in combinations_with_replacement(np.unique(classes).tolist(), 2):
             first, second = np.flatnonzero(classes == j), np.flatnonzero(classes == k)
-            others = np.delete(shares, j, 0).sum(0) if j == k else -shares[k]
+            others = np.delete(shares, j, 0).sum(0) if j == k else shares[k]
             used = np.union1d(features[first], features[second])
             used = np.union1d(used, [self.width]) if self.intercept else used
-            block = self._base.gram(used, 0, weights[j] * others)
+            block = self._base.gram(used, 0, weights[j] * others) * (1 if j == k else -1)
             block = self._recentred(block, j, used, features[first])
             block = self._recentred(block.T, k, used, features[second])
             gram[np.ix_(second, first)], gram[np.ix_(first, second)] = block, block.T

@@ -76,7 +76,7 @@ def newton_step(
 
 def _free_columns(x: np.ndarray, violation: np.ndarray, unpenalised: np.ndarray) -> np.ndarray:
     joining = np.flatnonzero((violation != 0) & ~unpenalised)
-    chosen = smallest(-abs(violation[joining]), max(_LEAST_JOINING, np.count_nonzero(x)))
+    chosen = smallest(-abs(violation[joining]), max(_LEAST_JOINING, int(np.count_nonzero(x))))
     is_free = (x != 0) | unpenalised
     is_free[joining[chosen]] = True
     return np.flatnonzero(is_free)

@@ -43,6 +43,9 @@ class SmoothRounds:
         # Each of their iterations would wait for a device.
         self._steps_left = _MOST_STEPS if task.design.device.type == "cpu" else 0
         self._loop.begin(task, record)
+        # Under a huge ridge penalty zero is within tol, but users expect the small coefficients.
+        if not point.x.any() and ROUNDING < record.gap <= record.tol and record.iterations_left:
+            point = self._round(point)
         while record.running:
             point = self._round(point)
             record.stalled |= record.gap < ROUNDING

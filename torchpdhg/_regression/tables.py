@@ -58,7 +58,7 @@ class TableDesign(Design):
         """Return the design of another matrix, on the same device and the same ranks."""
         return table_design(X, weights, intercept, self.device, self.ranks)
 
-    def restricted(self, features: np.ndarray, weights: np.ndarray) -> Design:
+    def restricted(self, features: np.ndarray, weights: np.ndarray) -> "TableDesign":
         return self.like(self.features(None, features), weights, self.intercept)
 
     @abstractmethod
@@ -154,7 +154,11 @@ class DenseDesign(TableDesign):
         gram, step = np.zeros((len(columns), len(columns) - known)), _GRAM_ROWS
         for rows in (slice(start, start + step) for start in range(0, len(weights), step)):
             part = self._columns[columns, rows]
-            gram += part @ (part[known:] * weights[rows]).T
+            if known:
+                gram += part @ (part[known:] * weights[rows]).T
+            else:  # NumPy computes half of a symmetric product.
+                part *= np.sqrt(weights[rows])
+                gram += part @ part.T
         return self.summed(gram)
 
     def squares(self, weights: np.ndarray) -> np.ndarray:

@@ -89,7 +89,7 @@ class SharedSparse(FusedSparse):
     def __init__(self, structure: Structure, A: SharedRows, f: Piecewise, g: Piecewise) -> None:
         super().__init__(structure, A.own, f, g)
         self._ranks = A.ranks
-        self._primal = self._side(identity_rows(*A.in_shape, self.matrix.dtype), f)
+        self._primal = self._side(identity_rows(A.in_shape[0], self.matrix.dtype), f)
 
     def _run(self, dual: Side, primal: Side, relaxation: np.ndarray, age: int) -> None:
         for k, factor in enumerate(relaxation.tolist(), age):

@@ -10,7 +10,9 @@ import torch
 from scipy import sparse
 
 from torchpdhg import linear_model, operators, problems
+from torchpdhg._regression import make_design
 from torchpdhg._solve import solve
+from torchpdhg._sparse.cholesky import Cholesky
 from torchpdhg.imaging import denoise, restore
 from torchpdhg.lp import linprog
 
@@ -110,6 +112,10 @@ def _regression(precision: str) -> None:
         linear_model.Ridge(device="cpu").fit(X, target)
         linear_model.QuantileRegressor(alpha=0.01, device="cpu", **_SHORT).fit(X, target)
         linear_model.SparseSVC(device="cpu", **_SHORT).fit(X, target > 0)
+        # Only a large fit would reach this product by itself.
+        make_design(X, None, True, "cpu").partial_adjoint(target.astype(float), np.arange(2))
+    (factor := Cholesky()).append(np.eye(2))
+    factor.keep(np.array([False, True]))
     large = _noise(_LARGE_MATRIX, precision)
     with _two_threads():
         for X in _sparse_forms(large):

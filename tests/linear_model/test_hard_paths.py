@@ -1,0 +1,68 @@
+"""Paths and logistic fits that strain the working sets, checked by their optimality conditions."""
+
+import numpy as np
+import pytest
+from scipy import optimize, signal, sparse, special
+from sklearn import linear_model as theirs
+
+from tests.regression_reference import sample
+from torchpdhg._regression import active_set
+from torchpdhg.io import read_libsvm
+from torchpdhg.linear_model import ElasticNet, Lasso, LogisticRegression, Ridge
+
+
+def correlated(rows, columns):
+    rng = np.random.default_rng(0)
+    X = signal.lfilter([1], [1, -0.95], rng.normal(size=(rows, columns)), axis=1)
+    return X, X[:, ::20].sum(1) + rng.normal(size=rows)
+
+
+def assert_optimal(gradient, w, l1, error):
+    assert (abs(gradient) <= l1 * (1 + error)).all()
+    np.testing.assert_allclose(gradient[w != 0], -l1 * np.sign(w[w != 0]), rtol=error)
+
+
+@pytest.mark.parametrize("l1_ratio", [1.0, 0.7])
+@pytest.mark.parametrize("most_columns", [4000, 130])
+def test_a_path_into_saturation_and_back(l1_ratio, most_columns, monkeypatch):
+    monkeypatch.setattr(active_set, "_MOST_COLUMNS", most_columns)
+    X, y = correlated(50, 600)
+    X[:, 7] = X[:, 20]
+    alphas = np.r_[np.geomspace(20, 1e-3, 25), 0.1, 5]
+    path = ElasticNet(l1_ratio=l1_ratio, tol=1e-9).path(X, y, alphas)
+    assert np.count_nonzero(path.coefs[24]) >= 49
+    for alpha, w, b in zip(alphas, path.coefs, path.intercepts, strict=True):
+        gradient = X.T @ (X @ w + b - y) / len(y) + alpha * (1 - l1_ratio) * w
+        assert_optimal(gradient, w, alpha * l1_ratio, 1e-5)
+
+
+@pytest.mark.parametrize("shape", [(80, 30), (20, 60)])
+def test_nonnegative_least_squares_is_scipys(shape):
+    X, y = correlated(*shape)
+    model = Lasso(0.0, positive=True, fit_intercept=False).fit(X, -y)
+    expected = optimize.nnls(X, -y)[1] ** 2 / (2 * len(y))
+    assert model.coef_.min() == 0
+    assert model.objective_ == pytest.approx(expected, rel=1e-9, abs=1e-12)
+
+
+def test_a_huge_ridge_penalty_leaves_small_coefficients_and_not_zeros():
+    X, y = sample(60, 5)
+    expected = theirs.Ridge(1e10).fit(X.toarray(), y).coef_
+    np.testing.assert_allclose(Ridge(1e10).fit(X, y).coef_, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_a_newton_step_that_overshoots_is_shortened(form):
+    X, y = correlated(60, 8)
+    model = LogisticRegression(10.0, l1_ratio=1, warm_start=True).fit(form(X), y > 0)
+    objective = model.objective_
+    model.coef_ = -40 * model.coef_  # Nearly every sample is now far on the wrong side.
+    assert model.fit(form(X), y > 0).objective_ == pytest.approx(objective, rel=1e-6)
+
+
+def test_sparse_logistic_regression_on_a9a(shared_data):
+    X, y = read_libsvm(shared_data / "libsvm" / "a9a")
+    model = LogisticRegression(l1_ratio=1, tol=1e-9).fit(X, y)
+    slopes = -y * special.expit(-y * model.decision_function(X))
+    assert_optimal(X.T @ slopes, model.coef_[0], 1.0, 1e-4)
+    assert abs(slopes.sum()) < 1e-4
