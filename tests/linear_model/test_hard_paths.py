@@ -8,7 +8,7 @@ from sklearn import linear_model as theirs
 from tests.regression_reference import sample
 from torchpdhg._regression import active_set
 from torchpdhg.io import read_libsvm
-from torchpdhg.linear_model import ElasticNet, Lasso, LogisticRegression, Ridge
+from torchpdhg.linear_model import ElasticNet, GroupLasso, Lasso, LogisticRegression, Ridge
 
 
 def correlated(rows, columns):
@@ -18,8 +18,8 @@ def correlated(rows, columns):
 
 
 def assert_optimal(gradient, w, l1, error):
-    assert (abs(gradient) <= l1 * (1 + error)).all()
-    np.testing.assert_allclose(gradient[w != 0], -l1 * np.sign(w[w != 0]), rtol=error)
+    assert (abs(gradient) <= l1 + error).all()
+    np.testing.assert_allclose(gradient[w != 0], -l1 * np.sign(w[w != 0]), rtol=0, atol=error)
 
 
 @pytest.mark.parametrize("l1_ratio", [1.0, 0.7])
@@ -29,11 +29,13 @@ def test_a_path_into_saturation_and_back(l1_ratio, most_columns, monkeypatch):
     X, y = correlated(50, 600)
     X[:, 7] = X[:, 20]
     alphas = np.r_[np.geomspace(20, 1e-3, 25), 0.1, 5]
-    path = ElasticNet(l1_ratio=l1_ratio, tol=1e-9).path(X, y, alphas)
+    path = ElasticNet(l1_ratio=l1_ratio, tol=1e-12).path(X, y, alphas)
     assert np.count_nonzero(path.coefs[24]) >= 49
     for alpha, w, b in zip(alphas, path.coefs, path.intercepts, strict=True):
         gradient = X.T @ (X @ w + b - y) / len(y) + alpha * (1 - l1_ratio) * w
-        assert_optimal(gradient, w, alpha * l1_ratio, 1e-5)
+        # A larger error would let one column gain more than the gap that was asked for.
+        error = np.sqrt(2 * (X.var(0).max() + alpha) * 1e-12 * y.var() / 2)
+        assert_optimal(gradient, w, alpha * l1_ratio, error)
 
 
 @pytest.mark.parametrize("shape", [(80, 30), (20, 60)])
@@ -58,6 +60,24 @@ def test_a_newton_step_that_overshoots_is_shortened(form):
     objective = model.objective_
     model.coef_ = -40 * model.coef_  # Nearly every sample is now far on the wrong side.
     assert model.fit(form(X), y > 0).objective_ == pytest.approx(objective, rel=1e-6)
+
+
+def test_a_ridge_penalty_that_is_tiny_beside_the_columns_is_still_proven():
+    X, y = correlated(20, 40)
+    X, labels = X * np.logspace(-4, 4, 40), np.digitize(y, np.quantile(y, [0.3, 0.7]))
+    assert LogisticRegression(100.0, max_iter=500).fit(X, labels).dual_gap_ <= 1e-6
+
+
+def test_groups_of_nearly_collinear_columns():
+    X, y = correlated(60, 90)
+    X = X.cumsum(1)
+    model = GroupLasso(3, 0.01, max_iter=3000).fit(X, y)
+    slopes, w = (X.T @ (y - model.predict(X)) / len(y)).reshape(-1, 3), model.coef_.reshape(-1, 3)
+    kept = w.any(1)
+    assert 0 < kept.sum() < len(kept)
+    assert np.linalg.norm(slopes[~kept], axis=1).max() <= 0.01
+    units = w[kept] / np.linalg.norm(w[kept], axis=1, keepdims=True)
+    np.testing.assert_allclose(slopes[kept], 0.01 * units, atol=1e-7)
 
 
 def test_sparse_logistic_regression_on_a9a(shared_data):

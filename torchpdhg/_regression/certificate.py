@@ -131,7 +131,7 @@ class Certificate:
         enough = min(enough, point.estimate - max(point.objective - point.estimate, 0) / 100)
         if bound >= enough:
             return bound
-        unpenalised = self._unpenalised(dual)
+        unpenalised = self._unpenalised(dual, point.x)
         # Aᵀy is best held where it is on the support, because any move there lowers the bound.
         # With collinear columns that may be impossible, but Aᵀy = 0 never is. The dual point of a
         # smooth loss moves so little that it is worth trying without the support first.
@@ -208,7 +208,7 @@ class Certificate:
     def _estimate(self, dual: Dual, x: Any, objective: float) -> float:
         """Predict the bound once y is projected onto the unpenalised columns' constraints."""
         number, penalty = self.task.design.number, self.task.penalty
-        violation = where(self._unpenalised(dual), penalty.violation(-dual.ATy), 0.0)
+        violation = where(self._unpenalised(dual, x), penalty.violation(-dual.ATy), 0.0)
         is_met = number((abs(violation) <= self._rounding * dual.length).all())
         if surely(is_met):
             return 0.0
@@ -217,9 +217,15 @@ class Certificate:
         bound = self._bound(dual._replace(ATy=dual.ATy + violation), x)
         return where(is_met, 0.0, bound - number(abs(violation * x).sum()) - shrinkage)
 
-    def _unpenalised(self, dual: Dual) -> Any:
-        chance = dual.length / math.sqrt(self._weight) * self._norms
-        return self._without_curvature & (self.task.penalty.threshold <= _TINY_THRESHOLD * chance)
+    def _unpenalised(self, dual: Dual, x: Any) -> Any:
+        chance, penalty = dual.length / math.sqrt(self._weight) * self._norms, self.task.penalty
+        tiny = self._without_curvature & (penalty.threshold <= _TINY_THRESHOLD * chance)
+        if self._is_norm:
+            return tiny
+        # Even a tiny curvature proves more than a projection, once it nearly balances the slope.
+        violation = penalty.violation(-dual.ATy)
+        imbalance = (violation - penalty.curvature * x) ** 2
+        return tiny & (imbalance >= 2 * penalty.curvature * abs(violation * x))
 
     def _projected(self, dual: Dual, residual: Any, held: Any, weights: Any) -> Any:
         """Move y by weights·Av, so that Aᵀy falls by `residual` in the columns that are held."""

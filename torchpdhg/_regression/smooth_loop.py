@@ -49,7 +49,7 @@ class Run(NamedTuple):
 class SmoothLoop:
     def __init__(self) -> None:
         self._set: _Set | None = None
-        self._primal_weight: float | None = None
+        self.primal_weight: float | None = None
 
     def begin(self, task: RegressionTask, record: Record) -> None:
         self._task, self._record, self._met, self._iterations = task, record, math.inf, 0
@@ -69,7 +69,7 @@ class SmoothLoop:
         features, design, _, scaling = self._set
         own = penalty.restricted(columns_of(whole, features)) or penalty
         structure = RoundStructure(RegressionTask(design, model, own))
-        structure.primal_weight = self._primal_weight
+        structure.primal_weight = self.primal_weight
         if scaling is not None:
             structure.scaling = scaling
 
@@ -83,7 +83,7 @@ class SmoothLoop:
             self._met = goal
             record.stalled |= goal < ROUNDING
         self._iterations += (iterations := int(result.iterations))
-        self._primal_weight = structure.primal_weight
+        self.primal_weight = structure.primal_weight
         self._set = self._set._replace(scaling=structure.scaling)
         work = 2 * iterations * product_work(design)
         return Run(widened(whole, design, features, x), y, iterations, work)

@@ -15,6 +15,7 @@ from torchpdhg._regression.newton import newton_step
 from torchpdhg._regression.record import ROUNDING, Record
 from torchpdhg._regression.round import product_work
 from torchpdhg._regression.smooth_loop import REDUCTION, SmoothLoop
+from torchpdhg._regression.smooth_polish import polished
 from torchpdhg._regression.task import RegressionTask
 from torchpdhg._regression.working_set import columns_of, grown_features, needed_columns
 
@@ -27,6 +28,7 @@ _ROUND_ITERATIONS, _ROUND_WORK = 3, 5e6
 # Conjugate gradients give way to the loop after so many steps. One that fails counts for several.
 _MOST_STEPS, _FAILED_STEP = 30, 10
 _SUFFICIENT_DESCENT, _MOST_HALVINGS = 0.01, 50  # of the line search
+_ASTRAY = 100  # times the best objective; the loop does not descend at every step
 
 
 class SmoothRounds:
@@ -65,9 +67,23 @@ class SmoothRounds:
                 return end
             if self._steps_left > 0:
                 return self._search_line(start, self._step(model, start))
+        return self._iterate(model, start)
+
+    def _iterate(self, model: Loss, start: Assessment) -> Assessment:
+        loss, record = self._task.loss, self._record
         x, y, iterations, work = self._loop.run(model, start)
         self._count(iterations, work)
-        return record.measure(x, y) if model is loss else self._search_line(start, x)
+        if model is not loss:
+            return self._search_line(start, x)
+        end = record.measure(x, y)
+        if end.objective > _ASTRAY * record.best.objective:  # Its ω was fitted to another start.
+            self._loop.primal_weight = None
+            return record.best
+        allowed = _ROUND_WORK if record.converged else self._spent
+        if loss.quadratic and (exact := polished(self._task, end, allowed)) is not None:
+            self._spent = 0.0
+            return min(record.measure(exact, None), end, key=lambda point: point.objective)
+        return end
 
     def _solve_exactly(self, model: Loss, point: Assessment) -> np.ndarray | None:
         """Return the minimum of the model on a set, unless iterating is expected to cost less."""

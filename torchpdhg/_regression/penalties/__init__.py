@@ -52,6 +52,14 @@ class Penalty(ABC):
         """Offer the penalty of some columns when the rest are zero. It allows working sets."""
         return None
 
+    @property
+    def has_derivatives(self) -> bool:
+        return type(self).derivatives is not Penalty.derivatives
+
+    def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient and the Hessian, which need be right only where x is not zero."""
+        raise TypeError(f"{type(self).__name__} does not define its derivatives")
+
     def pooled(self, squared_norms: Any) -> Any:
         """Give one value to the columns that the prox couples, so that they share their step."""
         if self.function().elementwise:

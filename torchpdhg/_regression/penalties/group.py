@@ -29,6 +29,13 @@ class GroupNorm(Penalty):
     def pooled(self, squared_norms: Any) -> Any:
         return (np.bincount(self.groups, squared_norms) / np.bincount(self.groups))[self.groups]
 
+    def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        norms = _norms(self.groups, x)
+        norms[norms == 0] = np.inf
+        unit, together = x / norms, self.groups[:, None] == self.groups
+        across = np.eye(len(x)) - together * np.outer(unit, unit)
+        return self.threshold * unit, (self.threshold / norms)[:, None] * across
+
     def terms(self, x: Any) -> Any:
         return _terms(self.groups, self.threshold, x)
 
