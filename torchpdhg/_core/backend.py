@@ -1,5 +1,7 @@
 """What the solver asks of a back end: advance k iterations, then report the sums."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,6 +11,7 @@ from torch import Tensor
 
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Batch, Point, Steps
+from torchpdhg._tensors import Parameter
 
 BACKENDS = ("auto", "torch", "numba", "triton", "compile")
 _COMPILERS = {"cpu": "numba", "cuda": "triton"}
@@ -31,6 +34,12 @@ class Block:
     age: np.ndarray  # of each sample: the iterations since its last restart
     anchor: Point | None = None
     mean: Point | None = None
+
+
+# (y, Ax, σ) ↦ ŷ, called once in each iteration
+Ascent = Callable[[Tensor, Tensor, Parameter], Tensor]
+# A dual step that replaces prox_σg*(y + σAx) throughout one block of iterations on a point.
+DualStep = Callable[[Point, Block], AbstractContextManager[Ascent]]
 
 
 class Backend(Protocol):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._core import measures
-from torchpdhg._core.backend import Backend
+from torchpdhg._core.backend import Backend, DualStep
 from torchpdhg._core.measures import Measures
 from torchpdhg._core.primal_weight import first_primal_weight
 from torchpdhg._core.problem import Problem
@@ -97,6 +97,9 @@ class Structure:
         is_too_coarse: The samples that should therefore stall at once.
         needs_history: Whether anyone reads the history, which begins with a check of the start.
         may_start_solved: Whether that check could end the solve; `start` may rule it out.
+        runs_as_tuned: The user has left the method and the steps to `tuning`.
+        dual_step: A preconditioned one, which `tuning` may then set. It may keep a state of its
+            own, so it goes only with "pdhg", whose iterates are never mixed or replaced.
     """
 
     max_iter: int = DEFAULT_MAX_ITER
@@ -109,6 +112,8 @@ class Structure:
     is_too_coarse: np.ndarray | bool = False
     needs_history: bool = True
     may_start_solved: bool = True
+    runs_as_tuned: bool = False
+    dual_step: DualStep | None = None
 
     def __init__(self, problem: Problem, accelerate: Accelerator = lambda *_: None) -> None:
         self.problem, self.accelerate = problem, accelerate

@@ -12,13 +12,15 @@ In this state one step is firmly nonexpansive, so it may be over-relaxed or refl
 """
 
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._core.backend import Backend, Block
+from torchpdhg._core.backend import Ascent, Backend, Block
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Structure
@@ -47,23 +49,37 @@ def descend(problem: Problem, x: Tensor, ATy: Tensor, tau: Parameter) -> Tensor:
 
 
 def step(
-    problem: Problem, x: Tensor, y: Tensor, ATy: Tensor, tau: Parameter, sigma: Parameter
+    problem: Problem,
+    x: Tensor,
+    y: Tensor,
+    ATy: Tensor,
+    tau: Parameter,
+    sigma: Parameter,
+    ascend: Ascent | None = None,
 ) -> list[Tensor]:
     """Return x̂, ŷ and Aᵀŷ, at one product with A and one with Aᵀ."""
     ascent = problem.A.apply(x)
     if problem.g2 is not None:
         ascent = ascent - problem.g2.conjugate_gradient(y)
-    new_y = problem.g.conjugate_prox(y + sigma * ascent, sigma)
+    if ascend is None:
+        new_y = problem.g.conjugate_prox(y + sigma * ascent, sigma)
+    else:
+        new_y = ascend(y, ascent, sigma)
     new_ATy = problem.A.adjoint(new_y)
     return [descend(problem, x - tau * (new_ATy - ATy), new_ATy, tau), new_y, new_ATy]
 
 
 def update(
-    problem: Problem, state: list[Tensor], steps: Step, anchor: Blend | None, mean: Blend | None
+    problem: Problem,
+    state: list[Tensor],
+    steps: Step,
+    anchor: Blend | None,
+    mean: Blend | None,
+    ascend: Ascent | None = None,
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Return the state (x, y, Aᵀy) after one iteration, and the mean if there is one."""
     tau, sigma, relaxation = steps
-    new = step(problem, state[0], state[1], state[2], tau, sigma)
+    new = step(problem, state[0], state[1], state[2], tau, sigma, ascend)
     means = _move(mean.parts, [state[0], new[1]], mean.shares) if mean else []
     if isinstance(relaxation, Tensor) or relaxation != 1:
         new = _move(new, state, [1 - relaxation] * 3)
@@ -121,9 +137,12 @@ class TorchBackend(Backend):
         tau, sigma = block.steps.primal(z.x), block.steps.dual(z.y)
         schedule = [Step(tau, sigma, relaxation) for relaxation in block.relaxation.tolist()]
         age = block.age if block.anchor or block.mean else None
-        results = iterate(self.problem, z, schedule, age, block.anchor, block.mean, self.update)
-        for target, source in zip([*z, *(block.mean or ())], results, strict=True):
-            self.batch.assign(target, source, block.active)
+        dual_step = self.structure.dual_step
+        with dual_step(z, block) if dual_step else nullcontext() as ascend:
+            once = partial(update, ascend=ascend) if ascend else self.update
+            results = iterate(self.problem, z, schedule, age, block.anchor, block.mean, once)
+            for target, source in zip([*z, *(block.mean or ())], results, strict=True):
+                self.batch.assign(target, source, block.active)
 
     def sums(self, point: Point, steps: Steps, active: np.ndarray) -> Tensor:
         return self.structure.sums(point, steps)

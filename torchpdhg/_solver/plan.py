@@ -29,11 +29,13 @@ class Plan:
         self._options = options
         automatic = not options.has_steps
         precondition = automatic if options.precondition is None else options.precondition
+        free = automatic and options.method == "auto"
+        is_compiled = options.backend == "compile"  # It knows only the usual dual step.
+        structure.runs_as_tuned = free and not (options.restart_every or is_compiled)
         self._tuning: Tuning = structure.tuning(precondition)
         self.name = options.method
         if self.name == "auto":
             self.name = "rapdhg" if options.restart_every else self._tuning.method
-        free = automatic and options.method == "auto"
         self._halpern_after = structure.halpern_after if free else math.inf
         self._balanced = automatic if options.balance is None else options.balance
         self.rule = StepRule(structure.problem, self._tuning.scaling)

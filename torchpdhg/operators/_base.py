@@ -14,6 +14,7 @@ from torchpdhg._checks import check_constant
 from torchpdhg._parameters import Part, is_followed, tensors_in
 from torchpdhg._precision import full_precision, is_autocast
 from torchpdhg._tensors import Shape, as_shape, tensors_among
+from torchpdhg.operators._metric import DualMetric
 from torchpdhg.operators._norm import estimate_norm, recorded_estimate
 
 
@@ -58,6 +59,10 @@ class LinearOperator(Part, ABC):
     def _norm(self) -> Any:
         # This is a tensor only for `recorded_norm`; `norm` switches autograd off.
         return recorded_estimate(self) if self._is_followed() else estimate_norm(self).upper
+
+    def _dual_metric(self) -> DualMetric | None:
+        """Offer a preconditioner to a restoration. It is asked for often, so keep it."""
+        return None
 
     def apply(self, x: Tensor) -> Tensor:
         """Return Ax: (..., *in_shape) to (..., *out_shape)."""
@@ -186,6 +191,10 @@ class Scaled(Combination):
     def _norm(self) -> Any:
         return abs(self.factor) * self.inner.recorded_norm()
 
+    def _dual_metric(self) -> DualMetric | None:
+        metric = self.inner._dual_metric()
+        return metric and metric.times(self.factor)
+
 
 class Product(Combination):
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
@@ -203,6 +212,10 @@ class Product(Combination):
 
     def _norm(self) -> Any:
         return self.outer.recorded_norm() * self.inner.recorded_norm()
+
+    def _dual_metric(self) -> DualMetric | None:
+        metric = self.outer._dual_metric()
+        return metric and metric.times(self.inner.norm())
 
 
 class Sum(Combination):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpdhg._tensors import Shape
 from torchpdhg.operators._base import Combination, LinearOperator
+from torchpdhg.operators._metric import DualMetric
 
 T = TypeVar("T")
 
@@ -102,6 +103,9 @@ class Repeated(Combination):
 
     def _norm(self) -> Any:
         return self.inner.recorded_norm()
+
+    def _dual_metric(self) -> DualMetric | None:
+        return self.inner._dual_metric()
 
 
 def nonnegative_norm(A: LinearOperator) -> Tensor:

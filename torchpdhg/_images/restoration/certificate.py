@@ -15,6 +15,7 @@ from torchpdhg._images.circling import halpern_after
 from torchpdhg._images.kernel_weight import KernelWeight, as_kernel_weight
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.flat import try_flat
+from torchpdhg._images.restoration.preconditioner import Preconditioner
 from torchpdhg._images.restoration.proof.limits import Limits
 from torchpdhg._images.restoration.proof.prover import Prover
 from torchpdhg._images.restoration.start import Guess, first_guess
@@ -53,6 +54,7 @@ class Restoration(Structure):
     """
 
     problem: ImageProblem
+    dual_step: Preconditioner | None = None
     check_cost = 5.0
 
     def __init__(self, problem: ImageProblem, accelerate: Accelerator, proves: bool = True) -> None:
@@ -102,6 +104,11 @@ class Restoration(Structure):
         )
         # The ℓ2 fidelity takes up a primal residual at little cost, but cannot reach a field's.
         is_forgiving = self.task.fidelity.is_quadratic and not p.variable.fields
+        is_free = precondition and self.runs_as_tuned and p.is_split and not is_linear
+        if metric := p.K._dual_metric() if is_free else None:
+            # Checks and the balance take the mean of the metric's steps for all entries.
+            self._scales = block_scales(p, metric.typical_norm)
+            self.dual_step = Preconditioner(p, metric, float(self._scales.dual[0]))
         return Tuning(
             "halpern" if is_linear else "pdhg",
             relaxation=_RELAXATION,

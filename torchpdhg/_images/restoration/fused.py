@@ -1,5 +1,6 @@
 """The fused back end for restoration."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,9 @@ class FusedRestoration(TorchBackend):
             structure.prover.transforms = self._iteration.transforms()
 
     def advance(self, z: Point, block: Block) -> None:
-        self._iteration.advance(z, block)
+        preconditioner = self._restoration.dual_step
+        with preconditioner.for_data(z, block) if preconditioner else nullcontext() as ascend:
+            self._iteration.advance(z, block, ascend)
 
     def sums(self, point: Point, steps: Steps, active: np.ndarray) -> Tensor:
         structure, fused = self._restoration, self._iteration

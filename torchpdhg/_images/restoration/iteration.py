@@ -13,6 +13,7 @@ from torchpdhg._images.kernels.arguments import Coupling, DataTerm, StepSizes, W
 from torchpdhg._images.kernels.fidelities import FIDELITIES
 from torchpdhg._images.kernels.launcher import Launcher
 from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.restoration.preconditioner import DataAscent
 from torchpdhg._images.restoration.proof.transforms import Transforms
 from torchpdhg._images.restoration.steps import BlockScales
 from torchpdhg._tensors import zeros
@@ -39,7 +40,8 @@ class Iteration(ABC):
             self.coupling = Coupling(gradient=image) if problem.is_split else Coupling(moved=image)
 
     @abstractmethod
-    def advance(self, z: Point, block: Block) -> None: ...
+    def advance(self, z: Point, block: Block, ascend: DataAscent | None = None) -> None:
+        """`ascend` replaces the kernel of the data block's dual step."""
 
     @abstractmethod
     def data_sums(
@@ -53,6 +55,14 @@ class Iteration(ABC):
     def step_sizes(self, steps: Steps, active: np.ndarray) -> StepSizes:
         scales = self._scales(steps)
         return self.kernels.step_sizes(steps, active, scales.primal, scales.dual[-1])
+
+    @staticmethod
+    def _ascend(
+        ascend: DataAscent, fit: Tensor, y: Tensor, relaxation: float
+    ) -> tuple[Tensor, Tensor]:
+        """Return the relaxed y, and 2ŷ − y."""
+        new = ascend(y, fit, relaxation)
+        return y.lerp(new, relaxation), y.lerp(new, 2.0)
 
     def _rows(self, tensor: Tensor) -> Any:
         return self.kernels.array(tensor.view(self._batch.size, -1))

@@ -11,6 +11,7 @@ from torchpdhg._images.problem import ImageProblem
 from torchpdhg._tensors import tensor_like, to_host
 from torchpdhg.functions._numerics import rounding
 from torchpdhg.operators import Convolution, LinearOperator
+from torchpdhg.operators._metric import DualMetric
 
 _CONJUGATE_STEPS = 3  # With one, ill-conditioned operators take up to twice the iterations.
 _FILTER_STEP = 64.0  # over ‖K‖²: frequencies that K weakens less than 8 times are brought back
@@ -40,6 +41,8 @@ def first_guess(problem: ImageProblem) -> Guess:
         image = data / gain
     elif problem.filter:
         image = problem.filter.prox(flat, _FILTER_STEP / K.norm() ** 2)
+    elif metric := K._dual_metric():
+        image = flat + _back_projected(K, metric, rest, batch)
     else:
         image = flat + _conjugate_gradients(K, rest, tensor_like(task.data_weight, data), batch)
     return Guess(batch.select(is_flat, flat, image), to_host(is_flat))
@@ -51,6 +54,14 @@ def _deconvolved(fidelity: LeastSquares, data: Tensor) -> Tensor:
     eigenvalues, analyse, synthesise = fidelity.spectrum
     gain = K.constant("response", data).conj() / (K.norm() ** 2 / _FILTER_STEP + eigenvalues)
     return synthesise(gain * analyse(data))
+
+
+def _back_projected(K: LinearOperator, metric: DualMetric, data: Tensor, batch: Batch) -> Tensor:
+    """Return the multiple of KᵀM·data that fits best: filtered back-projection, or gridding."""
+    image = K.adjoint(metric(data))
+    fit = K.apply(image)
+    length = _quotient(batch.sum(image.square()), batch.sum(fit * metric(fit)))
+    return batch.spread(length, image) * image
 
 
 def _gain_of_blur(K: LinearOperator) -> float | None:

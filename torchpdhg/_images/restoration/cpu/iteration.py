@@ -18,6 +18,7 @@ from torchpdhg._images.restoration.cpu.least_squares import FusedLeastSquares, f
 from torchpdhg._images.restoration.cpu.operators import fuse_operator
 from torchpdhg._images.restoration.cpu.transforms import FusedTransforms
 from torchpdhg._images.restoration.iteration import Iteration
+from torchpdhg._images.restoration.preconditioner import DataAscent
 from torchpdhg._images.restoration.steps import BlockScales
 from torchpdhg._images.sweep.launch import Sweep
 from torchpdhg._llvm.kernel import Stage
@@ -48,13 +49,15 @@ class SweepIteration(Iteration):
         parts = self.kernels.threads(len(samples), _WORK)
         return self._data_block.sums(point, steps, samples, parts, columns)
 
-    def advance(self, z: Point, block: Block) -> None:
+    def advance(self, z: Point, block: Block, ascend: DataAscent | None = None) -> None:
         sizes, sweep = self.step_sizes(block.steps, block.active), self.kernels
         if not (self._data_block or self.filter):
             sweep.advance(z, block, sizes)
             return
         parts = sweep.threads(len(sizes.samples), _WORK * len(block.relaxation))
         stages = self._data_block.stages(z, block, parts) if self._data_block else []
+        if ascend is not None:
+            stages = [self._preconditioned(ascend, z, block)]
         stages += sweep.stages(
             z, replace(block, anchor=None, mean=None), sizes, self.coupling, parts
         )
@@ -70,6 +73,18 @@ class SweepIteration(Iteration):
                 self._blend(block.mean.y, z.y, block.active / (block.age + k + 1))
             for part, goal in zip(z, block.anchor or (), strict=False):
                 self._blend(part, goal, block.active / (block.age + k + 2))
+
+    def _preconditioned(self, ascend: DataAscent, z: Point, block: Block) -> Callable[[], None]:
+        """Return the data block's part of an iteration, in torch."""
+        p, factors = self._problem, iter(block.relaxation.tolist())
+        image, y = p.variable.image(z.x), p.duals(z.y)[0]
+
+        def stage() -> None:
+            relaxed, reflected = self._ascend(ascend, self.K.apply(image), y, next(factors))
+            self._batch.assign(y, relaxed, block.active)
+            self.image.copy_(self.K.adjoint(reflected))
+
+        return stage
 
     def _filter_stages(
         self, x: Tensor, block: Block, samples: np.ndarray, parts: int

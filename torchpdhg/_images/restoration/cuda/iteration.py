@@ -24,6 +24,7 @@ from torchpdhg._images.restoration.cuda.entries import (
 )
 from torchpdhg._images.restoration.cuda.operators import TileTransforms
 from torchpdhg._images.restoration.iteration import Iteration
+from torchpdhg._images.restoration.preconditioner import DataAscent
 from torchpdhg._images.restoration.steps import BlockScales
 from torchpdhg._images.tiles.launch import Run, Tiles
 from torchpdhg._images.tiles.sums import totals_of
@@ -46,13 +47,16 @@ class TileIteration(Iteration):
     def transforms(self) -> TileTransforms:
         return self._transforms
 
-    def advance(self, z: Point, block: Block) -> None:
+    def advance(self, z: Point, block: Block, ascend: DataAscent | None = None) -> None:
         sizes = self.step_sizes(block.steps, block.active)
         if self._problem.task.operator is None:
             self.kernels.advance(z, block, sizes)
             return
         run = self.kernels.begin(z, block, sizes)
-        (self._advance_split if self._problem.is_split else self._advance_filtered)(run)
+        if ascend is not None:
+            self._advance_preconditioned(run, z, ascend)
+        else:
+            (self._advance_split if self._problem.is_split else self._advance_filtered)(run)
 
     def data_sums(
         self, point: Point, steps: Steps, active: np.ndarray, columns: tuple[str, ...]
@@ -75,6 +79,16 @@ class TileIteration(Iteration):
             launch(*y, strided_product(self.K, images[k % 2], self._batch.size), reflected)
             gradient = self.K.adjoint(self._reflected)
             step(Coupling(gradient=with_rows(gradient.reshape(self.coupling.gradient.shape))))
+
+    def _advance_preconditioned(self, run: Run, z: Point, ascend: DataAscent) -> None:
+        p, block = self._problem, run.block
+        images, y = [p.variable.image(point.x) for point in run.first[:2]], p.duals(z.y)[0]
+        pairs = zip(block.relaxation.tolist(), self.kernels.steps(run), strict=True)
+        for k, (relaxation, step) in enumerate(pairs):
+            y, reflected = self._ascend(ascend, self.K.apply(images[k % 2]), y, relaxation)
+            gradient = self.K.adjoint(reflected)
+            step(Coupling(gradient=with_rows(gradient.reshape(self.coupling.gradient.shape))))
+        self._batch.assign(p.duals(z.y)[0], y, block.active)
 
     def _advance_filtered(self, run: Run) -> None:
         assert self.filter is not None

@@ -48,6 +48,9 @@ def choose_metric(dual: Dual, y: Blocks) -> Metric:
     """Give the regulariser's terms the iteration's steps, and the rest a share by their length."""
     task, batch, grid = dual.task, dual.batch, dual.task.grid
     scales, unit, norm = term_scales(dual.terms, task), grid.gradient.norm() or 1.0, dual.K.norm()
+    offered, gains = task.operator and task.operator._dual_metric(), None
+    if offered and offered.axis is None:
+        norm, gains = offered.typical_norm, offered.relative_gains(y[0])
     of_terms = sum(
         batch.dot(part, part) / scale.factor for part, scale in zip(y[1:], scales, strict=False)
     )
@@ -55,6 +58,8 @@ def choose_metric(dual: Dual, y: Blocks) -> Metric:
     share = unit**2 * (_DATA_SHARE * np.sqrt(np.nan_to_num(ratio, nan=1.0))).clip(*_DATA_SHARES)
 
     steps = [batch.spread(share / (norm or 1.0) ** 2, y[0]), *(scale.steps for scale in scales)]
+    if gains is not None:
+        steps[0] = steps[0] * gains
     if isinstance(weight := task.data_weight, Tensor):  # A small weight makes a move dear.
         mean = batch.spread(batch.flatten(weight.expand_as(y[0])).mean(1), y[0])
         steps[0] = steps[0] * (weight / mean).clamp(max=1)
