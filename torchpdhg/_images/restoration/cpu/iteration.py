@@ -13,7 +13,7 @@ from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.cpu.data_block import DataBlock
-from torchpdhg._images.restoration.cpu.layout import planes_of
+from torchpdhg._images.restoration.cpu.layout import is_evenly_spaced, planes_of
 from torchpdhg._images.restoration.cpu.least_squares import FusedLeastSquares, fuse_least_squares
 from torchpdhg._images.restoration.cpu.operators import fuse_operator
 from torchpdhg._images.restoration.cpu.transforms import FusedTransforms
@@ -34,7 +34,9 @@ class SweepIteration(Iteration):
 
     def __init__(self, problem: ImageProblem, scales: Callable[[Steps], BlockScales]) -> None:
         super().__init__(problem, scales)
-        self.K, self.filter = fuse_operator(self.K), self.filter and fuse_least_squares(self.filter)
+        if is_evenly_spaced(problem):
+            self.K = fuse_operator(self.K)
+            self.filter = self.filter and fuse_least_squares(self.filter)
         term = self.data_term
         self._data_block = term and DataBlock(problem, term, scales, self.K, self.image)
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg._images.problem import ImageProblem
 from torchpdhg._llvm.arrays import Array
 from torchpdhg._llvm.control import span
 from torchpdhg._llvm.kernel import Turn
@@ -47,6 +48,12 @@ def extended(size: Shape, margins: Sequence[tuple[int, int]], boundary: str) -> 
     return [
         padding.sources(n, margin, cpu).numpy() for n, margin in zip(size, margins, strict=True)
     ]
+
+
+def is_evenly_spaced(problem: ImageProblem) -> bool:
+    """Whether `planes_of` can view the image. It cannot if fields lie between volumes' channels."""
+    grid = problem.task.grid
+    return not (problem.variable.fields and grid.spatial_dims == 3 and grid.channel_shape)
 
 
 def planes_of(x: Tensor, samples: int) -> np.ndarray:
