@@ -1,4 +1,4 @@
-"""A two-dimensional filter in three kernels: down the columns, along the rows and back, and up.
+"""A filter in three kernels: down the columns, along the rows (and slices) and back, and up.
 
 A library's FFT puts its result in order and hands it back between the transforms. A filter needs
 neither, so this one multiplies the frequencies while they are in the cache.
@@ -8,7 +8,7 @@ band is a vector of the lower half of those frequencies. The cosine transform is
 even pixels and then the odd ones backwards, turned by a quarter of each root (Makhoul, 1980).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,6 +20,8 @@ from torchpdhg._llvm.kernel import Turn, kernel
 from torchpdhg._llvm.target import lanes
 from torchpdhg._llvm.values import Value, constant, shuffle
 from torchpdhg._tracing.symbols import maximum, minimum, where
+
+Pair = list[Complex]  # at a frequency, and at its opposite
 
 
 class Pass(NamedTuple):
@@ -69,26 +71,39 @@ def analyse_columns(turn: Turn, p: Pass, source: Array) -> None:
 @kernel
 def filter_rows(turn: Turn, p: Pass, like: Array, gains: Array, is_real: bool) -> None:
     """`gains` has the axes (sample, band, frequency, lanes of a real and an imaginary part)."""
-    line, width = _line(p.lines[turn.part]), p.axis.place.shape[0]
-    zero = constant(0, like.dtype, lanes(like.dtype))
+    line = _line(p.lines[turn.part])
     for piece in pieces(turn, p.samples, like, p.bands.shape[1]):
         for band in span(piece.start, piece.stop):
-            cells, gain = _line(p.bands[piece.number, band]), Line(gains[piece.at[0], band])
-            for j in span(width):
-                with when(p.inlet.index[j] >= 0):
-                    line.set(j, cells.get(p.inlet.index[j]))
-                with when(p.inlet.index[j] < 0):
-                    line.set(j, Complex(zero, zero))
-            transform(line, p.axis, inverse=False)
-            if p.is_cosine:
-                _scale_cosines(line, p.axis, gain)
-            else:
-                for j in span(width):
-                    factor = gain.cells[j, Chunk(0, zero.lanes)] if is_real else gain.get(j)
-                    line.set(j, line.get(j) * factor)
-            _synthesise(line, p)
-            for j in span(p.outlet.place.shape[0]):
-                cells.set(j, line.get(p.outlet.place[j]))
+            cells = _line(p.bands[piece.number, band])
+            _analyse(cells, line, p)
+            _scale(line, p, Line(gains[piece.at[0], band]), is_real)
+            _synthesise_into(cells, line, p)
+
+
+@kernel
+def filter_slabs(
+    turn: Turn, p: Pass, deep: Pass, like: Array, slabs: Array, gains: Array, is_real: bool
+) -> None:
+    """Do as `filter_rows` for volumes, where a band of all slices together makes a slab.
+
+    `like` has one slice of each volume, and `gains` one more axis of frequencies, through them.
+    """
+    line, slab, depth = _line(p.lines[turn.part]), slabs[turn.part], slabs.shape[1]
+    for piece in pieces(turn, p.samples, like, p.bands.shape[1]):
+        for band in span(piece.start, piece.stop):
+            for k in span(depth):
+                _analyse(_line(p.bands[piece.number * depth + k, band]), _line(slab[k]), p)
+                if p.is_cosine:
+                    _each_pair(_line(slab[k]), p.axis, _to_cosines)
+            for j in span(p.axis.place.shape[0]):
+                cells = Line(slab.section(1, j))
+                _analyse(cells, line, deep)
+                _scale(line, deep, Line(gains[piece.at[0], band, j]), is_real)
+                _synthesise_into(cells, line, deep)
+            for k in span(depth):
+                if p.is_cosine:
+                    _each_pair(_line(slab[k]), p.axis, _from_cosines)
+                _synthesise_into(_line(p.bands[piece.number * depth + k, band]), _line(slab[k]), p)
 
 
 @kernel
@@ -149,19 +164,55 @@ def _synthesise(line: Line, p: Pass) -> None:
         line.set(original, line.get(original) + line.get(copy))
 
 
-def _scale_cosines(line: Line, axis: Axis, gains: Line) -> None:
-    """The real and the imaginary parts are lines of their own here, each with its gains."""
+def _analyse(cells: Line, line: Line, p: Pass) -> None:
+    zero = constant(0, line.cells.dtype, lanes(line.cells.dtype))
+    for j in span(p.axis.place.shape[0]):
+        with when(p.inlet.index[j] >= 0):
+            line.set(j, cells.get(p.inlet.index[j]))
+        with when(p.inlet.index[j] < 0):
+            line.set(j, Complex(zero, zero))
+    transform(line, p.axis, inverse=False)
+
+
+def _synthesise_into(cells: Line, line: Line, p: Pass) -> None:
+    _synthesise(line, p)
+    for j in span(p.outlet.place.shape[0]):
+        cells.set(j, line.get(p.outlet.place[j]))
+
+
+def _scale(line: Line, p: Pass, gains: Line, is_real: bool) -> None:
+    def scaled(pair: Pair, k: Value) -> Pair:
+        """The real and the imaginary parts are lines of their own here, each with its gains."""
+        factors = gains.get(p.axis.place[k]), gains.get(_opposite(p.axis, k))
+        pairs = zip(_to_cosines(pair, k, p.axis), factors, strict=True)
+        return [Complex(z.real * gain.real, z.imag * gain.imag) for z, gain in pairs]
+
+    if p.is_cosine:
+        _each_pair(line, p.axis, lambda pair, k, axis: _from_cosines(scaled(pair, k), k, axis))
+        return
+    for j in span(p.axis.place.shape[0]):
+        factor = gains.cells[j, Chunk(0, lanes(line.cells.dtype))] if is_real else gains.get(j)
+        line.set(j, line.get(j) * factor)
+
+
+def _each_pair(line: Line, axis: Axis, change: Callable[[Pair, Value, Axis], Pair]) -> None:
     for k in span(axis.place.shape[0] // 2 + 1):
-        turn, places = root(axis.quarter_roots, k), (axis.place[k], _opposite(axis, k))
-        z, w = line.get(places[0]) * turn, line.get(places[1]) * turn.conjugate()
-        low, high = (
-            Complex(cosines.real * gain.real, cosines.imag * gain.imag)
-            for cosines, gain in zip(
-                (z + w, (z - w).times_i()), map(gains.get, places), strict=True
-            )
-        )
-        line.set(places[1], (low + high.times_i()) * turn)
-        line.set(places[0], (low - high.times_i()) * turn.conjugate())
+        places = axis.place[k], _opposite(axis, k)
+        low, high = change([line.get(place) for place in places], k, axis)
+        line.set(places[1], high)
+        line.set(places[0], low)
+
+
+def _to_cosines(pair: Pair, k: Value, axis: Axis) -> Pair:
+    turn = root(axis.quarter_roots, k)
+    z, w = pair[0] * turn, pair[1] * turn.conjugate()
+    return [z + w, (z - w).times_i()]
+
+
+def _from_cosines(pair: Pair, k: Value, axis: Axis) -> Pair:
+    turn, (low, high) = root(axis.quarter_roots, k), pair
+    high = Complex(*(where(k > 0, part, 0) for part in (high.real, high.imag)))  # Zero has no twin.
+    return [(low - high.times_i()) * turn.conjugate(), (low + high.times_i()) * turn]
 
 
 def _tiles(tiles: Array, band: Line, column: Value) -> Iterator[tuple[Array, Array]]:

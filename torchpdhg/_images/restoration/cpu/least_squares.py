@@ -58,11 +58,13 @@ class AffineProx(NamedTuple):
 def fuse_least_squares(f: LeastSquares) -> LeastSquares:
     """Return a `FusedLeastSquares` if the kernels may serve f, and else f."""
     K: Any = f.operator
-    size = K.in_shape[-2:]
-    if K.spatial_dims != 2 or math.prod(size) < FEWEST_FOURIER_PIXELS:
+    dims, size = K.spatial_dims, K.in_shape[-K.spatial_dims :]
+    if dims == 1 or math.prod(size) < FEWEST_FOURIER_PIXELS:
         return f
-    real_mri = type(K) is Fourier and not K.complex_image and all(map(is_smooth, size))
-    return FusedLeastSquares(f) if real_mri or type(K) is Convolution else f
+    fits = all(map(is_smooth, size))
+    real_mri = type(K) is Fourier and not K.complex_image and dims == 2 and fits
+    is_blur = type(K) is Convolution and (dims == 2 or fits)
+    return FusedLeastSquares(f) if real_mri or is_blur else f
 
 
 class FusedLeastSquares(LeastSquares):
@@ -81,7 +83,9 @@ class FusedLeastSquares(LeastSquares):
 
     def fused_prox(self, step: Parameter) -> AffineProx | None:
         """Return the prox for each sample's step, unless its impulse response is too long."""
-        steps, last = np.array(np.asarray(step), self._dtype).reshape(-1, 1, 1, 1), self._last
+        K: Any = self.operator
+        ones, last = (1,) * (K.spatial_dims + 1), self._last
+        steps = np.array(np.asarray(step), self._dtype).reshape(-1, *ones)
         if last and np.array_equal(steps, last.steps):
             return last
         fits = last and steps.max() <= last.grid.longest_step
@@ -100,7 +104,7 @@ class FusedLeastSquares(LeastSquares):
 
     def _grid_for(self, step: float) -> _Grid | None:
         K: Any = self._original.operator
-        size = K.in_shape[-2:]
+        size = K.in_shape[-K.spatial_dims :]
         whole = [np.arange(length) for length in size]
         if isinstance(K, Fourier):
             fourier = FourierFilter(whole, whole, self._dtype, is_cosine=False)
@@ -108,7 +112,10 @@ class FusedLeastSquares(LeastSquares):
             mirrored = half[-whole[0], size[1] - half.shape[1] : 0 : -1]
             eigenvalues = fourier.arrange(np.hstack([half, mirrored]))
             return _Grid(fourier, eigenvalues, np.sign(eigenvalues), math.inf)
-        grid = [_extended_length(K, axis, step, self._dtype) for axis in (0, 1)]
+        grid = [
+            length if is_smooth(length) else _extended_length(K, axis, step, self._dtype)
+            for axis, length in enumerate(size)
+        ]
         if not all(grid):
             return None
         is_cosine, spare = K.boundary == "reflect", np.subtract(grid, size)
@@ -123,10 +130,8 @@ class FusedLeastSquares(LeastSquares):
 
 
 def _extended_length(K: Convolution, axis: int, step: float, dtype: Any) -> int:
-    """Return the side of the grid that the prox needs, or zero if it is over twice the image's."""
+    """Return the side of the grid that a picture needs, or zero if it is over twice its own."""
     kernel, length = K.kernel.numpy().swapaxes(axis, 1), K.in_shape[axis - 2]
-    if is_smooth(length):
-        return length
     # The impulse response along this axis, at a sample of the frequencies across it.
     lines, far = np.fft.rfft(kernel, 4 * len(kernel), axis=0), 2 * length
     power = np.abs(np.fft.fft(lines, next_smooth(2 * far))) ** 2

@@ -1,4 +1,4 @@
-"""Two-dimensional `Convolution` and `Downsample` on the stencil kernel or the Fourier kernels."""
+"""`Convolution` and `Downsample` on the stencil kernel or the Fourier kernels."""
 
 import math
 from collections.abc import Callable
@@ -11,13 +11,14 @@ from torch import Tensor
 from torchpdhg._images.restoration.cpu.butterflies import is_smooth, next_smooth
 from torchpdhg._images.restoration.cpu.fourier_filter import FEWEST_FOURIER_PIXELS, FourierFilter
 from torchpdhg._images.restoration.cpu.layout import Indices, extended, planes_of
-from torchpdhg._images.restoration.cpu.stencil import Stencil, make_stencil
+from torchpdhg._images.restoration.cpu.stencil import Stencil, count_taps, make_stencil
 from torchpdhg._llvm.kernel import Stage
 from torchpdhg._llvm.stages import run, threads_for
 from torchpdhg._tensors import NUMPY_DTYPES, Shape, zeros
 from torchpdhg.operators import Convolution, Downsample, LinearOperator
 
 _MOST_TAPS = 60  # More take longer than a Fourier filter.
+_MOST_TAPS_IF_SMALL = 400  # On a small picture, fewer would not repay the loading of that filter.
 
 # (samples, source, target, parts) ↦ what sets the target's pictures of those samples
 Product = Callable[[np.ndarray, np.ndarray, np.ndarray, int], list[Stage]]
@@ -54,6 +55,9 @@ def fuse_operator(K: LinearOperator) -> LinearOperator:
         return FusedOperator(K, _downsampling)
     if type(K) is Convolution and K.spatial_dims == 2:
         return FusedOperator(K, _convolution)
+    if type(K) is Convolution and K.spatial_dims == 3 and K.method == "fft":
+        is_large = math.prod(K.in_shape[-3:]) >= FEWEST_FOURIER_PIXELS
+        return FusedOperator(K, _convolution) if is_large else K
     return K
 
 
@@ -78,12 +82,14 @@ def _downsampling(K: Downsample, dtype: Any) -> tuple[Product, Product]:
 
 
 def _convolution(K: Convolution, dtype: Any) -> tuple[Product, Product]:
-    size, kernel = K.in_shape[-2:], K.kernel.numpy()
+    size, kernel = K.in_shape[-K.spatial_dims :], K.kernel.numpy()
     inlet = extended(size, [((n - 1) // 2, n // 2) for n in kernel.shape], K.boundary)
     outlet: Indices = [np.arange(length) for length in size]
-    forward, backward = _stencil_pair(np.flip(kernel).astype(dtype), inlet, outlet)
-    if forward.taps <= _MOST_TAPS or math.prod(size) < FEWEST_FOURIER_PIXELS:
-        return forward.stages, backward.stages
+    if K.spatial_dims == 2:
+        weights, is_small = np.flip(kernel).astype(dtype), math.prod(size) < FEWEST_FOURIER_PIXELS
+        if count_taps(weights) <= (_MOST_TAPS_IF_SMALL if is_small else _MOST_TAPS):
+            forward, backward = _stencil_pair(weights, inlet, outlet)
+            return forward.stages, backward.stages
 
     # The kernel is shifted so that the result starts at the grid's corner.
     origin = [n - 1 for n in kernel.shape]

@@ -38,10 +38,6 @@ class Stencil(NamedTuple):
     across_rows: Any  # of each of its taps
     height: Any
 
-    @property
-    def taps(self) -> int:
-        return sum(len(taps.weights) for taps in (self.along, self.across) if taps)
-
     def stages(
         self, samples: np.ndarray, source: np.ndarray, target: np.ndarray, parts: int
     ) -> list[Stage]:
@@ -69,6 +65,11 @@ def make_stencil(weights: np.ndarray, inlet: Indices, outlet: Indices) -> Stenci
         rows,
         len(weights),
     )
+
+
+def count_taps(weights: np.ndarray) -> int:
+    """Return how many products a pixel of the stencil would take."""
+    return sum(np.count_nonzero(part) for part in _separate(weights) if part is not None)
 
 
 def _separate(weights: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:

@@ -25,7 +25,7 @@ class FusedTransforms(Transforms):
 
     def divider(self, eigenvalues: Tensor, dims: int) -> Callable[[Tensor], Tensor]:
         size = tuple(eigenvalues.shape[-dims:])
-        if dims != 2 or math.prod(size) < FEWEST_FOURIER_PIXELS or not all(map(is_smooth, size)):
+        if dims == 1 or math.prod(size) < FEWEST_FOURIER_PIXELS or not all(map(is_smooth, size)):
             return super().divider(eigenvalues, dims)
 
         @cache
@@ -36,7 +36,7 @@ class FusedTransforms(Transforms):
             return partial(fourier.stages, fourier.arrange(gains))
 
         def divide(x: Tensor) -> Tensor:
-            pictures = math.prod(x.shape[:-2])
-            return multiply(product(NUMPY_DTYPES[x.dtype], x.shape), x, size, pictures)
+            pictures = math.prod(x.shape[:-dims])
+            return multiply(product(NUMPY_DTYPES[x.dtype], x.shape), x, size[-2:], pictures)
 
         return divide
