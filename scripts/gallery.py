@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import skimage.data
 import torch
+from benchmarks._microscope import record, widefield_psf
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 from skimage.transform import iradon, resize
@@ -112,6 +113,23 @@ def zoom() -> Pictures:
     return truth, Image.fromarray(data.numpy()).resize(truth.shape, Image.BICUBIC), result
 
 
+def microscopy() -> Pictures:
+    """A slice of a widefield stack of 1,000 photons, with the input scaled to its own peak"""
+    shape, psf = (24, SIDE // 2, SIDE // 2), widefield_psf((23, 63, 63))
+    truth, stack = record("membranes", shape, psf, 1000)
+    bead = np.random.default_rng(0).poisson(100 + 3e6 * np.roll(psf, (1, -3, 2), (0, 1, 2)))
+    margins = [(6, 6), (8, 8), (8, 8)]
+    # shown
+    data, seen = np.pad(stack, margins), np.pad(np.ones(shape, bool), margins)
+    blur = operators.Convolution(operators.measured_kernel(bead), data.shape, "circular")
+    result = restore(data, blur, "auto", mask=seen)[6:-6, 8:-8, 8:-8]
+    return _enlarged(truth, truth), _enlarged(stack, stack), _enlarged(result, truth)
+
+
+def _enlarged(volume: np.ndarray, white: np.ndarray) -> np.ndarray:
+    return np.kron(volume[len(volume) // 2] / white[len(white) // 2].max(), np.ones((2, 2)))
+
+
 def phantom() -> torch.Tensor:
     return torch.from_numpy(resize(skimage.data.shepp_logan_phantom(), (SIDE, SIDE))).float()
 
@@ -156,7 +174,7 @@ def section(task: Callable[[], Pictures]) -> str:
 def main() -> None:
     (DOCS / "gallery").mkdir(exist_ok=True)
     denoising = gaussian_noise, smooth_shading, salt_and_pepper, photon_counts
-    sections = map(section, (*denoising, motion_blur, inpainting, zoom, mri, ct))
+    sections = map(section, (*denoising, motion_blur, inpainting, zoom, microscopy, mri, ct))
     (DOCS / "gallery.md").write_text(HEAD + "".join(sections) + CREDITS, encoding="utf-8")
 
 

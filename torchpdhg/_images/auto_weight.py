@@ -5,6 +5,7 @@ derivatives comes from a second solve on slightly perturbed data (Ramani, Blu an
 Noise that is not white is treated as white noise of its level at the frequencies that matter.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,13 +16,13 @@ import torch
 from torch import Tensor
 
 from torchpdhg._core.state import Batch, Point
+from torchpdhg._images.blur_noise import noise_under_blur, unexplained_noise
 from torchpdhg._images.denoising.signal import exact_start, has_exact_start
 from torchpdhg._images.fill import interpolate
 from torchpdhg._images.impulses import find_impulses
 from torchpdhg._images.noise import (
     noise_in_images,
     noise_in_spectrum,
-    noise_under_blur,
     rounding_noise,
     white_noise,
 )
@@ -41,30 +42,51 @@ _FIRST_GUESS = 0.6  # of the gradient that the noise causes at a pixel
 # Signals take larger weights. And their exact TV-L1 solution changes only at multiples of ½, so a
 # stride from a lower guess could find no slope.
 _FIRST_GUESS_FOR_SIGNALS = 2.4
+# The weight without a search, over the first guess. Beads would like twice that, and fibres half.
+_HAZY = 1.5
 _MOST_STRIDES = 14  # The search goes at most about 100 times above or below its first guess.
 _STRIDE = math.log(1.35)  # The risk is lopsided, so a parabola through wider points would miss.
 # For the first solve, and for each that goes on from a weight nearby. With fewer, the risk is that
 # of a picture that is not yet as smooth as it gets.
 _ITERATIONS, _DENOISING_ITERATIONS, _ROF_ITERATIONS = (100, 40), (60, 24), (20, 16)
 _CHECK_EVERY = 40  # In the first solve, checks balance the steps.
+_UNEVEN = 1.15  # The mean noise over that of the quiet parts. Less may be chance.
 _LEAST_NOISE = 1e-3  # of the data's spread, since clean data still needs a regulariser
 
 
 @torch.no_grad()
-def choose_weight(task: Task, is_opponent: bool) -> tuple[np.ndarray, np.ndarray]:
+def choose_weight(
+    task: Task, is_opponent: bool, show: Callable[[str], None]
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the weight and the noise level of each sample of a checked task, or of each channel.
 
     Args:
         is_opponent: The last axis of the batch holds opponent channels, which choose separately.
             Channels that cannot do so keep the proportions of the task's weight.
+        show: Is told of each step of the search.
     """
+    show("choosing a weight")
     if is_opponent and (found := _for_photographs(task)):
         return found
     if is_opponent:
         task = replace(task, sample_shape=task.grid.batch_shape, weight=1.0)
-    risk = _Risk(task)
-    weight = np.exp(_descend(risk, np.log(risk.first_guess())))
+    risk, trials = _Risk(task), itertools.count(1)
+
+    def trial(log_weight: np.ndarray) -> np.ndarray:
+        show(f"choosing a weight: trial {next(trials)}, {np.exp(log_weight.mean()):.3g}")
+        return risk(log_weight)
+
+    if _is_hazy(task):
+        weight = _HAZY * risk.first_guess() / np.sqrt(risk.share_known)
+    else:
+        weight = np.exp(_descend(trial, np.log(risk.first_guess())))
     return risk.weights(weight), risk.noise.reshape(risk.samples.shape)
+
+
+def _is_hazy(task: Task) -> bool:
+    """Under a volume's wide blur, Kx hides the noise in x, and the search would end far too low."""
+    K = task.operator
+    return isinstance(K, Convolution) and K.spatial_dims == 3 and K.is_wide
 
 
 def _for_photographs(task: Task) -> tuple[np.ndarray, np.ndarray] | None:
@@ -142,6 +164,10 @@ class _Risk:
             else factors
         )
 
+    @property
+    def share_known(self) -> np.ndarray:
+        return self._root_mean_square(self._known.to(self._probe.dtype)) ** 2
+
     def first_guess(self) -> np.ndarray:
         """A weight about as large as the gradient that the noise causes is near the best."""
         task, rms = self._task, self._root_mean_square
@@ -216,7 +242,11 @@ def _level(planes: np.ndarray, known: np.ndarray, task: Task) -> float:
     # The root of blurred counts has detail past the blur, which would be taken for noise.
     if task.fidelity.takes_counts or K.kernel.ndim >= planes.ndim:
         return max(white_noise(planes, known), least)
-    return noise_under_blur(planes, known, K.kernel.numpy(), least)
+    level = noise_under_blur(planes, known, K.kernel.numpy(), least)
+    if K.is_wide or K.spatial_dims == 3:  # Such data is mostly a microscope's, with shot noise.
+        mean = unexplained_noise(planes, known, K.kernel.numpy())
+        return mean if mean > _UNEVEN * level else level
+    return level
 
 
 def _descend(risk: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:

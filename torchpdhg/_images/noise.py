@@ -19,13 +19,6 @@ _FEWEST_COEFFICIENTS = 4096  # of a band, over all the quiet blocks
 _SURELY_WHITE, _LIKELY_WHITE = 1.06, 1.25  # the upper band's level over the high one's
 _DOUBT = 10  # how much more evenness is asked of grain that is as strong as the whole picture
 
-_FADED = 0.5  # The bands under a blur begin where its power is below this.
-_OCTAVES, _FEWEST_FREQUENCIES = 40, 30  # how many of them there are, and their least size
-_SLOWEST_FALL = 0.85  # of a scene's power, in octaves a band
-_STEEP_FALL, _SHELF_BANDS = 3, 6  # over two bands, and how far in to look for it
-_MOST_MARGIN = 1.5  # by which noise that falls with frequency is overstated
-_LEAST_KNOWN = 0.9  # With more of a blurred picture filled in, the filling would be measured.
-
 _FEWEST_LEVELS = 32  # Fewer are more likely the scene's own.
 _OUTER_SHARE = 0.1  # of the measured frequencies
 _MEDIAN_SIZE = 0.6745  # the median of |z| for a standard normal z
@@ -50,27 +43,11 @@ def noise_in_images(planes: np.ndarray, known: np.ndarray) -> float:
     return max(high, *(blocks.even_level(band, variance) for band in (_LOW, _MIDDLE)))
 
 
-def noise_under_blur(
-    planes: np.ndarray, known: np.ndarray, kernel: np.ndarray, least: float
-) -> float:
-    """Measure as `white_noise` does or, if it is not white, where undoing the blur amplifies it.
-
-    Unknown pixels must have been filled in. The level is `least` or more.
-    """
-    from scipy import ndimage
-
+def white_noise_and_colour(planes: np.ndarray, known: np.ndarray) -> tuple[float, bool]:
+    """Measure as `white_noise` does, and say whether the noise may be other than white."""
     blocks = _Blocks(planes, known)
     high = blocks.high_level()
-    white = max(high, least)
-    if white == 0 or not known.any() or blocks.upper_level() < _SURELY_WHITE * high:
-        return white
-    (inside,) = ndimage.find_objects(known.view(np.uint8))
-    if known[inside].mean() < _LEAST_KNOWN:
-        return white
-    level = _level_past_blur(planes[inside], np.array(kernel, ndmin=planes.ndim - 1))
-    # Noise that falls with frequency is stronger yet where the scene hides it, and too small a
-    # weight costs far more than too large a one.
-    return max(white, level * min(level / white, _MOST_MARGIN))
+    return high, blocks.upper_level() >= _SURELY_WHITE * high
 
 
 def noise_in_spectrum(values: np.ndarray, measured: np.ndarray, centered: bool) -> float:
@@ -164,43 +141,3 @@ def _least(values: np.ndarray, count: int) -> np.ndarray:
     limit = np.partition(values, count)[count] if count < len(values) else math.inf
     candidates = np.flatnonzero(values <= limit)
     return candidates[np.argsort(values[candidates], kind="stable")[:count]]
-
-
-def _level_past_blur(planes: np.ndarray, kernel: np.ndarray) -> float:
-    """Measure the noise in the band that the blur has emptied nearest to those that it passes.
-
-    A scene's power falls about as 1/frequency². The bands are octaves of that times the blur's
-    power, so a blurred scene halves from each to the next, until the noise takes over.
-    """
-    from scipy import fft, signal
-
-    shape, axes = planes.shape[1:], tuple(range(1, planes.ndim))
-    taper = math.prod(np.ix_(*(signal.windows.tukey(size, sym=False) for size in shape)))
-    spectrum = fft.rfftn((planes - planes.mean(axes, keepdims=True)) * taper, axes=axes)
-    response = np.abs(fft.rfftn(kernel, shape)) ** 2
-    frequencies = np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]))
-    faded = response < _FADED * response.flat[0]
-    scene = response[faded] / np.asarray(sum(map(np.square, frequencies)))[faded]
-    if not scene.any():
-        return 0.0
-    scene = (scene / scene.max()).clip(min=2.0**-_OCTAVES)
-    band = (-np.log2(scene)).astype(int)
-    sizes = np.bincount(band)
-    full = sizes >= _FEWEST_FREQUENCIES
-    if not full.any():
-        return 0.0
-    # A mean of roots, scaled to suit Gaussian noise, overlooks the peaks of a regular pattern.
-    roots = np.sqrt(np.abs(spectrum[:, faded]), dtype=float).mean(0) / math.gamma(1.25)
-    roots, scene = (np.bincount(band, values)[full] / sizes[full] for values in (roots, scene))
-    return math.sqrt(_first_excess(roots**4 / np.square(taper).sum(), scene))
-
-
-def _first_excess(power: np.ndarray, scene: np.ndarray) -> float:
-    """Return the noise's power in the first band past the knee where it exceeds the scene's."""
-    # Print and patterns make a shelf in the first bands, and then the power falls steeply again.
-    steep = np.flatnonzero((power[:-2] > _STEEP_FALL * power[2:])[:_SHELF_BANDS])
-    start = steep.max(initial=0)
-    knee = start + np.argmin((power / scene**_SLOWEST_FALL)[start:])
-    left = power[knee] * scene[knee:] / scene[knee]
-    noise = power[knee:] - left
-    return float(next(iter(noise[noise > left]), 0.0))

@@ -17,6 +17,7 @@ from torchpdhg._images.reading import Call
 from torchpdhg._images.selection import solvable, structure_for
 from torchpdhg._images.task import Task
 from torchpdhg._images.values import checked, checked_weight
+from torchpdhg._solver.bars import status_line
 from torchpdhg._solver.result import Result, Status
 from torchpdhg._solver.run import run
 from torchpdhg._tensors import computable, library_of, widest_dtype
@@ -26,10 +27,11 @@ FLOAT32_TOL = 1e-5  # float32 often goes further, but then needs more iterations
 
 def build(call: Call) -> ImageProblem:
     """Check the values, choose the weight if that was asked for, and state the problem."""
-    task = checked(call.task, call.dtype, call.device)
-    if not call.auto_weight:
-        return solvable(task)
-    chosen, noise = choose_weight(task, call.task.is_rgb)
+    with status_line("preparing", call.progress) as show:
+        task = checked(call.task, call.dtype, call.device)
+        if not call.auto_weight:
+            return solvable(task)
+        chosen, noise = choose_weight(task, call.task.is_rgb, show)
     weight = checked_weight(per_sample(chosen, task), "weight", task.data)
     problem = solvable(replace(task, weight=weight))
     problem.weight, problem.noise = chosen, noise

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from torchpdhg._solver.bars import ticking_bar
 from torchpdhg._solver.options import Options
 
 _FORMAT = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
@@ -15,9 +16,7 @@ def progress_bar(options: Options, shown: bool) -> Iterator[Callable[[int, float
     if not shown:
         yield lambda iterations, error: None
         return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=1.0, bar_format=_FORMAT, leave=False, miniters=0) as bar:
+    with ticking_bar(total=1.0, bar_format=_FORMAT, miniters=0) as bar:
 
         def show(iterations: int, error: float) -> None:
             done = iterations / options.max_iter

@@ -8,6 +8,8 @@ import sys
 from collections.abc import Mapping
 from typing import Any, TextIO
 
+from torchpdhg._solver.bars import above_bars
+
 DONE, FAILED, REFUSED, STOPPED_SHORT = 0, 1, 2, 3
 # What a terminal would obey, and the marks that reorder a line. A last newline is ours.
 _CONTROLS = re.compile(r"(?!\n\Z)[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
@@ -77,6 +79,6 @@ def _as_flag(keyword: re.Match[str]) -> str:
 def _print(line: str, stream: TextIO) -> None:
     # A file's name may hold characters that the terminal's encoding does not.
     encoding = stream.encoding or "utf-8"
-    print(
-        escaped(line).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True
-    )
+    text = escaped(line).encode(encoding, "backslashreplace").decode(encoding)
+    with above_bars(stream):
+        print(text, file=stream, flush=True)

@@ -16,6 +16,7 @@ from torchpdhg.operators._gradient import Gradient
 from torchpdhg.operators._kernels import gaussian_kernel, motion_kernel
 from torchpdhg.operators._mask import Mask
 from torchpdhg.operators._matrix import Matrix
+from torchpdhg.operators._measured_kernel import measured_kernel
 from torchpdhg.operators._radon import Radon
 
 __all__ = [
@@ -32,5 +33,6 @@ __all__ = [
     "Stack",
     "dot_test",
     "gaussian_kernel",
+    "measured_kernel",
     "motion_kernel",
 ]

@@ -12,6 +12,12 @@ from torch import Tensor
 from torchpdhg._checks import check_choice
 from torchpdhg._parameters import may_change
 from torchpdhg._tensors import Shape, as_parameter, as_real_tensor, as_shape, widest_dtype
+from torchpdhg.operators._blur_metric import (
+    cosine_powers,
+    is_wide,
+    mirrored_metric,
+    periodic_metric,
+)
 from torchpdhg.operators._cosine import cosine_transform
 from torchpdhg.operators._imaging import (
     ImageOperator,
@@ -19,6 +25,7 @@ from torchpdhg.operators._imaging import (
     nonnegative_norm,
     refuse_channels_last,
 )
+from torchpdhg.operators._metric import DualMetric
 from torchpdhg.operators._stencil import BOUNDARIES, Padding, Stencil, along, window
 
 _ROUNDING = 1e-7  # Of the largest entry: a float32 kernel is symmetric or separable only so far.
@@ -74,9 +81,8 @@ class Convolution(ImageOperator):
         if not self.kernel.any():
             raise ValueError("the kernel is all zero, so it keeps nothing of the image; check it")
         self.method = self._wanted_method
-        if self.method != "fft":
-            taps = sum(len(stencil.taps) for stencil in self._stencils)
         if self.method == "auto":
+            taps = sum(map(np.count_nonzero, self.factors))
             self.method = "direct" if taps <= _taps_worth_an_fft(math.prod(self._size)) else "fft"
 
     def _apply(self, x: Tensor) -> Tensor:
@@ -107,6 +113,11 @@ class Convolution(ImageOperator):
             return nonnegative_norm(self.repeated(()))
         return super().recorded_norm()
 
+    def _dual_metric(self) -> DualMetric | None:
+        if self._is_live or not self.is_wide:
+            return None
+        return self.derived("metric", self._find_metric)
+
     def spectrum(self) -> Spectrum | None:
         if self.boundary == "circular":
             return Spectrum(
@@ -126,6 +137,11 @@ class Convolution(ImageOperator):
         spectrum = torch.fft.rfftn(x, self.grid, self._axes)
         spectrum = spectrum * (response.conj() if adjoint else response)
         return _corner(torch.fft.irfftn(spectrum, self.grid, self._axes), size)
+
+    @property
+    def is_wide(self) -> bool:
+        """Internal: whether it spreads a point over so many pixels that it needs a metric."""
+        return self.derived("is wide", lambda: is_wide(self.kernel))
 
     @property
     def padding(self) -> Padding:
@@ -171,11 +187,12 @@ class Convolution(ImageOperator):
     def _find_power(self) -> Tensor:
         if self.boundary == "circular":
             return torch.view_as_real(self.response).square().sum(-1)
-        response = self.kernel
-        for size, width in zip(self._size, self.kernel.shape, strict=True):
-            phases = np.outer(np.arange(width) - width // 2, np.pi / size * np.arange(size))
-            response = torch.tensordot(response, torch.from_numpy(np.cos(phases)), ([0], [0]))
-        return response.square()
+        return next(cosine_powers(self.kernel, self._size))
+
+    def _find_metric(self) -> DualMetric:
+        if self.boundary == "circular":
+            return periodic_metric(self._power)
+        return mirrored_metric(self.repeated(()), self.kernel)
 
 
 def _check_size(size: Shape, shape: Shape) -> None:
@@ -189,7 +206,7 @@ def _check_size(size: Shape, shape: Shape) -> None:
         hint = ", or leave the channels out of the shape" if shape[-1] <= 4 < len(shape) + 2 else ""
         raise ValueError(
             f"the kernel, of shape {size}, is larger than the image, of shape "
-            f"{shape[-len(size) :]}; crop the kernel{hint}"
+            f"{shape[-len(size) :]}; crop the kernel, as measured_kernel(kernel, shape) does{hint}"
         )
 
 

@@ -29,6 +29,8 @@ class FusedRestoration(TorchBackend):
         super().__init__(structure)
         self.name, self._restoration = iteration.launcher.name, structure
         self._iteration = iteration(structure.problem, structure.scales)
+        if structure.dual_step is not None:
+            structure.dual_step.filter = self._iteration.fused_filter(structure.dual_step.filter)
         if structure.prover is not None:
             structure.prover.transforms = self._iteration.transforms()
 

@@ -52,6 +52,10 @@ class Iteration(ABC):
     @abstractmethod
     def transforms(self) -> Transforms: ...
 
+    def fused_filter(self, metric: Any) -> Callable[[Tensor, Tensor], Tensor]:
+        """Return the product with a `DualMetric`, on kernels if there are some."""
+        return metric
+
     def step_sizes(self, steps: Steps, active: np.ndarray) -> StepSizes:
         scales = self._scales(steps)
         return self.kernels.step_sizes(steps, active, scales.primal, scales.dual[-1])

@@ -40,6 +40,9 @@ class Preconditioner:
         task, self._gains = problem.task, metric.relative_gains(problem.task.data)
         is_plain = task.fidelity.is_quadratic and not isinstance(task.data_weight, Tensor)
         self._is_split = metric.axis is not None and not is_plain
+        self.filter: Callable[[Tensor, Tensor], Tensor] = (
+            metric  # A back end may have a faster one.
+        )
         self._multiplier = self._fit = self._subgradient = torch.empty(0)
 
     @contextmanager
@@ -54,7 +57,7 @@ class Preconditioner:
         elif not self._is_split:
             softness = 1 / p.task.data_weight
             gains = steps / (1 + softness * steps)
-            yield lambda y, fit, _: y + metric((fit - p.task.data).sub_(y * softness), gains)
+            yield lambda y, fit, _: y + self.filter((fit - p.task.data).sub_(y * softness), gains)
         else:
             if self._multiplier.numel():
                 p._batch.assign(y, self._multiplier, block.active)
@@ -82,7 +85,7 @@ class Preconditioner:
     ) -> Tensor:
         """The step of u is 1/sigma, and its prox comes from Moreau's identity."""
         u = self._fit if self._fit.numel() else fit
-        move = self._metric(fit - u, gains)
+        move = self.filter(fit - u, gains)
         reflected = y.add(move, alpha=2)
         self._subgradient = self._problem.data_term.conjugate_prox(reflected + sigma * u, sigma)
         self._fit = u + reflected.sub_(self._subgradient).mul_(relaxation / sigma)

@@ -124,6 +124,7 @@ def _process(
         for job, loading in _read_ahead(jobs, args, meanwhile=get_operation):
             if loading.exception() is None:
                 get_operation()  # a fault here is not this file's, and ends the run
+            report.loaded()
             try:
                 loaded = loading.result()
                 solved, outcome = _solve(loaded, get_operation(), args, reference)

@@ -3,12 +3,12 @@
 import argparse
 import contextlib
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 from torchpdhg._numba.cache import compile_seconds
 from torchpdhg._numba.timing import Timing
+from torchpdhg._solver.bars import status_line, ticking_bar
 from torchpdhg.cli._console import (
     DONE,
     FAILED,
@@ -86,35 +86,38 @@ class Report:
     def __init__(self, args: argparse.Namespace, total: int, skipped: int) -> None:
         self._args, self._total, self._skipped = args, total, skipped
         self._written = self._short = self._failed = 0
-        self._bar = None
+        self._bar, self._shown = None, contextlib.ExitStack()
         watched = shows_progress(args)
         self.wants_solver_progress = watched and total == 1
         if watched and total > 1:
-            from tqdm import tqdm
+            self._bar = self._shown.enter_context(ticking_bar(total=total, unit="image"))
+        self._shown.enter_context(status_line("loading", self.wants_solver_progress))
 
-            self._bar = tqdm(total=total, unit="image", leave=False)
+    def loaded(self) -> None:
+        """Leave the line to the solver's own bar."""
+        if self._bar is None:
+            self.close()
 
     def written(self, job: Job, outcome: Outcome) -> None:
         self._written += 1
         self._short += outcome.stopped_short
-        with self._step():
-            for warning in dict.fromkeys(outcome.warnings):
-                warn(job.source, warning)
-            if self._args.json:
-                show_json(_record(job, outcome))
-            elif not self._args.quiet:
-                show(_sentence(job, outcome))
+        for warning in dict.fromkeys(outcome.warnings):
+            warn(job.source, warning)
+        if self._args.json:
+            show_json(_record(job, outcome))
+        elif not self._args.quiet:
+            show(_sentence(job, outcome))
+        self._step()
 
     def failed(self, job: Job, error: BaseException) -> None:
         self._failed += 1
         text = describe(error)
-        with self._step():
-            is_named = f" {job.source}:" in text or "cannot write " in text
-            say(f"error: {text}" if is_named else f"error: {job.source}: {text}")
+        is_named = f" {job.source}:" in text or "cannot write " in text
+        say(f"error: {text}" if is_named else f"error: {job.source}: {text}")
+        self._step()
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        self._shown.close()
 
     def conclude(self) -> int:
         """Sum up a run over several files, and return the exit status."""
@@ -124,14 +127,9 @@ class Report:
             say(f"{self._written} written{short}, {self._failed} failed{skipped}")
         return FAILED if self._failed else STOPPED_SHORT if self._short else DONE
 
-    @contextlib.contextmanager
-    def _step(self) -> Iterator[None]:
-        if self._bar is None:
-            yield
-            return
-        with self._bar.external_write_mode():
-            yield
-        self._bar.update()
+    def _step(self) -> None:
+        if self._bar is not None:
+            self._bar.update()
 
 
 def _record(job: Job, outcome: Outcome) -> dict[str, Any]:

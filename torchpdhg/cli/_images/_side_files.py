@@ -20,10 +20,6 @@ def read_side_file(path: Path, flag: str, args: argparse.Namespace) -> Decoded:
     return picture
 
 
-def read_grey(path: Path, flag: str, args: argparse.Namespace) -> np.ndarray:
-    return as_grey(read_side_file(path, flag, args), f"{flag} {path}")
-
-
 def as_grey(picture: Decoded, name: str) -> np.ndarray:
     """Return the brightness, of shape (..., H, W). What is transparent counts as black."""
     pixels = picture.pixels.astype(float)

@@ -41,6 +41,7 @@ def run(planned: list[Job], args: argparse.Namespace) -> int:
         jobs = [job for job, skip in zip(planned, done, strict=True) if not skip]
         report = Report(args, len(jobs), skipped=len(planned) - len(jobs))
         with contextlib.closing(report):
+            report.loaded()
             for job in jobs:
                 try:
                     outcome = _denoise(job, args, device, report, ranks)

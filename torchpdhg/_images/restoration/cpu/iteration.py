@@ -5,6 +5,7 @@ An operator or a filter that has no kernel runs in torch, between the stages.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._images.problem import ImageProblem
+from torchpdhg._images.restoration.cpu.blur_metric import fuse_metric
 from torchpdhg._images.restoration.cpu.data_block import DataBlock
 from torchpdhg._images.restoration.cpu.layout import is_evenly_spaced, planes_of
 from torchpdhg._images.restoration.cpu.least_squares import FusedLeastSquares, fuse_least_squares
@@ -42,6 +44,9 @@ class SweepIteration(Iteration):
 
     def transforms(self) -> FusedTransforms:
         return FusedTransforms(self.K)
+
+    def fused_filter(self, metric: Any) -> Callable[[Tensor, Tensor], Tensor]:
+        return fuse_metric(metric, self._problem.data)
 
     def data_sums(
         self, point: Point, steps: Steps, active: np.ndarray, columns: tuple[str, ...]

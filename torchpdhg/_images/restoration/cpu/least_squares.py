@@ -16,7 +16,11 @@ from torch import Tensor
 from torchpdhg._images.least_squares import LeastSquares
 from torchpdhg._images.restoration.cpu.butterflies import is_smooth, next_smooth
 from torchpdhg._images.restoration.cpu.fft import Relaxation
-from torchpdhg._images.restoration.cpu.fourier_filter import FEWEST_FOURIER_PIXELS, FourierFilter
+from torchpdhg._images.restoration.cpu.fourier_filter import (
+    FEWEST_FOURIER_PIXELS,
+    FourierFilter,
+    all_frequencies,
+)
 from torchpdhg._images.restoration.cpu.layout import extended, planes_of
 from torchpdhg._images.restoration.cpu.operators import filled, multiply
 from torchpdhg._llvm.kernel import Stage
@@ -109,8 +113,7 @@ class FusedLeastSquares(LeastSquares):
         if isinstance(K, Fourier):
             fourier = FourierFilter(whole, whole, self._dtype, is_cosine=False)
             half = self._original.spectrum.eigenvalues.numpy()
-            mirrored = half[-whole[0], size[1] - half.shape[1] : 0 : -1]
-            eigenvalues = fourier.arrange(np.hstack([half, mirrored]))
+            eigenvalues = fourier.arrange(all_frequencies(half, size))
             return _Grid(fourier, eigenvalues, np.sign(eigenvalues), math.inf)
         grid = [
             length if is_smooth(length) else _extended_length(K, axis, step, self._dtype)
