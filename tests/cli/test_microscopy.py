@@ -23,7 +23,7 @@ LINE = "deblur in.tif --kernel psf.tif --spatial-dims 3 --float -o out.tif --tol
 @pytest.fixture
 def deblur(capsys):
     def run(psf, flags="", status=0, axes="ZYX"):
-        tifffile.imwrite("in.tif", np.uint16(COUNTS), imagej=True, metadata={"axes": "ZYX"})
+        tifffile.imwrite("in.tif", np.uint16(COUNTS), metadata=None)
         tifffile.imwrite("psf.tif", np.uint16(psf), imagej=True, metadata={"axes": axes})
         assert main(f"{LINE} {flags}".split()) == status
         return capsys.readouterr()

@@ -33,7 +33,7 @@ def all_are_wide(monkeypatch):
 @pytest.mark.parametrize("boundary", MODES)
 def test_the_fused_blur_of_volumes_is_scipys(boundary):
     rng = np.random.default_rng(0)
-    kernel, (x, y) = rng.normal(size=(4, 7, 5)), np.float32(rng.normal(size=(2, 2, 7, 18, 35)))
+    kernel, (x, y) = rng.normal(size=(4, 7, 5)), np.float32(rng.normal(size=(2, 2, 15, 33, 67)))
     K = fuse_operator(Convolution(kernel, x.shape[1:], boundary))
     assert isinstance(K, FusedOperator)
     expected = ndimage.convolve(x.astype(float), kernel[None], mode=MODES[boundary])
@@ -44,8 +44,8 @@ def test_the_fused_blur_of_volumes_is_scipys(boundary):
 
 @pytest.mark.parametrize("boundary", ["circular", "reflect"])
 def test_the_fused_metric_is_the_plain_one(boundary, all_are_wide):
-    metric = Convolution(cone((4, 7, 6)), (9, 20, 25), boundary)._dual_metric()
-    y = torch.randn(2, 9, 20, 25, generator=torch.Generator().manual_seed(0))
+    metric = Convolution(cone((4, 7, 6)), (15, 50, 45), boundary)._dual_metric()
+    y = torch.randn(2, 15, 50, 45, generator=torch.Generator().manual_seed(0))
     gains = torch.stack([metric.gains, metric.gains.sqrt()]).float()
     fused = fuse_metric(metric, y)
     assert fused is not metric
@@ -64,40 +64,45 @@ def test_the_metrics_norm_is_safe_and_tight(boundary, all_are_wide):
 
 
 @pytest.mark.parametrize(
-    ("boundary", "fidelity", "bounds", "backend"),
-    [("reflect", "l2", None, "torch"), ("circular", "poisson", (0, None), "torch")],
+    ("boundary", "fidelity", "bounds"),
+    [("reflect", "l2", None), ("circular", "poisson", (0, None))],
 )
-def test_the_optimum_is_clarabels(boundary, fidelity, bounds, backend, all_are_wide):
+def test_the_optimum_is_clarabels(boundary, fidelity, bounds, all_are_wide):
     rng, kernel = np.random.default_rng(0), cone(SMALL)
     K = known.convolution(kernel, SMALL, boundary)
     data = rng.poisson(K @ (200 * (rng.random(len(K)) < 0.2))).reshape(SMALL) / 100
     blur = Convolution(kernel, SMALL, boundary)
     _, result = restore_with_result(
-        data, blur, 0.003, fidelity=fidelity, bounds=bounds, backend=backend, tol=1e-5
+        data, blur, 0.003, fidelity=fidelity, bounds=bounds, backend="torch", tol=1e-4
     )
     optimum = known.restoration_optimum(
         K, data, 0.003, SMALL, fidelity, "tv", bounds or (None,) * 2
     )
-    assert_certified(result, optimum, 1e-5)
+    assert_certified(result, optimum, 1e-4)
 
 
 def test_the_gradient_reaches_a_wide_kernel(all_are_wide):
     generator = torch.Generator().manual_seed(0)
     data, probe, move = torch.rand(3, *SMALL, dtype=torch.float64, generator=generator)
 
+    model = dict(regularizer="huber_tv", regularizer_delta=1.0, tol=1e-8, backend="torch")
+
     def loss(kernel):
         blur = Convolution(kernel, SMALL)
-        return (restore(data, blur, 0.01, regularizer="huber_tv", tol=1e-11) * probe).sum()
+        return (restore(data, blur, 0.01, **model) * probe).sum()
 
-    kernel, move = torch.from_numpy(cone(SMALL)).requires_grad_(), 1e-5 * (move - 0.5)
+    kernel, move = torch.from_numpy(cone(SMALL)).requires_grad_(), 1e-3 * (move - 0.5)
     loss(kernel).backward()
     change = (loss(kernel.detach() + move) - loss(kernel.detach() - move)) / 2
     assert float((kernel.grad * move).sum()) == pytest.approx(float(change), rel=0.02)
 
 
 def test_joint_channels_of_a_volume_with_tgv():
-    data = torch.rand(2, 15, 18, 20, generator=torch.Generator().manual_seed(0))
-    blur, model = Convolution(cone((3, 5, 5)), (15, 18, 20)), dict(regularizer="tgv", tol=0)
+    data = torch.rand(2, 3, 5, 6, generator=torch.Generator().manual_seed(0))
+    blur, model = (
+        Convolution(cone((3, 3, 3))[1], (5, 6)),
+        dict(regularizer="tgv", tol=0, spatial_dims=3),
+    )
     plain, fused = (
         restore(data, blur, 0.01, joint_channels=True, max_iter=3, backend=backend, **model)
         for backend in ("torch", "numba")

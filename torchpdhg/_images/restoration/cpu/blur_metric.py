@@ -1,6 +1,5 @@
 """A wide blur's preconditioner on the Fourier kernels."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -9,9 +8,9 @@ from torch import Tensor
 
 from torchpdhg._images.restoration.cpu.butterflies import is_smooth
 from torchpdhg._images.restoration.cpu.fourier_filter import (
-    FEWEST_FOURIER_PIXELS,
     FourierFilter,
     all_frequencies,
+    repays_kernels,
 )
 from torchpdhg._images.restoration.cpu.operators import multiply
 from torchpdhg._tensors import NUMPY_DTYPES
@@ -23,9 +22,7 @@ def fuse_metric(metric: DualMetric, y: Tensor) -> Callable[[Tensor, Tensor], Ten
     """Return what equals `metric(y, gains)` up to rounding, for tensors like y."""
     dims = metric.gains.ndim
     size = tuple(y.shape[-dims:])
-    if type(metric) is not BlurMetric or dims == 1:
-        return metric
-    if math.prod(size) < FEWEST_FOURIER_PIXELS or not all(map(is_smooth, size)):
+    if type(metric) is not BlurMetric or not (repays_kernels(size) and all(map(is_smooth, size))):
         return metric
     whole = [np.arange(length) for length in size]
     fourier = FourierFilter(whole, whole, NUMPY_DTYPES[y.dtype], not metric.is_periodic)
@@ -34,7 +31,8 @@ def fuse_metric(metric: DualMetric, y: Tensor) -> Callable[[Tensor, Tensor], Ten
     def apply(y: Tensor, gains: Tensor) -> Tensor:
         if gains not in arranged:
             values = fourier.scale * gains.numpy()
-            values = all_frequencies(values, size) if metric.is_periodic else values
+            if metric.is_periodic:  # As complex gains, they need no kernel beside the blur's.
+                values = all_frequencies(values, size) + 0j
             arranged.clear()
             arranged[gains] = fourier.arrange(values)
         table = arranged[gains]

@@ -20,7 +20,14 @@ from torchpdhg._llvm.kernel import Packed, Stage
 from torchpdhg._llvm.target import lanes
 from torchpdhg._tensors import aligned_zeros
 
-FEWEST_FOURIER_PIXELS = 64**2  # Below this, nothing would repay the time to load the kernels.
+# Below these, nothing would repay the time to load the kernels. A volume's take two seconds to
+# compile, so the few products of a proof get their own only in a large one.
+_FEWEST_PIXELS, _FEWEST_VOXELS, _FEWEST_VOXELS_TO_PROVE = 2**12, 2**15, 2**19
+
+
+def repays_kernels(size: Sequence[int], for_proof: bool = False) -> bool:
+    voxels = _FEWEST_VOXELS_TO_PROVE if for_proof else _FEWEST_VOXELS
+    return len(size) > 1 and math.prod(size) >= (_FEWEST_PIXELS if len(size) == 2 else voxels)
 
 
 class FourierFilter:

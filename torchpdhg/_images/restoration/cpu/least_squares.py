@@ -17,9 +17,9 @@ from torchpdhg._images.least_squares import LeastSquares
 from torchpdhg._images.restoration.cpu.butterflies import is_smooth, next_smooth
 from torchpdhg._images.restoration.cpu.fft import Relaxation
 from torchpdhg._images.restoration.cpu.fourier_filter import (
-    FEWEST_FOURIER_PIXELS,
     FourierFilter,
     all_frequencies,
+    repays_kernels,
 )
 from torchpdhg._images.restoration.cpu.layout import extended, planes_of
 from torchpdhg._images.restoration.cpu.operators import filled, multiply
@@ -63,7 +63,7 @@ def fuse_least_squares(f: LeastSquares) -> LeastSquares:
     """Return a `FusedLeastSquares` if the kernels may serve f, and else f."""
     K: Any = f.operator
     dims, size = K.spatial_dims, K.in_shape[-K.spatial_dims :]
-    if dims == 1 or math.prod(size) < FEWEST_FOURIER_PIXELS:
+    if not repays_kernels(size):
         return f
     fits = all(map(is_smooth, size))
     real_mri = type(K) is Fourier and not K.complex_image and dims == 2 and fits

@@ -1,6 +1,5 @@
 """`Convolution` and `Downsample` on the stencil kernel or the Fourier kernels."""
 
-import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpdhg._images.restoration.cpu.butterflies import is_smooth, next_smooth
-from torchpdhg._images.restoration.cpu.fourier_filter import FEWEST_FOURIER_PIXELS, FourierFilter
+from torchpdhg._images.restoration.cpu.fourier_filter import FourierFilter, repays_kernels
 from torchpdhg._images.restoration.cpu.layout import Indices, extended, planes_of
 from torchpdhg._images.restoration.cpu.stencil import Stencil, count_taps, make_stencil
 from torchpdhg._llvm.kernel import Stage
@@ -56,8 +55,7 @@ def fuse_operator(K: LinearOperator) -> LinearOperator:
     if type(K) is Convolution and K.spatial_dims == 2:
         return FusedOperator(K, _convolution)
     if type(K) is Convolution and K.spatial_dims == 3 and K.method == "fft":
-        is_large = math.prod(K.in_shape[-3:]) >= FEWEST_FOURIER_PIXELS
-        return FusedOperator(K, _convolution) if is_large else K
+        return FusedOperator(K, _convolution) if repays_kernels(K.grid) else K
     return K
 
 
@@ -86,7 +84,7 @@ def _convolution(K: Convolution, dtype: Any) -> tuple[Product, Product]:
     inlet = extended(size, [((n - 1) // 2, n // 2) for n in kernel.shape], K.boundary)
     outlet: Indices = [np.arange(length) for length in size]
     if K.spatial_dims == 2:
-        weights, is_small = np.flip(kernel).astype(dtype), math.prod(size) < FEWEST_FOURIER_PIXELS
+        weights, is_small = np.flip(kernel).astype(dtype), not repays_kernels(size)
         if count_taps(weights) <= (_MOST_TAPS_IF_SMALL if is_small else _MOST_TAPS):
             forward, backward = _stencil_pair(weights, inlet, outlet)
             return forward.stages, backward.stages

@@ -9,11 +9,11 @@ import numpy as np
 from torch import Tensor
 
 from torchpdhg._images.restoration.cpu.butterflies import is_smooth
-from torchpdhg._images.restoration.cpu.fourier_filter import FEWEST_FOURIER_PIXELS, FourierFilter
+from torchpdhg._images.restoration.cpu.fourier_filter import FourierFilter, repays_kernels
 from torchpdhg._images.restoration.cpu.operators import Product, multiply
 from torchpdhg._images.restoration.proof.transforms import Transforms
 from torchpdhg._tensors import NUMPY_DTYPES, Shape
-from torchpdhg.operators import LinearOperator
+from torchpdhg.operators import Convolution, LinearOperator
 
 
 class FusedTransforms(Transforms):
@@ -21,11 +21,13 @@ class FusedTransforms(Transforms):
         self._operator = operator
 
     def operator(self, K: LinearOperator) -> LinearOperator:
+        if isinstance(K, Convolution) and K.spatial_dims == 3:
+            return self._operator if repays_kernels(K.grid, for_proof=True) else K
         return self._operator
 
     def divider(self, eigenvalues: Tensor, dims: int) -> Callable[[Tensor], Tensor]:
         size = tuple(eigenvalues.shape[-dims:])
-        if dims == 1 or math.prod(size) < FEWEST_FOURIER_PIXELS or not all(map(is_smooth, size)):
+        if not (repays_kernels(size, for_proof=True) and all(map(is_smooth, size))):
             return super().divider(eigenvalues, dims)
 
         @cache
