@@ -115,7 +115,7 @@ def zoom() -> Pictures:
 
 def microscopy() -> Pictures:
     """A slice of a widefield stack of 1,000 photons, with the input scaled to its own peak"""
-    shape, psf = (24, SIDE // 2, SIDE // 2), widefield_psf((23, 63, 63))
+    shape, psf = (20, SIDE // 2, SIDE // 2), widefield_psf((19, 63, 63))
     truth, stack = record("membranes", shape, psf, 1000)
     bead = np.random.default_rng(0).poisson(100 + 3e6 * np.roll(psf, (1, -3, 2), (0, 1, 2)))
     margins = [(6, 6), (8, 8), (8, 8)]
