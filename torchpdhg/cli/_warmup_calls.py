@@ -18,6 +18,7 @@ _FIDELITIES = ("l1", "l2", "huber", "poisson")
 _REGULARIZERS = ("tv", "anisotropic_tv", "huber_tv", "tgv")
 _IMAGE, _VOLUME, _SIGNAL = (32, 32), (8, 16, 16), (256,)
 _LARGE_IMAGE = (96, 96)  # large enough to be blurred by Fourier transforms
+_LARGE_VOLUME = (32, 32, 32)  # likewise
 _SHARED_IMAGE = (512, 512)  # large enough to be shared among threads
 _SHORT: dict[str, Any] = dict(max_iter=30)
 _BRIEF: dict[str, Any] = dict(max_iter=2)
@@ -57,6 +58,10 @@ def _volumes(precision: str) -> None:
             denoise(volume, 0.1, **model, **layout, **_SHORT)
         for fidelity in "l2", "poisson":
             restore(volume, blur, 0.01, fidelity=fidelity, bounds=(0, None), **layout, **_SHORT)
+    volume, kernel = _noise(_LARGE_VOLUME, precision), operators.gaussian_kernel([3.0] * 3)
+    for boundary, mask in product(("reflect", "circular"), (None, volume > 0.2)):
+        wide = operators.Convolution(kernel, _LARGE_VOLUME, boundary)
+        restore(volume, wide, 0.01, mask=mask, **_BRIEF)
 
 
 def _signals(precision: str) -> None:

@@ -47,9 +47,14 @@ class DataBlock:
         self._K, self._gradient = K, gradient
         self._fit = zeros(problem.batch_shape + K.out_shape, problem.dtype, problem.device)
 
-    def stages(self, z: Point, block: Block, parts: int) -> list[Stage | Callable[[], object]]:
+    def stages(
+        self, z: Point, block: Block, parts: int, step: Callable[[Tensor], None] | None = None
+    ) -> list[Stage | Callable[[], object]]:
+        """`step` takes the place of the dual step's kernel."""
         samples = np.flatnonzero(block.active)
         forward, backward = self._products(z.x, samples, parts)
+        if step is not None:
+            return [*forward, lambda: step(self._fit), *backward]
         ascent = _ascend(*self._arguments(z.y, block.steps, samples), block.relaxation)
         return [*forward, ascent, *backward]
 

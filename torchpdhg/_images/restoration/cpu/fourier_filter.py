@@ -124,7 +124,8 @@ class FourierFilter:
 def all_frequencies(half: np.ndarray, size: Sequence[int]) -> np.ndarray:
     """Complete real gains from those of `rfftn`, since each equals the one opposite."""
     opposite = np.ix_(*(-np.arange(n) for n in size[:-1]), np.arange(1, (size[-1] + 1) // 2)[::-1])
-    return np.concatenate([half, half[..., *opposite]], -1)
+    index: tuple[Any, ...] = (..., *opposite)
+    return np.concatenate([half, half[index]], -1)
 
 
 def _even_first(index: np.ndarray) -> np.ndarray:

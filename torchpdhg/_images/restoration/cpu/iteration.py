@@ -62,9 +62,8 @@ class SweepIteration(Iteration):
             sweep.advance(z, block, sizes)
             return
         parts = sweep.threads(len(sizes.samples), _WORK * len(block.relaxation))
-        stages = self._data_block.stages(z, block, parts) if self._data_block else []
-        if ascend is not None:
-            stages = [self._preconditioned(ascend, z, block)]
+        step = ascend and self._preconditioned(ascend, z, block)
+        stages = self._data_block.stages(z, block, parts, step) if self._data_block else []
         stages += sweep.stages(
             z, replace(block, anchor=None, mean=None), sizes, self.coupling, parts
         )
@@ -81,17 +80,18 @@ class SweepIteration(Iteration):
             for part, goal in zip(z, block.anchor or (), strict=False):
                 self._blend(part, goal, block.active / (block.age + k + 2))
 
-    def _preconditioned(self, ascend: DataAscent, z: Point, block: Block) -> Callable[[], None]:
-        """Return the data block's part of an iteration, in torch."""
-        p, factors = self._problem, iter(block.relaxation.tolist())
-        image, y = p.variable.image(z.x), p.duals(z.y)[0]
+    def _preconditioned(
+        self, ascend: DataAscent, z: Point, block: Block
+    ) -> Callable[[Tensor], None]:
+        """Return the data block's dual step in torch, which replaces Kx by 2ŷ − y."""
+        y, factors = self._problem.duals(z.y)[0], iter(block.relaxation.tolist())
 
-        def stage() -> None:
-            relaxed, reflected = self._ascend(ascend, self.K.apply(image), y, next(factors))
+        def step(fit: Tensor) -> None:
+            relaxed, reflected = self._ascend(ascend, fit, y, next(factors))
             self._batch.assign(y, relaxed, block.active)
-            self.image.copy_(self.K.adjoint(reflected))
+            fit.copy_(reflected)
 
-        return stage
+        return step
 
     def _filter_stages(
         self, x: Tensor, block: Block, samples: np.ndarray, parts: int

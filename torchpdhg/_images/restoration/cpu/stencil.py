@@ -69,7 +69,7 @@ def make_stencil(weights: np.ndarray, inlet: Indices, outlet: Indices) -> Stenci
 
 def count_taps(weights: np.ndarray) -> int:
     """Return how many products a pixel of the stencil would take."""
-    return sum(np.count_nonzero(part) for part in _separate(weights) if part is not None)
+    return sum(int(np.count_nonzero(part)) for part in _separate(weights) if part is not None)
 
 
 def _separate(weights: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
