@@ -13,6 +13,7 @@ from torchpdhg.regularizers._huber_tv import HuberTV
 from torchpdhg.regularizers._nuclear_tv import NuclearTV
 from torchpdhg.regularizers._tgv import TGV
 from torchpdhg.regularizers._tv import TV
+from torchpdhg.regularizers._wavelet import Wavelet
 
 __all__ = [
     "TGV",
@@ -24,4 +25,5 @@ __all__ = [
     "HuberTV",
     "NuclearTV",
     "Regularizer",
+    "Wavelet",
 ]

@@ -92,9 +92,8 @@ class Regularizer(Part, ABC):
 
     @property
     def is_constant(self) -> bool:
-        """Internal: whether it holds only numbers, and so nothing that belongs to one sample."""
-        values = [value for _, part in self.summands() for value in vars(part).values()]
-        return all(isinstance(value, int | float | None) for value in values)
+        """Internal: whether it holds only plain values, and so nothing that belongs to one sample."""
+        return all(_is_plain(tuple(vars(part).values())) for _, part in self.summands())
 
     def coupled_axes(self, spatial_dims: int) -> int:
         """Internal: how many of the image's last axes it needs at once."""
@@ -232,6 +231,12 @@ class Sum(Regularizer):
 
     def __repr__(self) -> str:
         return " + ".join(repr(part) if c == 1 else f"{c:g} * {part!r}" for c, part in self.parts)
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | str | None)
 
 
 def _counted_from_the_end(h: Function, A: LinearOperator) -> Function:

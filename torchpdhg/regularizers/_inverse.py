@@ -51,6 +51,21 @@ class GradientInverse(Inverse):
         return self._gradient.apply(divide_spectrum(r, eigenvalues, self._dims))
 
 
+class OrthogonalInverse(Inverse):
+    """p = Ar, since AᵀA = I."""
+
+    normal_bound = ((1.0, 0.0),)
+
+    def __init__(self, operator: LinearOperator) -> None:
+        self._operator = operator
+
+    def null_part(self, r: Tensor) -> Tensor:
+        return torch.zeros_like(r)
+
+    def solve(self, r: Tensor) -> Tensor:
+        return self._operator.apply(r)
+
+
 def inverse_of(operator: LinearOperator, grid: Grid) -> Inverse | None:
     """Return that of the grid's gradient, or what a regulariser's own operator offers."""
     if isinstance(operator, HasInverse):
