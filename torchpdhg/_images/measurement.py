@@ -11,9 +11,10 @@ from torchpdhg._layout import Layout, from_working, refuse_masked_array, working
 from torchpdhg._pil import colour_planes, is_pil
 from torchpdhg._subclasses import of_same_class
 from torchpdhg._tensors import Shape, as_real_tensor, from_numpy
-from torchpdhg.operators import Fourier, LinearOperator, Radon
+from torchpdhg.operators import LinearOperator, Radon
 from torchpdhg.operators._dot_test import parts_of
 from torchpdhg.operators._imaging import ImageOperator, Repeated
+from torchpdhg.operators._scanner import Scanner
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Measurement:
 
     @property
     def is_complex_image(self) -> bool:
-        return isinstance(self.operator, Fourier) and self.operator.complex_image
+        return isinstance(self.operator, Scanner) and self.operator.complex_image
 
     def operator_within(self, batch_shape: Shape) -> LinearOperator:
         """Extend the operator over the leading axes that are not among these."""

@@ -27,6 +27,7 @@ from torchpdhg._tensors import (
 )
 from torchpdhg.functions._numerics import rounding
 from torchpdhg.operators import Fourier, LinearOperator
+from torchpdhg.operators._scanner import Scanner
 
 # The largest offset over contrast at which float32 reaches the usual tolerance. It is higher for
 # plain denoising, which can iterate on centred data.
@@ -149,7 +150,7 @@ def _measured(task: Task, data: Tensor) -> Tensor:
 
 
 def _is_too_faint(task: Task, data: Tensor, size: float) -> bool:
-    if isinstance(task.operator, Fourier):  # Its data is no picture.
+    if isinstance(task.operator, Scanner):  # Its data is no picture.
         return False
     if task.data.dtype == torch.uint8 and task.can_be_centred and task.mask is None:
         return False  # One grey level is more than white over `_FAINTEST`.

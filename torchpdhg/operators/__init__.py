@@ -11,11 +11,13 @@ from torchpdhg.operators._convolution import Convolution
 from torchpdhg.operators._custom import Custom
 from torchpdhg.operators._dot_test import dot_test
 from torchpdhg.operators._downsample import Downsample
+from torchpdhg.operators._espirit import estimate_coil_maps
 from torchpdhg.operators._fourier import Fourier
 from torchpdhg.operators._gradient import Gradient
 from torchpdhg.operators._kernels import gaussian_kernel, motion_kernel
 from torchpdhg.operators._mask import Mask
 from torchpdhg.operators._matrix import Matrix
+from torchpdhg.operators._nonuniform import NonuniformFourier
 from torchpdhg.operators._radon import Radon
 
 __all__ = [
@@ -28,9 +30,11 @@ __all__ = [
     "LinearOperator",
     "Mask",
     "Matrix",
+    "NonuniformFourier",
     "Radon",
     "Stack",
     "dot_test",
+    "estimate_coil_maps",
     "gaussian_kernel",
     "motion_kernel",
 ]

@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._parameters import may_change
-from torchpdhg._tensors import as_array, from_numpy
-from torchpdhg.operators._imaging import ImageOperator, Spectrum
+from torchpdhg.operators._imaging import Spectrum
 from torchpdhg.operators._mask import as_mask
+from torchpdhg.operators._scanner import Scanner, as_complex
 
 
-class Fourier(ImageOperator):
+class Fourier(Scanner):
     """x ↦ mask·F(coil_maps·x), with F the unitary Fourier transform.
 
     The output has shape (*mask.shape, 2), or (coils, *mask.shape, 2): the layout of
@@ -41,39 +40,24 @@ class Fourier(ImageOperator):
         centered: bool = True,
         complex_image: bool = False,
     ) -> None:
-        self.mask, self.centered, self.complex_image = as_mask(mask), centered, complex_image
+        self.mask, self.centered = as_mask(mask), centered
         size = tuple(self.mask.shape)
         if len(size) > 3:
             raise ValueError(f"the mask needs the shape of one image or volume, but has {size}")
-        self.coil_maps = None if coil_maps is None else _as_maps(coil_maps, size)
-        coils = () if self.coil_maps is None else (len(self.coil_maps),)
-        super().__init__((2,) * complex_image + size, (*coils, *size, 2), len(size))
-        self._axes, self._planes = tuple(range(-len(size), 0)), -len(size) - 1
-        self._settle()
+        super().__init__(size, size, coil_maps, complex_image)
 
     def _settle(self) -> None:
-        self.mask, maps = as_mask(self.mask), self.coil_maps
-        self._is_live = maps is not None and may_change(maps)
-        if maps is None or self._is_live:
-            return
-        self.coil_maps = maps = maps.detach().cpu().to(torch.complex128, copy=True)
-        if not (maps.isfinite().all() and maps.any()):
-            raise ValueError("coil_maps must be finite and not all zero; put zero in place of NaN")
+        self.mask = as_mask(self.mask)
+        super()._settle()
 
     def _apply(self, x: Tensor) -> Tensor:
-        image = self._join(x) if self.complex_image else x
-        if self.coil_maps is not None:
-            image = image.unsqueeze(self._planes)
-        spectrum = torch.fft.fftn(image * self.constant("_inlet", x), dim=self._axes)
+        spectrum = torch.fft.fftn(self._image(x) * self.constant("_inlet", x), dim=self._axes)
         return torch.view_as_real(spectrum * self.constant("_outlet", x))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        measured = torch.complex(*y.unbind(-1)) * self.constant("_conjugate_outlet", y)
+        measured = as_complex(y) * self.constant("_conjugate_outlet", y)
         image = torch.fft.ifftn(measured, dim=self._axes, norm="forward")
-        image = image * self.constant("_conjugate_inlet", y)
-        if self.coil_maps is not None:
-            image = image.sum(self._planes)
-        return self._part(image) if self.complex_image else image.real
+        return self._combined(image * self.constant("_conjugate_inlet", y))
 
     @property
     def _inlet(self) -> Tensor:
@@ -87,10 +71,6 @@ class Fourier(ImageOperator):
     def _outlet(self) -> Tensor:
         scaled = self._phases(1) / math.sqrt(self.mask.numel())
         return self.mask * scaled.to(self.mask.device)
-
-    @property
-    def _conjugate_inlet(self) -> Tensor:
-        return self._inlet.conj().resolve_conj()
 
     @property
     def _conjugate_outlet(self) -> Tensor:
@@ -107,10 +87,7 @@ class Fourier(ImageOperator):
         return phases
 
     def _norm(self) -> Any:
-        if self.coil_maps is None:
-            return 1.0
-        maps = self.coil_maps.cpu().to(torch.complex128)
-        return maps.abs().square().sum(0).max().sqrt() * (1 + 1e-12)
+        return self._largest_gain()
 
     def spectrum(self) -> Spectrum | None:
         if self.coil_maps is not None:
@@ -130,20 +107,3 @@ class Fourier(ImageOperator):
             partial(torch.fft.rfftn, dim=axes),
             partial(torch.fft.irfftn, s=size, dim=axes),
         )
-
-    def _join(self, x: Tensor) -> Tensor:
-        return torch.complex(*x.unbind(self._planes))
-
-    def _part(self, z: Tensor) -> Tensor:
-        return torch.stack([z.real, z.imag], self._planes)
-
-
-def _as_maps(coil_maps: Any, size: tuple[int, ...]) -> Tensor:
-    maps = (
-        coil_maps if isinstance(coil_maps, Tensor) else from_numpy(as_array(coil_maps, "coil_maps"))
-    )
-    if maps.shape[1:] != size:
-        raise ValueError(
-            f"coil_maps needs shape (coils, *{size}) to fit the mask, but has {tuple(maps.shape)}"
-        )
-    return maps
