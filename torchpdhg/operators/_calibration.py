@@ -14,7 +14,7 @@ _GRIDDING_STEPS = 20  # of conjugate gradients. More begin to fit the noise.
 
 
 def measured_centre(kspace: Tensor, width: int) -> tuple[Tensor, Shape]:
-    """Return a large box without holes from centred (coils, *size), and the origin's index in it."""
+    """Return a box without holes from centred (coils, *size), and the origin's index in it."""
     size, measured = kspace.shape[1:], (kspace != 0).any(0)
     _check_centred(kspace, width)
     box, has_grown = [slice(n // 2, n // 2 + 1) for n in size], True

@@ -34,7 +34,7 @@ def estimate_coil_maps(
     spatial_dims: int | None = None,
     calibration_width: int = 24,
     threshold: float = 0.02,
-    crop: float = 0.8,
+    crop: float = 0.0,
 ) -> Any:
     """Estimate the coils' sensitivities from the centre of k-space, by ESPIRiT.
 
@@ -49,8 +49,8 @@ def estimate_coil_maps(
             2, each slice of (slices, coils, H, W) gets its own maps.
         calibration_width: The most samples to use along each axis.
         threshold: Singular values below this share of the largest are taken for noise.
-        crop: The maps are zero where the eigenvalue is below this, which is outside the object.
-            Zero keeps all pixels.
+        crop: The maps are zero where the eigenvalue is below this. With about 0.9 that is outside
+            the object. A solve then takes several times as long to prove its gap.
 
     Returns:
         Maps of shape (..., coils, *image_shape), of the data's kind, precision and device, and

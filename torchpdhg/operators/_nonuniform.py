@@ -37,7 +37,8 @@ class NonuniformFourier(Scanner):
         UserWarning: They seem to be in other units, such as radians.
 
     Example:
-        >>> NonuniformFourier([[0.0], [0.5], [2.0]], 4)(torch.ones(4)).norm(dim=-1).round(decimals=2)
+        >>> A = NonuniformFourier([[0.0], [0.5], [2.0]], 4)
+        >>> A(torch.ones(4)).norm(dim=-1).round(decimals=2)
         tensor([2.0000, 1.3100, 0.0000])
     """
 

@@ -31,6 +31,13 @@ class Scanner(ImageOperator):
             raise ValueError("coil_maps must be finite and not all zero; put zero in place of NaN")
 
     @property
+    def support(self) -> Tensor:
+        """Internal: the pixels that a coil sees. Coil maps are often zero outside the object."""
+        if self.coil_maps is None:
+            return torch.ones(1, dtype=torch.bool, device="cpu")
+        return (self.coil_maps != 0).any(0)
+
+    @property
     def _inlet(self) -> Tensor:
         """The factors that the image gets before it is transformed."""
         raise NotImplementedError
@@ -65,8 +72,9 @@ class Scanner(ImageOperator):
 
 def as_complex(pairs: Tensor) -> Tensor:
     """Undo `torch.view_as_real`, without a copy where the layout allows."""
-    if has_values(pairs) and pairs.stride(-1) == 1:
-        if not any(step % 2 for step in (pairs.storage_offset(), *pairs.stride()[:-1])):
+    if has_values(pairs):
+        *strides, last = pairs.stride()
+        if last == 1 and not any(step % 2 for step in (pairs.storage_offset(), *strides)):
             return torch.view_as_complex(pairs)
     return torch.complex(*pairs.unbind(-1))
 

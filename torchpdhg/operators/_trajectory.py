@@ -50,7 +50,7 @@ class Trajectory(ImageOperator):
         return torch.view_as_real(self.adjoint_transform(as_complex(y)))
 
     def _route(self, z: Tensor) -> Any:
-        """A library takes only plain tensors. Tracers and `torch.func` can follow the torch route."""
+        """A library takes only plain tensors. Tracers and `torch.func` can follow `Gridding`."""
         dtype, device = z.real.dtype, z.device
         is_plain = has_values(z) and not has_tangent(z)
 

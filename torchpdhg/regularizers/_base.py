@@ -92,7 +92,7 @@ class Regularizer(Part, ABC):
 
     @property
     def is_constant(self) -> bool:
-        """Internal: whether it holds only plain values, and so nothing that belongs to one sample."""
+        """Internal: whether it holds only plain values, and nothing that belongs to one sample."""
         return all(_is_plain(tuple(vars(part).values())) for _, part in self.summands())
 
     def coupled_axes(self, spatial_dims: int) -> int:
