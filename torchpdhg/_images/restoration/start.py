@@ -12,6 +12,7 @@ from torchpdhg._tensors import tensor_like, to_host
 from torchpdhg.functions._numerics import rounding
 from torchpdhg.operators import Convolution, LinearOperator
 from torchpdhg.operators._metric import DualMetric
+from torchpdhg.operators._scanner import Scanner
 
 _CONJUGATE_STEPS = 3  # With one, ill-conditioned operators take up to twice the iterations.
 _FILTER_STEP = 64.0  # over ‖K‖²: frequencies that K weakens less than 8 times are brought back
@@ -45,6 +46,8 @@ def first_guess(problem: ImageProblem) -> Guess:
         image = flat + _back_projected(K, metric, rest, batch)
     else:
         image = flat + _conjugate_gradients(K, rest, tensor_like(task.data_weight, data), batch)
+    if isinstance(K, Scanner):  # The constant would be very slow to leave what no coil sees.
+        image = image * K.constant("support", image)
     return Guess(batch.select(is_flat, flat, image), to_host(is_flat))
 
 
