@@ -13,6 +13,7 @@ from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.certificate import Restoration
 from torchpdhg._images.restoration.fused import FusedRestoration
 from torchpdhg._images.restoration.iteration import Iteration
+from torchpdhg._images.restoration.orthogonal import OrthogonalProx
 from torchpdhg._images.task import Task
 from torchpdhg._images.trial import image_problem, kind_of, trial_structure
 from torchpdhg._solver.comparison import find_differences, trial_steps
@@ -51,6 +52,8 @@ def accelerate(structure: Denoising | Restoration | Adjoint, name: str) -> Backe
         return fused(structure, "numba")
     if wants("triton", name, problem.device) and knows(problem) and _passes_on_cuda(structure):
         return fused(structure, "triton")
+    if isinstance(structure, Restoration) and name in ("auto", "torch"):
+        return OrthogonalProx.if_possible(structure)
     return None
 
 
