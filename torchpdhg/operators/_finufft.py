@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg._fork import kernel_threads
 from torchpdhg._tensors import Shape
 from torchpdhg._threads import run_together
-from torchpdhg.operators._opaque import apply_opaque
 
 # The error asked for, and the oversampling that reaches it soonest. The usual factor of two gives
 # grids whose sides are powers of two, on which finufft's FFT takes three to five times as long.
@@ -37,18 +37,17 @@ class _Library:
         return vars(self) | {"_idle": {}}
 
     def forward(self, images: Tensor) -> Tensor:
-        return apply_opaque(images, partial(self._run, 2), partial(self._run, 1))
+        target = images.new_empty((len(images), self._count))
+        self._execute(2, images.resolve_conj().contiguous(), target)
+        return target
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        return apply_opaque(samples, partial(self._run, 1), partial(self._run, 2))
-
-    def _run(self, kind: int, source: Tensor) -> Tensor:
-        """Type 2 takes images to samples, and type 1 is its adjoint."""
-        target = source.new_empty((len(source), *(self._size if kind == 1 else (self._count,))))
-        self._execute(kind, source.resolve_conj().contiguous(), target)
+        target = samples.new_empty((len(samples), *self._size))
+        self._execute(1, samples.resolve_conj().contiguous(), target)
         return target
 
     def _execute(self, kind: int, source: Tensor, target: Tensor) -> None:
+        """Type 2 takes images to samples, and type 1 is its adjoint."""
         raise NotImplementedError
 
     def _borrow(self, key: Any, kind: int, points: Any, **options: Any) -> Any:
@@ -72,7 +71,7 @@ class Finufft(_Library):
     def _execute(self, kind: int, source: Tensor, target: Tensor) -> None:
         sources, targets = source.numpy(), target.numpy()
         is_small = math.prod(self._size) + self._count < _FEWEST_FOR_A_THREAD
-        threads = 1 if is_small else min(torch.get_num_threads(), len(source))
+        threads = 1 if is_small else min(kernel_threads(), len(source))
 
         def work(first: int) -> None:
             plan = self._borrow(None, 2, self._points.numpy(), **self._options())

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchpdhg._checks import check_constant
-from torchpdhg._parameters import has_tangent, has_values
+from torchpdhg._parameters import has_values
 from torchpdhg._tensors import Shape, as_real_tensor
 from torchpdhg.operators._finufft import library_for
 from torchpdhg.operators._gridding import Gridding
 from torchpdhg.operators._imaging import ImageOperator
 from torchpdhg.operators._metric import DualMetric
 from torchpdhg.operators._norm import bracket_eigenvalue
+from torchpdhg.operators._opaque import apply_batched
 from torchpdhg.operators._scanner import as_complex
 
 _OVERSHOOT = 1.0  # cycles: a measured trajectory may pass the edge of k-space by a little
@@ -34,14 +35,14 @@ class Trajectory(ImageOperator):
 
     def transform(self, images: Tensor) -> Tensor:
         """Take complex (..., *size) to (..., *samples)."""
-        size, leading = self.in_shape[:-1], images.shape[: -self.spatial_dims]
-        samples = self._route(images).forward(images.reshape(-1, *size))
-        return samples.reshape(*leading, *self.out_shape[:-1])
+        if torch.compiler.is_compiling():
+            return self._forward(images)
+        return apply_batched(images, self._forward, self._backward)
 
     def adjoint_transform(self, samples: Tensor) -> Tensor:
-        leading = samples.shape[: samples.ndim - len(self.out_shape) + 1]
-        flat = samples.reshape(-1, math.prod(self.out_shape[:-1]))
-        return self._route(samples).adjoint(flat).reshape(*leading, *self.in_shape[:-1])
+        if torch.compiler.is_compiling():
+            return self._backward(samples)
+        return apply_batched(samples, self._backward, self._forward)
 
     def _apply(self, x: Tensor) -> Tensor:
         return torch.view_as_real(self.transform(as_complex(x)))
@@ -49,19 +50,28 @@ class Trajectory(ImageOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return torch.view_as_real(self.adjoint_transform(as_complex(y)))
 
+    def _forward(self, images: Tensor) -> Tensor:
+        size, leading = self.in_shape[:-1], images.shape[: -self.spatial_dims]
+        samples = self._route(images).forward(images.reshape(-1, *size))
+        return samples.reshape(*leading, *self.out_shape[:-1])
+
+    def _backward(self, samples: Tensor) -> Tensor:
+        leading = samples.shape[: samples.ndim - len(self.out_shape) + 1]
+        flat = samples.reshape(-1, math.prod(self.out_shape[:-1]))
+        return self._route(samples).adjoint(flat).reshape(*leading, *self.in_shape[:-1])
+
     def _route(self, z: Tensor) -> Any:
-        """A library takes only plain tensors. Tracers and `torch.func` can follow `Gridding`."""
-        dtype, device = z.real.dtype, z.device
-        is_plain = has_values(z) and not has_tangent(z)
+        """A tracer cannot follow a library, so it gets the plain torch route."""
+        dtype, device, is_traced = z.real.dtype, z.device, not has_values(z)
 
         def plan() -> Any:
-            route = (library_for(device) if is_plain else None) or Gridding
-            return route(self._frequencies, self.in_shape[:-1], dtype, device)
+            route = (None if is_traced else library_for(device)) or Gridding
+            return route(self.frequencies, self.in_shape[:-1], dtype, device)
 
-        return self.derived(("route", is_plain, dtype, device), plan)
+        return plan() if is_traced else self.derived(("route", dtype, device), plan)
 
     @property
-    def _frequencies(self) -> Tensor:
+    def frequencies(self) -> Tensor:
         """In cycles per pixel, with one row for each sample."""
         size = self.coordinates.new_tensor(self.in_shape[:-1])
         return self.coordinates.reshape(-1, self.spatial_dims) / size
@@ -85,7 +95,7 @@ class Trajectory(ImageOperator):
         """
         size, total = self.in_shape[:-1], torch.zeros((), dtype=torch.float32, device="cpu")
         for shifts in product(*((n // 2, n // 2 - n) for n in size)):
-            angles = 2 * math.pi * self._frequencies @ self.coordinates.new_tensor(shifts)
+            angles = 2 * math.pi * self.frequencies @ self.coordinates.new_tensor(shifts)
             phases = torch.exp(1j * angles).to(torch.complex64).reshape(self.out_shape[:-1])
             overlap = total.new_ones(())
             for n, shift in zip(size, shifts, strict=True):
