@@ -77,7 +77,7 @@ def read_measurement(
     if is_pil(observed):
         observed = colour_planes(observed)
         channel_axis = -1 if observed.ndim == 3 else None
-    if _is_complex(observed):
+    if is_complex(observed):
         observed = observed if isinstance(observed, Tensor) else np.asarray(observed)
         prototype, values = observed.real, _as_pairs(observed, operator)
         axes = values.ndim - 1
@@ -133,5 +133,5 @@ def _as_pairs(observed: Tensor | np.ndarray, operator: LinearOperator) -> Tensor
     return as_real_tensor(torch.view_as_real(numbers.resolve_conj()), "the data")
 
 
-def _is_complex(values: Any) -> bool:
+def is_complex(values: Any) -> bool:
     return values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)

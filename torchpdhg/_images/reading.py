@@ -16,7 +16,7 @@ from torchpdhg._images.color import in_opponent_channels, is_opponent, with_thre
 from torchpdhg._images.fidelities import fidelity_named
 from torchpdhg._images.fidelities.huber import DEFAULT_DELTA as FIDELITY_DELTA
 from torchpdhg._images.impulses import find_impulses
-from torchpdhg._images.measurement import gives_a_picture, read_measurement
+from torchpdhg._images.measurement import gives_a_picture, is_complex, read_measurement
 from torchpdhg._images.opponent import to_rgb
 from torchpdhg._images.task import Task
 from torchpdhg._images.values import check_range, observe
@@ -36,6 +36,7 @@ from torchpdhg._tensors import (
 from torchpdhg.functions import Box
 from torchpdhg.operators import Fourier, Identity, LinearOperator, Mask
 from torchpdhg.operators._dot_test import verified_operator
+from torchpdhg.operators._scanner import Scanner
 from torchpdhg.regularizers import TGV, TV, AnisotropicTV, Grid, HuberTV, Regularizer
 from torchpdhg.regularizers._huber_tv import DEFAULT_DELTA as REGULARIZER_DELTA
 from torchpdhg.regularizers._tgv import DEFAULT_RATIO as TGV_RATIO
@@ -122,6 +123,9 @@ def read_restoration(observed: Any, operator: Any, weight: Any, **keywords: Any)
         raise ValueError("Fourier has its own mask; leave out mask")
     measured = read_measurement(observed, operator, given.channel_axis, given.spatial_dims)
     values, layout, K = measured.values, measured.layout, measured.operator
+    if isinstance(K, Scanner) and given.mask is not None and is_complex(observed):
+        mask = as_real_tensor(given.mask, "mask")[..., None]  # for both parts of each sample
+        given = replace(given, mask=mask[(None,) * (len(K.out_shape) - mask.ndim)])
     if measured.is_complex_image:  # The real and the imaginary part share their edges.
         given = replace(given, joint_channels=True)
     task = _read_task(given, values, measured.data_layout, layout, len(K.in_shape))
