@@ -19,6 +19,7 @@ from torchpdhg._images.denoising.signal import exact_start, has_exact_start
 from torchpdhg._images.fill import interpolate
 from torchpdhg._images.impulses import find_impulses
 from torchpdhg._images.noise import (
+    noise_far_out,
     noise_in_images,
     noise_in_spectrum,
     noise_under_blur,
@@ -34,7 +35,8 @@ from torchpdhg._solver.options import Options
 from torchpdhg._solver.run import run
 from torchpdhg._solver.unchecked import run_unchecked
 from torchpdhg._tensors import computable, tensor_like, to_host
-from torchpdhg.operators import Convolution, Fourier
+from torchpdhg.operators import Convolution, Fourier, NonuniformFourier
+from torchpdhg.operators._scanner import Scanner
 
 _PERTURBATION = 0.1  # of the noise
 _FIRST_GUESS = 0.6  # of the gradient that the noise causes at a pixel
@@ -103,7 +105,7 @@ class _Risk:
         data, K, dims = task.data, task.operator, _data_dims(task)
         self._known = clean = (tensor_like(task.data_weight, data) > 0).expand(data.shape)
         self._target = data
-        if task.fidelity.ignores_outliers and not isinstance(K, Fourier):
+        if task.fidelity.ignores_outliers and not isinstance(K, Scanner):
             # Such a fidelity is meant to ignore outliers, so the result is not compared with them.
             clean = clean & ~find_impulses(data, dims)
             self._target = interpolate(data, clean, dims)
@@ -211,6 +213,10 @@ def _level(planes: np.ndarray, known: np.ndarray, task: Task) -> float:
     if isinstance(K, Fourier):
         spectrum = planes.reshape(-1, *K.mask.shape, 2)
         return max(noise_in_spectrum(spectrum, K.mask.numpy(), K.centered), least)
+    if isinstance(K, NonuniformFourier):
+        radius = K.trajectory.frequencies.norm(dim=1).numpy()
+        samples, usable = (part.reshape(-1, len(radius), 2) for part in (planes, known))
+        return max(noise_far_out(samples, usable.any((0, 2)), radius), least)
     if not isinstance(K, Convolution):
         return max(noise_in_images(planes, known), least)
     # The root of blurred counts has detail past the blur, which would be taken for noise.

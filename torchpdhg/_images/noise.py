@@ -77,7 +77,11 @@ def noise_in_spectrum(values: np.ndarray, measured: np.ndarray, centered: bool) 
     """Measure the outermost samples of k-space, of shape (..., *measured.shape, 2)."""
     frequencies = np.ix_(*map(np.fft.fftfreq, measured.shape))
     radius = np.asarray(sum(np.square(frequency) for frequency in frequencies))
-    radius = np.fft.fftshift(radius) if centered else radius
+    return noise_far_out(values, measured, np.fft.fftshift(radius) if centered else radius)
+
+
+def noise_far_out(values: np.ndarray, measured: np.ndarray, radius: np.ndarray) -> float:
+    """As `noise_in_spectrum`, for samples at any distances from the origin."""
     outer = measured & (radius >= np.quantile(radius[measured], 1 - _OUTER_SHARE))
     return float(np.median(np.abs(values[..., outer, :]))) / _MEDIAN_SIZE
 
