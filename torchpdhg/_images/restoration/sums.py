@@ -162,14 +162,19 @@ class PlainSums:
     def _total(self, terms: Tensor) -> Tensor:
         """Sum each sample's terms: all in float64 for a proof, and else each row as it is."""
         by_rows = not self.has_gap and terms.ndim > len(self.batch.shape)
-        return self.batch.sum(terms.sum(-1, keepdim=True) if by_rows else terms)
+        return self.batch.sum(self._rows(terms).sum(-1, keepdim=True) if by_rows else terms)
 
     def _squared(self, vector: Tensor, scale: Parameter) -> Tensor:
         """Return the scaled ‖·‖² of each sample. It proves nothing, so it may be rough."""
         if isinstance(scale, Tensor):
             vector, scale = vector * scale.sqrt(), 1.0
-        rows = torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
+        rows = torch.linalg.vector_norm(self._rows(vector), dim=-1, keepdim=True)
         return self.batch.sum(rows.to(widest_dtype(vector.device)).square()) * scale
+
+    def _rows(self, values: Tensor) -> Tensor:
+        """Complex data ends in pairs, and torch is many times slower on such short rows."""
+        are_pairs = values.ndim > len(self.batch.shape) + 2 and values.shape[-1] == 2
+        return values.flatten(-2) if are_pairs else values
 
 
 def _add_scaled(x: Tensor, factor: Parameter, v: Tensor) -> Tensor:
