@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import like
 from torchpdhg.operators._norm import bracket_eigenvalue
 
 _ERROR = 0.2  # of ‖M^½A‖². It shortens a step by that share; a tighter bound takes more products.
@@ -54,7 +53,7 @@ class DualMetric:
 
     def __call__(self, y: Tensor, gains: Tensor | None = None) -> Tensor:
         """Return My, or the product with the matrix that has other eigenvalues."""
-        gains = like(self.gains, y) if gains is None else gains
+        gains = self.gains.to(y.dtype).to(y.device) if gains is None else gains
         if self.axis is None:
             return gains * y
         rows, length = y.movedim(self.axis, -1), y.shape[self.axis]
