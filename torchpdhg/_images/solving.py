@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._errors import ConvergenceWarning
+from torchpdhg._fork import fork_safe
 from torchpdhg._images.auto_weight import choose_weight, per_sample
 from torchpdhg._images.denoising.signal import has_exact_start
 from torchpdhg._images.parts import Solved, solve_in_parts
@@ -36,6 +37,7 @@ def build(call: Call) -> ImageProblem:
     return problem
 
 
+@fork_safe()
 def solve_call(call: Call, is_reported: bool = True, keeps_point: bool = True) -> Solved:
     """Return the image in the solver's axes, the result, and what else was found out.
 
