@@ -127,6 +127,23 @@ def mri() -> Pictures:
     return truth, scanner.adjoint(torch.view_as_real(data)), result
 
 
+def radial_mri() -> Pictures:
+    """MRI from 32 spokes and 6 coils whose maps are estimated, beside gridding"""
+    truth, side = phantom(), torch.linspace(-1, 1, SIDE)
+    places = torch.exp(2j * torch.pi / 6 * torch.arange(6))[:, None, None]
+    coils = 1 / (side[:, None] + 1j * side - 2 * places)
+    coils /= coils.norm(dim=0)
+    radii = torch.arange(-SIDE, SIDE) / 2
+    spokes = torch.view_as_real(radii * torch.exp(1j * torch.pi / 32 * torch.arange(32))[:, None])
+    simulation = operators.NonuniformFourier(spokes, truth.shape, coils)
+    data = torch.view_as_complex(noisy(simulation(truth), 0.01))
+    # shown
+    maps = operators.estimate_coil_maps(data, spokes, truth.shape)
+    scanner = operators.NonuniformFourier(spokes, truth.shape, maps, complex_image=True)
+    result = restore(data, scanner, 0.005, tol=1e-2).abs()
+    return truth, restore(data, scanner, 0.005, tol=0, max_iter=0).abs(), result
+
+
 def ct() -> Pictures:
     """CT from 30 noisy views, beside filtered back-projection"""
     truth, angles = phantom(), np.arange(0, 180, 6)
@@ -156,7 +173,7 @@ def section(task: Callable[[], Pictures]) -> str:
 def main() -> None:
     (DOCS / "gallery").mkdir(exist_ok=True)
     denoising = gaussian_noise, smooth_shading, salt_and_pepper, photon_counts
-    sections = map(section, (*denoising, motion_blur, inpainting, zoom, mri, ct))
+    sections = map(section, (*denoising, motion_blur, inpainting, zoom, mri, radial_mri, ct))
     (DOCS / "gallery.md").write_text(HEAD + "".join(sections) + CREDITS, encoding="utf-8")
 
 

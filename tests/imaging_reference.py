@@ -6,6 +6,7 @@ from itertools import combinations
 
 import cvxpy as cp
 import numpy as np
+import pywt
 import torch
 from scipy import ndimage, sparse
 from skimage import transform
@@ -58,6 +59,36 @@ def fourier(mask, coils=1, centered=True, complex_image=False):
         return np.stack([k.real, k.imag], axis=-1)
 
     return matrix_of(measure, (2,) * complex_image + mask.shape)
+
+
+def nonuniform_fourier(coordinates, shape, coils=1, complex_image=False):
+    """The direct sum."""
+    pixels = np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2
+    waves = np.exp(-2j * np.pi * (coordinates / shape) @ pixels.T) / math.sqrt(len(pixels))
+
+    def measure(x):
+        x = coils * (x[0] + 1j * x[1] if complex_image else x)
+        k = np.inner(x.reshape(-1, len(pixels)), waves)
+        return np.stack([k.real, k.imag], axis=-1)
+
+    return matrix_of(measure, (2,) * complex_image + shape)
+
+
+def wavelet_coefficients(x, name, levels):
+    """Those of PyWavelets, each in place of a sample. An odd last sample is left as it is."""
+    x = np.array(x)
+    for axis in range(x.ndim):
+        lines = np.moveaxis(x, axis, 0)[: x.shape[axis] // 2 * 2]
+        if len(lines):
+            lines[::2], lines[1::2] = pywt.dwt(lines, name, "periodization", axis=0)
+    if levels > 1:
+        low = (slice(None, None, 2),) * x.ndim
+        x[low] = wavelet_coefficients(x[low], name, levels - 1)
+    return x
+
+
+def wavelet(shape, name, levels):
+    return matrix_of(lambda x: wavelet_coefficients(x, name, levels), shape)
 
 
 def radon(shape, theta, circle=True):

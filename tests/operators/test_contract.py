@@ -13,12 +13,14 @@ from scipy.sparse.linalg import aslinearoperator
 from tests import imaging_reference as known
 from tests.reference import difference_matrices
 from torchpdhg import operators as ops
+from torchpdhg.regularizers import Grid, Wavelet
 from torchpdhg.regularizers._tgv import SecondOrder
 
 rng = np.random.default_rng(0)
 M, N = rng.normal(size=(5, 7)), rng.normal(size=(7, 7))
 S = sparse.random_array((90, 70), density=0.05, rng=rng)
 COILS = rng.normal(size=(3, 5, 7)) + 1j * rng.normal(size=(3, 5, 7))
+POINTS = np.random.default_rng(1).uniform(-0.5, 0.5, (4, 6, 3))  # in cycles per pixel
 ANGLES = [0.0, 17.0, 45.0, 90.0, 160.0]
 
 
@@ -77,6 +79,21 @@ CASES = {
         lambda: ops.Fourier(M > -1, COILS, centered=False, complex_image=True),
         known.fourier(M > -1, COILS, centered=False, complex_image=True),
         1.2,
+    ),
+    "nonuniform": (
+        lambda: ops.NonuniformFourier(POINTS * (3, 4, 2), (3, 4, 2), complex_image=True),
+        known.nonuniform_fourier(POINTS * (3, 4, 2), (3, 4, 2), complex_image=True),
+        1.021,
+    ),
+    "nonuniform of coils": (
+        lambda: ops.NonuniformFourier(POINTS[..., :2] * (5, 7), (5, 7), COILS),
+        known.nonuniform_fourier(POINTS[..., :2] * (5, 7), (5, 7), COILS),
+        2,
+    ),
+    "wavelet": (
+        lambda: Wavelet("db3", 3).operator(Grid(ops.Gradient((5, 18)))),
+        known.wavelet((5, 18), "db3", 3),
+        1,
     ),
     "radon": (lambda: ops.Radon((8, 8), ANGLES), known.radon((8, 8), ANGLES), 1.01),
     "radon cropped": (lambda: ops.Radon((6, 9), ANGLES), known.radon((6, 9), ANGLES), 1.01),

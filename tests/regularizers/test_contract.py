@@ -102,6 +102,7 @@ CASES = {
     "tgv": (R.TGV(1.1), lambda x: tgv(x, 1.1)),
     "nuclear": (R.NuclearTV(), nuclear_tv),
     "directional": (R.DirectionalTV(GUIDE, 0.2, 0.8), lambda x: directional_tv(x, GUIDE, 0.2, 0.8)),
+    "wavelet": (R.Wavelet("db2", 2), lambda x: norms([x @ known.wavelet(SIZE, "db2", 2).T])),
     "custom": (
         R.Custom(F.L1(0.5), ops.Convolution(LAPLACIAN, SIZE)),
         lambda x: 0.5 * norms([x @ known.convolution(LAPLACIAN, SIZE, "reflect").T]),
@@ -198,6 +199,10 @@ def test_denoise_in_float32_with_a_map_of_weights_and_one_bound(name):
     model = dict(fidelity="huber", bounds=(0.45, None))
     image, weight = np.float32(IMAGE), 0.3 * MAP
     _, result = denoise_with_result(image, weight, regularizer=CASES[name][0], **model)
+    if name == "wavelet":  # A coefficient's weight is the map's mean around it.
+        weight = (
+            CASES[name][0].operator(R.Grid(ops.Gradient(SIZE))).local_means(torch.tensor(weight))
+        )
     assert_optimal(result, optimum(name, weight, **model)[0], tol=1e-4)
 
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._checks import check_count
+from torchpdhg._fork import fork_safe
 from torchpdhg._precision import full_precision
 from torchpdhg._tensors import Shape, as_array, as_shape, from_numpy
 from torchpdhg.operators._calibration import gridded_centre, measured_centre
@@ -78,7 +79,7 @@ def estimate_coil_maps(
     scans = _as_scans(data, trajectory, spatial_dims)
     size = tuple(scans.shape[2:]) if trajectory is None else trajectory.in_shape[:-1]
     maps, axes = scans.new_empty((*scans.shape[:2], *size)), tuple(range(-len(size), 0))
-    with full_precision(data.device):
+    with fork_safe(), full_precision(data.device):
         for scan, found in zip(scans, maps, strict=True):
             scan = _normalised(scan.cpu())
             if trajectory is None:

@@ -5,12 +5,13 @@ import warnings
 from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpdhg._checks import check_constant
 from torchpdhg._parameters import has_values
-from torchpdhg._tensors import Shape, as_real_tensor
+from torchpdhg._tensors import Shape, as_real_tensor, eager
 from torchpdhg.operators._finufft import library_for
 from torchpdhg.operators._gridding import Gridding
 from torchpdhg.operators._imaging import ImageOperator
@@ -77,8 +78,13 @@ class Trajectory(ImageOperator):
         return self.coordinates.reshape(-1, self.spatial_dims) / size
 
     def _norm(self) -> float:
-        generator = torch.Generator().manual_seed(0)
-        start = torch.randn(self.in_shape, generator=generator, dtype=torch.float32, device="cpu")
+        return eager(self._estimated_norm)()
+
+    def _estimated_norm(self) -> float:
+        """float32 is three times as quick, and `vmap` would refuse torch's random numbers."""
+        start = torch.from_numpy(
+            np.random.default_rng(0).standard_normal(self.in_shape, np.float32)
+        )
         _, upper = bracket_eigenvalue(lambda x: self._adjoint(self._apply(x)), start, _NORM_ERROR)
         return math.sqrt(upper)
 
@@ -110,6 +116,12 @@ def _as_coordinates(coordinates: Any, size: Shape) -> Tensor:
     if not 1 <= len(size) <= 3 or min(size) < 1:
         raise ValueError(f"shape must be that of one signal, image or volume, not {size}")
     check_constant("the coordinates", coordinates)
+    if (
+        coordinates.is_complex()
+        if isinstance(coordinates, Tensor)
+        else np.iscomplexobj(coordinates)
+    ):
+        raise TypeError("coordinates is complex; stack its two parts along a new last axis")
     values = as_real_tensor(coordinates, "coordinates").detach()
     if values.ndim < 2 or values.shape[-1] != len(size) or not values.numel():
         raise ValueError(

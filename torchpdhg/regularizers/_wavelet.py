@@ -29,8 +29,8 @@ class Wavelet(Regularizer):
 
     Example:
         >>> import torch
-        >>> Wavelet("haar")(torch.tensor([[3.0, 1.0], [3.0, 1.0]]))  # a mean of 4 and an edge of 2
-        tensor(6.)
+        >>> Wavelet("haar")(torch.tensor([[3.0, 1.0], [3.0, 1.0]]))  # coefficients of 4 and 2
+        tensor(6.0000)
     """
 
     def __init__(self, name: str = "db4", levels: int | None = None) -> None:
