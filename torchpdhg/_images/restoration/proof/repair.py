@@ -18,6 +18,7 @@ from torchpdhg._images.restoration.proof.dual import Blocks, Dual
 from torchpdhg._images.restoration.proof.metric import Metric, choose_metric
 from torchpdhg._images.restoration.proof.primal import Primal
 from torchpdhg._images.restoration.proof.projection import feasible_value
+from torchpdhg._tensors import widest_dtype
 
 _RELAXATION = 1.5  # A third fewer steps than without. Near 2 the point drifts, and proves less.
 # A look at the value costs about a step. The first comes after so many, and the gaps then grow.
@@ -86,8 +87,15 @@ def _douglas_rachford(
     """
     inside, y = y, [part.clone() for part in y]
     past, look = [torch.zeros_like(part) for part in y], _FIRST_LOOK
+    # In float32 an operator can be off by more than the tolerance, as a nonuniform FFT is. That
+    # error hardly changes as y moves, so it is measured once.
+    residual = dual.adjoint(y)
+    wide = widest_dtype(residual.device)
+    exact = residual if residual.dtype == wide else dual.adjoint([part.to(wide) for part in y])
+    error = (exact - residual).to(residual.dtype)
     for step in count():
-        moves = metric.weigh(dual.apply(metric.precondition(dual.adjoint(y))))
+        residual = dual.adjoint(y) if step else residual
+        moves = metric.weigh(dual.apply(metric.precondition(residual + error)))
         if step == look:
             parts = zip(map(torch.sub, y, moves), inside, metric.two_sided, strict=True)
             yield step, inside, [a if kept is None else b.lerp(a, kept) for a, b, kept in parts]
