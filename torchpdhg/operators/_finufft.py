@@ -15,9 +15,8 @@ from torchpdhg._threads import run_together
 
 # The error asked for, and the oversampling that reaches it soonest. The usual factor of two gives
 # grids whose sides are powers of two, on which finufft's FFT takes three to five times as long.
+# With 1.25 the image's edges are too inexact in float32 for a proof.
 _ACCURACY = {torch.float32: (1e-6, 1.5), torch.float64: (1e-14, 1.75)}
-# From this side on, rounding the coordinates to float32 costs as much as a cheaper kernel does.
-_LARGE, _ACCURACY_IF_LARGE = 128, (1e-5, 1.25)
 _FEWEST_FOR_A_THREAD = 2**14  # pixels and samples; less work is done before a thread wakes up
 
 
@@ -83,8 +82,6 @@ class Finufft(_Library):
 
     def _options(self) -> dict[str, Any]:
         eps, oversampling = _ACCURACY[self._dtype]
-        if self._dtype == torch.float32 and len(self._size) < 3 and max(self._size) >= _LARGE:
-            eps, oversampling = _ACCURACY_IF_LARGE
         return dict(eps=eps, upsampfac=oversampling, nthreads=1, allow_tol_too_small=1, showwarn=0)
 
 
