@@ -42,10 +42,12 @@ def first_guess(problem: ImageProblem) -> Guess:
         image = data / gain
     elif problem.filter:
         image = problem.filter.prox(flat, _FILTER_STEP / K.norm() ** 2)
-    elif metric := K._dual_metric():
+    elif (metric := K._dual_metric()) and metric.axis is not None:
         image = flat + _back_projected(K, metric, rest, batch)
-    else:
-        image = flat + _conjugate_gradients(K, rest, tensor_like(task.data_weight, data), batch)
+    else:  # With a diagonal metric the first step is gridding, whose errors the others mend.
+        weight = tensor_like(task.data_weight, data)
+        weight = weight * metric.relative_gains(data) if metric else weight
+        image = flat + _conjugate_gradients(K, rest, weight, batch)
     if isinstance(K, Scanner):  # The constant would be very slow to leave what no coil sees.
         image = image * K.constant("support", image)
     return Guess(batch.select(is_flat, flat, image), to_host(is_flat))
@@ -60,7 +62,7 @@ def _deconvolved(fidelity: LeastSquares, data: Tensor) -> Tensor:
 
 
 def _back_projected(K: LinearOperator, metric: DualMetric, data: Tensor, batch: Batch) -> Tensor:
-    """Return the multiple of KᵀM·data that fits best: filtered back-projection, or gridding."""
+    """Return the multiple of KᵀM·data that fits best: filtered back-projection."""
     image = K.adjoint(metric(data))
     fit = K.apply(image)
     length = _quotient(batch.sum(image.square()), batch.sum(fit * metric(fit)))
