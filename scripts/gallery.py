@@ -127,6 +127,10 @@ def mri() -> Pictures:
     return truth, scanner.adjoint(torch.view_as_real(data)), result
 
 
+def gridded(scanner: operators.NonuniformFourier, data: torch.Tensor) -> torch.Tensor:
+    return scanner.adjoint(torch.view_as_real(data / scanner.trajectory.density())).norm(dim=0)
+
+
 def radial_mri() -> Pictures:
     """MRI from 32 spokes and 6 coils whose maps are estimated, beside gridding"""
     truth, side = phantom(), torch.linspace(-1, 1, SIDE)
@@ -141,7 +145,7 @@ def radial_mri() -> Pictures:
     maps = operators.estimate_coil_maps(data, spokes, truth.shape)
     scanner = operators.NonuniformFourier(spokes, truth.shape, maps, complex_image=True)
     result = restore(data, scanner, 0.005, tol=1e-2).abs()
-    return truth, restore(data, scanner, 0.005, tol=0, max_iter=0).abs(), result
+    return truth, gridded(scanner, data), result
 
 
 def ct() -> Pictures:

@@ -126,16 +126,16 @@ def test_density_compensation_shortens_a_solve_and_the_noise_is_found(monkeypatc
     data += 0.1 * torch.randn(data.shape, generator=torch.Generator().manual_seed(0))
     chosen = restore_with_result(data, A, "auto", tol=0, max_iter=0)[1]
     assert float(chosen.noise) == pytest.approx(0.1, rel=0.2)
-    fast = restore_with_result(data, A, 0.1)[1]
+    model = dict(regularizer=R.Wavelet(), tol=0)
+    fast = restore_with_result(data, A, 0.02, max_iter=20, **model)[1]
     monkeypatch.setattr(NonuniformFourier, "_dual_metric", lambda _: None)
-    assert fast.converged
-    assert not restore_with_result(data, A, 0.1, max_iter=int(1.5 * fast.iterations))[1].converged
+    assert fast.objective < restore_with_result(data, A, 0.02, max_iter=30, **model)[1].objective
 
 
 @pytest.mark.parametrize("options", [dict(tol=1e-6), dict(unroll=5)])
 def test_gradients_reach_the_data_the_maps_and_the_weight(options):
     def loss(data, maps, weight):
-        image = restore(data, scanner(maps), weight, regularizer=R.Wavelet("db2"), **options)
+        image = restore(data, scanner(maps), weight, regularizer=R.Wavelet("haar", 1), **options)
         return (image - 0.4).abs().square().sum()
 
     maps = MAPS * np.linspace(1, 1.2, 42).reshape(SIZE)  # The norm has a corner where they tie.

@@ -216,7 +216,7 @@ def _level(planes: np.ndarray, known: np.ndarray, task: Task) -> float:
     if isinstance(K, NonuniformFourier):
         radius = K.trajectory.frequencies.norm(dim=1).numpy()
         samples, usable = (part.reshape(-1, len(radius), 2) for part in (planes, known))
-        return max(noise_far_out(samples, usable.any((0, 2)), radius), least)
+        return max(noise_far_out(samples, np.asarray(usable.any((0, 2))), radius), least)
     if not isinstance(K, Convolution):
         return max(noise_in_images(planes, known), least)
     # The root of blurred counts has detail past the blur, which would be taken for noise.

@@ -27,7 +27,7 @@ def measured_centre(kspace: Tensor, width: int) -> tuple[Tensor, Shape]:
                 fits = start >= 0 and stop <= n and stop - start <= width
                 if fits and measured[tuple(wider)].all():
                     box, has_grown = wider, True
-    region = kspace[(..., *box)]
+    region = kspace[(slice(None), *box)]
     if any(found < min(_NARROWEST, n) for found, n in zip(region.shape[1:], size, strict=True)):
         raise ValueError(
             f"the centre of k-space is fully sampled only over {tuple(region.shape[1:])}, and coil "
