@@ -1,7 +1,7 @@
 """The iteration with a regulariser h(Wx) as f, which has a prox if W is orthogonal.
 
 As a block of g the term shares the dual step with the data, and its own dual variable lags behind.
-As f it takes a third of the iterations or fewer. The prox also yields that dual variable, so the
+As f it takes about a third of the iterations. The prox also yields that dual variable, so the
 checks, the proof and the gradient see a point of the problem as it was stated.
 """
 
