@@ -18,14 +18,13 @@ LAYERS = [
     {"io"},
     {"imaging", "linear_model", "lp", "problems", "theory", "_solve", "solver"},
     APPLICATIONS,
-    {"_sparse"},
+    {"_llvm", "_numba", "_sparse", "_tracing", "_triton"},
     {"regularizers"},
     {"_solver"},
     {"_core"},
     {"functions", "operators"},
-    {"_llvm", "_numba", "_tracing", "_triton"},
     {"_checks", "_errors", "_layout", "_lazy", "_mapped", "_memory", "_pil", "_ranks", "_tensors"},
-    {"_fork", "_out_of_memory", "_parameters", "_precision", "_subclasses", "_threads"},
+    {"_fork", "_parameters", "_precision", "_subclasses", "_threads"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 MODULES = {
