@@ -11,9 +11,10 @@ from torchpdhg._layout import Layout, from_working, refuse_masked_array, working
 from torchpdhg._pil import colour_planes, is_pil
 from torchpdhg._subclasses import of_same_class
 from torchpdhg._tensors import Shape, as_real_tensor, from_numpy
-from torchpdhg.operators import Fourier, LinearOperator, Radon
+from torchpdhg.operators import LinearOperator, Radon
 from torchpdhg.operators._dot_test import parts_of
 from torchpdhg.operators._imaging import ImageOperator, Repeated
+from torchpdhg.operators._scanner import Scanner
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Measurement:
 
     @property
     def is_complex_image(self) -> bool:
-        return isinstance(self.operator, Fourier) and self.operator.complex_image
+        return isinstance(self.operator, Scanner) and self.operator.complex_image
 
     def operator_within(self, batch_shape: Shape) -> LinearOperator:
         """Extend the operator over the leading axes that are not among these."""
@@ -76,7 +77,7 @@ def read_measurement(
     if is_pil(observed):
         observed = colour_planes(observed)
         channel_axis = -1 if observed.ndim == 3 else None
-    if _is_complex(observed):
+    if is_complex(observed):
         observed = observed if isinstance(observed, Tensor) else np.asarray(observed)
         prototype, values = observed.real, _as_pairs(observed, operator)
         axes = values.ndim - 1
@@ -132,5 +133,5 @@ def _as_pairs(observed: Tensor | np.ndarray, operator: LinearOperator) -> Tensor
     return as_real_tensor(torch.view_as_real(numbers.resolve_conj()), "the data")
 
 
-def _is_complex(values: Any) -> bool:
+def is_complex(values: Any) -> bool:
     return values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)
