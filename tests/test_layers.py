@@ -18,13 +18,14 @@ LAYERS = [
     {"io"},
     {"imaging", "linear_model", "lp", "problems", "theory", "_solve", "solver"},
     APPLICATIONS,
-    {"_llvm", "_numba", "_sparse", "_tracing", "_triton"},
+    {"_sparse"},
     {"regularizers"},
     {"_solver"},
     {"_core"},
     {"functions", "operators"},
+    {"_llvm", "_numba", "_tracing", "_triton"},
     {"_checks", "_errors", "_layout", "_lazy", "_mapped", "_memory", "_pil", "_ranks", "_tensors"},
-    {"_parameters", "_precision", "_subclasses", "_threads"},
+    {"_fork", "_out_of_memory", "_parameters", "_precision", "_subclasses", "_threads"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 MODULES = {

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from torchpdhg import _sparse
-from torchpdhg._core.fork import fork_safe
 from torchpdhg._core.general import GeneralStructure
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.structure import Structure
+from torchpdhg._fork import fork_safe
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.recognise import as_denoising
 from torchpdhg._images.selection import structure_for

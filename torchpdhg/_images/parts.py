@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg._images.reading import Call
-from torchpdhg._solver.memory import Need, is_out_of_memory
+from torchpdhg._out_of_memory import is_out_of_memory
+from torchpdhg._solver.memory import Need
 from torchpdhg._solver.result import History, Result, Status
 
 Solved = tuple[Tensor, Result, dict[str, Any]]  # the image, and what else was found out

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from torchpdhg._core.fork import kernel_threads
+from torchpdhg._fork import kernel_threads
 from torchpdhg._llvm.arrays import Array
 from torchpdhg._llvm.control import Variable, forever, span, when
 from torchpdhg._llvm.kernel import ENTRY, Stage, Turn, kernel

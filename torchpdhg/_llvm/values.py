@@ -65,6 +65,9 @@ class Value(Symbol):
     def sqrt(self) -> "Value":
         return _intrinsic("sqrt", self)
 
+    def floor(self) -> "Value":
+        return _intrinsic("floor", self)
+
     def log_over(self, other: Any) -> "Value":
         a, b = unified(self, other)
         of_a, of_b = (Value(builder().bitcast(x.ir, _shaped(INT, a.lanes))) for x in (a, b))
@@ -113,7 +116,9 @@ def _converted(operand: Any, element: Any, lanes: int) -> Any:
         return kind([number] * lanes if lanes else number)
     b, value = builder(), operand.ir
     if operand.element != element:
-        if operand.is_float:
+        if operand.is_float and is_integer:
+            convert = b.fptosi
+        elif operand.is_float:
             convert = b.fpext if element == ir.DoubleType() else b.fptrunc
         else:
             convert = b.zext if is_integer else b.uitofp if operand.element == BOOL else b.sitofp

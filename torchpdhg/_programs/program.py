@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchpdhg import _sparse
-from torchpdhg._core.fork import fork_safe
 from torchpdhg._core.measures import Measures
 from torchpdhg._core.problem import Problem
 from torchpdhg._core.scaling import Scaling, scaled_norm
 from torchpdhg._core.state import Point, Steps
 from torchpdhg._core.structure import Goal, InfeasibilityCertificate, Structure, Tuning
+from torchpdhg._fork import fork_safe
 from torchpdhg._programs.conditions import Conditions, Ray, Sums
 from torchpdhg._programs.data import ProgramData
 from torchpdhg._programs.polish import Polish

@@ -5,15 +5,9 @@ from dataclasses import dataclass
 
 import torch
 
+from torchpdhg._out_of_memory import OF_A_LIBRARY, is_out_of_memory
+
 _FIGURES = re.compile(r"Tried to allocate .*? is free\.")  # in the message of torch's allocator
-# CUDA's libraries allocate for themselves, and fail with a plain RuntimeError.
-_OF_A_LIBRARY = re.compile(r"CUDA error: out of memory|_ALLOC_FAILED|CUFFT_INTERNAL_ERROR")
-
-
-def is_out_of_memory(error: BaseException | None) -> bool:
-    if isinstance(error, torch.OutOfMemoryError):
-        return True
-    return isinstance(error, RuntimeError) and bool(_OF_A_LIBRARY.search(str(error)))
 
 
 # Since Python 3.12, a generator that replaces an exception keeps the failed frames, and so their
@@ -41,7 +35,7 @@ class Need:
         """Return an error of torch's own type."""
         from torchpdhg._memory import readable_size
 
-        cause = _FIGURES.search(str(error)) or _OF_A_LIBRARY.search(str(error))
+        cause = _FIGURES.search(str(error)) or OF_A_LIBRARY.search(str(error))
         return torch.OutOfMemoryError(
             f"{self.device} is out of memory: the solve needs at least {readable_size(self.size)}. "
             + (f"{cause[0].rstrip('.')}. " if cause else "")

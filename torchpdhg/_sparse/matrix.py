@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchpdhg._core.fork import kernel_threads
+from torchpdhg._fork import kernel_threads
 from torchpdhg._sparse.kernels import CACHED_ENTRIES, COUNTERS, Rows, multiply
 from torchpdhg._tensors import NUMPY_DTYPES
 from torchpdhg._threads import run_together

@@ -45,6 +45,9 @@ class Symbol(ABC):
     def sqrt(self) -> Any: ...
 
     @abstractmethod
+    def floor(self) -> Any: ...
+
+    @abstractmethod
     def log_over(self, other: Any) -> Any:
         """Return log(self/other) for positive, normal float64, to all its digits."""
 

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 import torch
 
-from torchpdhg._solver.memory import is_out_of_memory
+from torchpdhg._out_of_memory import is_out_of_memory
 
 verdicts: dict[Hashable, bool] = {}
 

@@ -53,6 +53,9 @@ class Value(Symbol):
     def sqrt(self) -> "Value":
         return self._call("sqrt_rn" if self.dtype is np.float32 else "sqrt")
 
+    def floor(self) -> "Value":
+        return self._call("floor")
+
     def log_over(self, other: Any) -> "Value":
         a, b = unified(self, other)
         # Near one, the rounding of the ratio is known, and can be taken out of its logarithm.

@@ -11,8 +11,8 @@ from itertools import pairwise
 import numpy as np
 import torch
 
-from torchpdhg._core.fork import kernel_threads
 from torchpdhg._core.state import Point
+from torchpdhg._fork import kernel_threads
 from torchpdhg._images.fidelities import L1Fidelity, L2Fidelity
 from torchpdhg._images.task import Task
 from torchpdhg._tensors import NUMPY_DTYPES, Parameter, computable, product, to_host, zeros
