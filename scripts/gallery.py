@@ -137,6 +137,16 @@ def ct() -> Pictures:
     return truth, iradon(data.numpy(), angles), result
 
 
+def ct_off_centre() -> Pictures:
+    """CT with the axis 7.3 detectors off the middle, before and after finding it"""
+    truth, angles = phantom(), np.arange(0, 180, 1.5)
+    data = noisy(operators.Radon(truth.shape, angles, SIDE // 2 + 7.3)(truth), 0.5)
+    # shown
+    scanner = operators.Radon(truth.shape, angles, operators.find_center(data, angles))
+    result = restore(data, scanner, 8.0, bounds=(0, None), tol=0, max_iter=20)
+    return truth, operators.Radon(truth.shape, angles).filtered_back_projection(data), result
+
+
 def section(task: Callable[[], Pictures]) -> str:
     torch.manual_seed(0)
     truth, before, after = (np.asarray(picture).clip(0, 1) for picture in task())
@@ -156,7 +166,7 @@ def section(task: Callable[[], Pictures]) -> str:
 def main() -> None:
     (DOCS / "gallery").mkdir(exist_ok=True)
     denoising = gaussian_noise, smooth_shading, salt_and_pepper, photon_counts
-    sections = map(section, (*denoising, motion_blur, inpainting, zoom, mri, ct))
+    sections = map(section, (*denoising, motion_blur, inpainting, zoom, mri, ct, ct_off_centre))
     (DOCS / "gallery.md").write_text(HEAD + "".join(sections) + CREDITS, encoding="utf-8")
 
 

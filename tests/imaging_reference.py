@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from itertools import combinations
+from functools import partial
+from itertools import combinations, product
 
 import cvxpy as cp
 import numpy as np
@@ -63,6 +64,21 @@ def fourier(mask, coils=1, centered=True, complex_image=False):
 def radon(shape, theta, circle=True):
     with warnings.catch_warnings(action="ignore"):  # of pixels outside the circle
         return matrix_of(lambda x: transform.radon(x, theta, circle), shape)
+
+
+def rays(shape, theta, center, detectors, distance=None, spacing=1.0):
+    """Sample with SciPy: parallel rays at unit steps, or a fan in each row or column (Joseph)."""
+    side, axis, rows = min(shape), np.array(shape) // 2, []
+    for t, angle in product((np.arange(detectors) - center) * spacing, np.radians(theta)):
+        along, across = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+        point, step, counts = axis + t * across, along, np.arange(side) - side // 2
+        if distance is not None:
+            step = point - (axis - distance * along)
+            major = np.abs(step).argmax()
+            step, counts = step / step[major], np.arange(shape[major]) - point[major]
+        rows.append((point[:, None] + step[:, None] * counts, np.linalg.norm(step)))
+    sample = partial(ndimage.map_coordinates, order=1, mode="grid-constant")
+    return matrix_of(lambda x: [length * sample(x, at).sum() for at, length in rows], shape)
 
 
 def second_order(shape, spacing=None, ratio=2.0):

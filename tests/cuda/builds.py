@@ -16,11 +16,12 @@ from torchpdhg._solver.comparison import measure_errors, trial_steps
 from torchpdhg._sparse.cuda import trial
 from torchpdhg._triton import check, kernel
 from torchpdhg.cli._selftest_cases import CASES, Setting
+from torchpdhg.operators import FanBeam, Radon
 
 CAPABILITIES = (80, 90)
 
 
-def launches(names, matrices):
+def launches(names, matrices, projectors, dtypes=(torch.float32, torch.float64)):
     """Return the arguments of one real launch of each build that some cases and matrices need."""
     found = {}
     check._check = lambda *_: True
@@ -32,6 +33,9 @@ def launches(names, matrices):
         measure_errors(select_backend(structure, "triton"), structure, trial_steps(structure))
     for kind in matrices:
         trial.differences(kind, torch.device("cpu"))
+    for projector in projectors:
+        for dtype in dtypes:
+            projector._trial_differences(dtype, torch.device("cpu"))
     return list(found.values())
 
 
@@ -70,6 +74,7 @@ def check_builds(found, capabilities):
 
 if __name__ == "__main__":  # Every build of `selftest`, for each GPU. It takes some minutes.
     kinds = product([torch.float32, torch.float64], [None, torch.int32, torch.int64])
-    every = launches([name for name in CASES for _ in range(2)], starmap(trial.Kind, kinds))
+    names = [name for name in CASES for _ in range(2)]
+    every = launches(names, starmap(trial.Kind, kinds), [Radon, FanBeam])
     for capability in CAPABILITIES:
         check_builds(every, [capability])

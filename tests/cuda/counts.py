@@ -12,14 +12,13 @@ from torchpdhg._solver.options import Options
 from torchpdhg._solver.run import run
 from torchpdhg.cli import _selftest_cases as cases
 from torchpdhg.cli._selftest_cases import Setting
-from torchpdhg.operators import Custom, Radon
+from torchpdhg.operators import Custom
 
 CASES = cases.CASES | {
     "denoising, tgv, 3D": partial(cases._denoising, dims=3, regularizer="tgv"),
     "deblurring, motion, zeros, tgv": partial(
         cases._restoration, partial(cases._MOTION, "zeros"), regularizer="tgv"
     ),
-    "tomography": partial(cases._restoration, lambda s: Radon(s.shape(), [0, 45, 90, 135])),
     "an operator of one's own": partial(
         cases._restoration,
         lambda s: Custom(lambda x: (x + x.roll(1, 0)).mT, s.shape(), device=s.device),

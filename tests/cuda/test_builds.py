@@ -16,8 +16,9 @@ SCRIPT = """
 from tests.cuda.builds import CAPABILITIES, check_builds, launches
 from torch import float32, int32
 from torchpdhg._sparse.cuda.trial import Kind
+from torchpdhg.operators import Radon
 matrices = Kind(float32, None), Kind(float32, int32)
-found = launches(["deblurring, Gaussian", "deblurring, motion"], matrices)
+found = launches(["deblurring, Gaussian", "deblurring, motion"], matrices, [Radon], [float32])
 each_once = {function.__name__: (function, rest) for function, rest in found}
 check_builds(each_once.values(), CAPABILITIES)
 """

@@ -13,7 +13,7 @@ from tests.reference import camera
 from torchpdhg import ConvergenceWarning, denoise, problems, restore, solve
 from torchpdhg import operators as ops
 from torchpdhg.imaging import restore_with_result
-from torchpdhg.operators import _cosine, _radon
+from torchpdhg.operators import _cosine
 
 SHAPE = (16, 16)
 TRUTH = torch.tensor(camera(16))
@@ -216,12 +216,8 @@ def test_the_motion_kernel_rises_to_the_right():
     np.testing.assert_allclose(ops.motion_kernel(3 * 2**0.5, 45), np.eye(3)[::-1] / 3, atol=0.01)
 
 
-def test_the_paths_for_large_or_gpu_data_match_the_others(monkeypatch):
-    A, x = ops.Radon((2, 9, 12), [0, 33, 100]), torch.stack([TRUTH[:9, :12], TRUTH[7:, 4:]])
-    expected = A(x), A.adjoint(A(x))
-    monkeypatch.setattr(_radon, "_STORED_UP_TO", 0)
-    monkeypatch.setattr(_radon, "_SAMPLES_AT_ONCE", 400)
-    torch.testing.assert_close((A(x), A.adjoint(A(x))), expected)
+def test_the_cosine_transform_of_a_gpu_matches_scipys():
+    x = torch.stack([TRUTH[:9, :12], TRUTH[7:, 4:]])
     for inverse in False, True:
         by_scipy = _cosine.cosine_transform(x, 2, inverse)
         torch.testing.assert_close(_cosine._by_fft(x, 2, inverse), by_scipy)

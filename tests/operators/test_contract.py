@@ -85,6 +85,24 @@ CASES = {
         known.radon((7, 4), ANGLES, circle=False),
         1.01,
     ),
+    "radon off centre": (
+        lambda: ops.Radon((5, 5), ANGLES, 1.3, detectors=7),
+        known.rays((5, 5), ANGLES, 1.3, 7),
+        1.01,
+    ),
+    "fan beam": (
+        lambda: ops.FanBeam(
+            (4, 5),
+            ANGLES,
+            4.4,
+            source_distance=6,
+            detector_distance=6,
+            detector_spacing=1,
+            detectors=9,
+        ),
+        known.rays((4, 5), ANGLES, 4.4, 9, distance=6, spacing=0.5),
+        1.01,
+    ),
     "second order": (
         lambda: SecondOrder(ops.Gradient((3, 4, 2), (2, 1, 0.5)), 2.0),
         sparse.vstack(list(chain(*known.second_order((3, 4, 2), (2, 1, 0.5))))).toarray(),

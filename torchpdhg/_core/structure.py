@@ -40,7 +40,7 @@ class Tuning:
         gap_decay: Early on, that proportion is gap_ratio/k^gap_decay at iteration k.
         scaling: A diagonal preconditioner.
         needs_stationarity: Beside the distances, keep the primal residual below g's gap.
-        largest_primal_weight: Balancing by the gap goes no higher.
+        largest_primal_weight: Balancing goes no higher.
     """
 
     method: str = "halpern"

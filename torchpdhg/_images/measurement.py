@@ -11,9 +11,10 @@ from torchpdhg._layout import Layout, from_working, refuse_masked_array, working
 from torchpdhg._pil import colour_planes, is_pil
 from torchpdhg._subclasses import of_same_class
 from torchpdhg._tensors import Shape, as_real_tensor, from_numpy
-from torchpdhg.operators import Fourier, LinearOperator, Radon
+from torchpdhg.operators import Fourier, LinearOperator
 from torchpdhg.operators._dot_test import parts_of
 from torchpdhg.operators._imaging import ImageOperator, Repeated
+from torchpdhg.operators._projection.projector import Projector
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ def gives_a_picture(operator: LinearOperator) -> bool:
 
 
 def _projects(operator: LinearOperator) -> bool:
-    return isinstance(operator, Radon) or any(map(_projects, parts_of(operator)))
+    return isinstance(operator, Projector) or any(map(_projects, parts_of(operator)))
 
 
 def _as_pairs(observed: Tensor | np.ndarray, operator: LinearOperator) -> Tensor:

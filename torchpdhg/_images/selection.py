@@ -13,9 +13,11 @@ from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.certificate import Restoration
 from torchpdhg._images.restoration.fused import FusedRestoration
 from torchpdhg._images.restoration.iteration import Iteration
+from torchpdhg._images.restoration.nested import NestedBackend
 from torchpdhg._images.task import Task
 from torchpdhg._images.trial import image_problem, kind_of, trial_structure
 from torchpdhg._solver.comparison import find_differences, trial_steps
+from torchpdhg._solver.iteration import TorchBackend
 from torchpdhg._triton.check import passes
 from torchpdhg.functions import Box
 
@@ -45,7 +47,17 @@ def _structure_if_unchanged(problem: ImageProblem) -> Structure | None:
 
 
 def accelerate(structure: Denoising | Restoration | Adjoint, name: str) -> Backend | None:
-    """Return the fused back end that `backend=name` asks for, if there is one."""
+    """Return the back end that `backend=name` asks for, if it is not the plain iteration."""
+    backend = _fused_if_known(structure, name)
+    if isinstance(structure, Restoration) and structure.is_nested:
+        is_available = backend is not None or name in ("auto", "torch")
+        return (
+            NestedBackend(structure, backend or TorchBackend(structure)) if is_available else None
+        )
+    return backend
+
+
+def _fused_if_known(structure: Denoising | Restoration | Adjoint, name: str) -> Backend | None:
     problem = image_problem(structure)
     if wants("numba", name, problem.device) and knows(problem):
         return fused(structure, "numba")

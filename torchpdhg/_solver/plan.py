@@ -76,6 +76,7 @@ class Plan:
         averaged = self.name == "apdhg" or self._options.restart_every
         if self._tuning.gap_ratio is not None and not averaged:
             return GapBalance(self._tuning)
+        distances = DistanceBalance(start, self._tuning.largest_primal_weight)
         if self._tuning.needs_stationarity and not averaged:
-            return StationarityBalance(DistanceBalance(start))
-        return DistanceBalance(start)
+            return StationarityBalance(distances)
+        return distances

@@ -114,6 +114,7 @@ CASES: dict[str, Callable[[Setting], Case]] = {
     "zoom": partial(_restoration, lambda s: operators.Downsample(s.shape(), 2)),
     "MRI, one coil": partial(_restoration, partial(_scanner, 0)),
     f"MRI, {_COILS} coils": partial(_restoration, partial(_scanner, _COILS)),
+    "tomography": partial(_restoration, lambda s: operators.Radon(s.shape(), [0, 50, 90, 135])),
     "sparse SVM": partial(_sparse, problems.sparse_svm),
     "sparse lasso": partial(_sparse, partial(problems.lasso, alpha=1e-4)),
     "sparse quantile regression": partial(

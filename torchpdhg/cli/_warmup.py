@@ -20,6 +20,7 @@ GROUPS = {
     "volumes": "denoising and deblurring in three dimensions",
     "signals": "denoising in one dimension",
     "restore": "deblurring and upscaling",
+    "tomography": "reconstructions with Radon and FanBeam",
     "backward": "the gradients of denoise and restore",
     "regression": "the linear models, on dense and sparse data",
     "programs": "linear and quadratic programs",

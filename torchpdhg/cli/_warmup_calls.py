@@ -82,6 +82,17 @@ def _restore(precision: str) -> None:
             restore(image, blur, 0.01, **model, **layout, **_SHORT)
 
 
+def _tomography(precision: str) -> None:
+    theta = range(0, 180, 20)
+    for scanner in (
+        operators.Radon(_IMAGE, theta),
+        operators.FanBeam(_IMAGE, theta, source_distance=99),
+    ):
+        for slices, bounds in product(((), (2,)), (None, (0, None))):
+            sinogram = _noise(slices + scanner.out_shape, precision)
+            restore(sinogram, scanner, 0.1, bounds=bounds, **_BRIEF)
+
+
 def _backward(precision: str) -> None:
     def differentiate(
         call: Callable[..., Any], image: np.ndarray, *rest: Any, **model: Any
@@ -131,6 +142,7 @@ CALLS = {
     "volumes": _volumes,
     "signals": _signals,
     "restore": _restore,
+    "tomography": _tomography,
     "backward": _backward,
     "regression": _regression,
     "programs": _programs,

@@ -7,10 +7,12 @@ requires a gradient is not copied, and gets one.
 
 from torchpdhg.operators._algebra import Identity, Stack
 from torchpdhg.operators._base import LinearOperator
+from torchpdhg.operators._center import find_center
 from torchpdhg.operators._convolution import Convolution
 from torchpdhg.operators._custom import Custom
 from torchpdhg.operators._dot_test import dot_test
 from torchpdhg.operators._downsample import Downsample
+from torchpdhg.operators._fan_beam import FanBeam
 from torchpdhg.operators._fourier import Fourier
 from torchpdhg.operators._gradient import Gradient
 from torchpdhg.operators._kernels import gaussian_kernel, motion_kernel
@@ -22,6 +24,7 @@ __all__ = [
     "Convolution",
     "Custom",
     "Downsample",
+    "FanBeam",
     "Fourier",
     "Gradient",
     "Identity",
@@ -31,6 +34,7 @@ __all__ = [
     "Radon",
     "Stack",
     "dot_test",
+    "find_center",
     "gaussian_kernel",
     "motion_kernel",
 ]

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, overload
 
@@ -215,7 +216,7 @@ class Product(Combination):
 
     def _dual_metric(self) -> DualMetric | None:
         metric = self.outer._dual_metric()
-        return metric and metric.times(self.inner.norm())
+        return metric and replace(metric.times(self.inner.norm()), normal=None)
 
 
 class Sum(Combination):

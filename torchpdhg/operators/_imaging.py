@@ -108,21 +108,23 @@ class Repeated(Combination):
         return self.inner._dual_metric()
 
 
-def nonnegative_norm(A: LinearOperator) -> Tensor:
+def nonnegative_norm(
+    A: LinearOperator, steps: int = _POWER_STEPS, dtype: torch.dtype = torch.float64
+) -> Tensor:
     """Bound the norm of an operator without negative entries.
 
     No eigenvalue of AᵀA exceeds max (AᵀAv)/v for a positive v (Collatz and Wielandt), and power
     steps tighten that.
     """
-    v, bounds = torch.ones(A.in_shape, dtype=torch.float64, device="cpu"), []
-    for _ in range(_POWER_STEPS):
+    v, bounds = torch.ones(A.in_shape, dtype=dtype, device="cpu"), []
+    for _ in range(steps):
         image = A.adjoint(A.apply(v))
         bounds.append((image / v).max())
         bound = torch.stack(bounds).min()
         if bound <= 1.01 * (image * v).sum() / v.square().sum():
             break
         v = (image / bound).clamp(min=1e-6)
-    return bound.sqrt() * (1 + 1e-6)
+    return bound.sqrt() * (1 + max(1e-6, 1000 * torch.finfo(dtype).eps))
 
 
 def refuse_channels_last(shape: Shape, spatial_dims: int) -> None:

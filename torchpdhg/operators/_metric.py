@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._tensors import like
 from torchpdhg.operators._norm import bracket_eigenvalue
 
 _ERROR = 0.2  # of ‖M^½A‖². It shortens a step by that share; a tighter bound takes more products.
@@ -24,11 +23,17 @@ class DualMetric:
         norm: A bound on ‖M^½A‖₂. One that is too low can make the solve diverge.
         axis: None if M is diagonal. Otherwise M is a filter along this axis of Ax, which is counted
             from the end and mirrored at its borders. The gains are then those of its cosines.
+        is_dear: A's products cost tens of times as much as a step of total variation, so the
+            regulariser should take many steps for each.
+        normal: For a filter, about the most that AᵀA multiplies each cosine of the image by, over
+            `typical_norm`². It broadcasts against x, and makes a proof quicker.
     """
 
     gains: Tensor
     norm: float
     axis: int | None = None
+    is_dear: bool = False
+    normal: Tensor | None = None
 
     @classmethod
     def measured(cls, A: Any, gains: Tensor, axis: int | None = None) -> "DualMetric":
@@ -54,7 +59,7 @@ class DualMetric:
 
     def __call__(self, y: Tensor, gains: Tensor | None = None) -> Tensor:
         """Return My, or the product with the matrix that has other eigenvalues."""
-        gains = like(self.gains, y) if gains is None else gains
+        gains = self.gains.to(y.dtype).to(y.device) if gains is None else gains
         if self.axis is None:
             return gains * y
         rows, length = y.movedim(self.axis, -1), y.shape[self.axis]

@@ -1,35 +1,39 @@
 """Parallel-beam projections, as in CT."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from torchpdhg._checks import check_constant
-from torchpdhg._parameters import has_values
-from torchpdhg._tensors import as_real_tensor, as_shape
-from torchpdhg.operators._imaging import ImageOperator, nonnegative_norm
-from torchpdhg.operators._matrix import Matrix
-from torchpdhg.operators._opaque import apply_opaque
+from torchpdhg._tensors import Shape, as_real_tensor
+from torchpdhg.operators._projection import parallel
+from torchpdhg.operators._projection.footprint import Passes
+from torchpdhg.operators._projection.plain import Rays
+from torchpdhg.operators._projection.projector import Projector, image_shape
+from torchpdhg.operators._projection.ramp import ramp_filtered
 
-_STORED_UP_TO = 2**24  # samples; the matrix and its transpose then take 600 MB in float32
-_SAMPLES_AT_ONCE = 2**22  # bounds the memory of the sampling grid
-_BILINEAR, _ZEROS = 0, 0  # torch's codes for the interpolation and the padding
+_LEAST_COVER = 0.8  # A pixel with less is outside some views, which is not to be made up for.
 
 
-class Radon(ImageOperator):
+class Radon(Projector):
     """Sums of a bilinearly interpolated image along parallel rays: `skimage.transform.radon`.
 
-    (H, W) maps to (detectors, angles). The axis of rotation is at pixel (H//2, W//2).
+    (H, W) maps to (detectors, angles). The axis of rotation is at pixel (H//2, W//2), and a
+    detector is as wide as a pixel. At the angle θ, the point that is x pixels right of the axis and
+    y below it falls on the detector center + x·cos θ − y·sin θ.
 
     Args:
         shape: The image's shape. Axes before the last two, such as slices, are projected alike.
-        theta: The angles in degrees; by default 0, 1, …, 179.
+        theta: The angles in degrees, in any order and at any spacing; by default 0, 1, …, 179.
+        center: The detector index of the axis of rotation, a real number, as from `find_center`.
+            By default detectors//2.
         circle: The object lies in the inscribed circle, so min(H, W) detectors see all of it.
             If false, they span the diagonal.
+        detectors: Their number, if it is another.
+
+    Warns:
+        UserWarning: The angles seem to be in radians.
 
     Example:
         >>> Radon((3, 3), [0.0, 90.0])(torch.eye(3) * torch.tensor([1.0, 2.0, 3.0]))
@@ -38,105 +42,59 @@ class Radon(ImageOperator):
                 [3., 1.]])
     """
 
-    def __init__(self, shape: Sequence[int], theta: Any = None, *, circle: bool = True) -> None:
-        shape = as_shape(shape)
-        if len(shape) < 2:
-            raise ValueError(f"Radon needs an image of two axes or more, but the shape is {shape}")
-        check_constant("the angles", theta)
-        self.theta = as_real_tensor(np.arange(180) if theta is None else theta, "theta")
-        self._settle()
-        size = shape[-2:]
-        self._side = side = min(size) if circle else math.ceil(math.sqrt(2) * max(size))
-        # Each side is cropped or padded to the square that turns.
-        starts = [(side - n) // 2 if circle else side // 2 - n // 2 for n in size]
-        self._margins = [m for n, s in zip(size, starts, strict=True) for m in (side - n - s, s)]
-        self._margins.reverse()
-        super().__init__(shape, (*shape[:-2], side, len(self.theta)), 2, spare=len(shape) - 2)
+    def __init__(
+        self,
+        shape: Sequence[int],
+        theta: Any = None,
+        center: float | None = None,
+        *,
+        circle: bool = True,
+        detectors: int | None = None,
+    ) -> None:
+        shape = image_shape(shape, "Radon")
+        # That of the square that turns. The image is cropped to it, and each ray crosses it.
+        self._side = min(shape[-2:]) if circle else math.ceil(math.sqrt(2) * max(shape[-2:]))
+        super().__init__(shape, theta, self._side if detectors is None else detectors, center)
 
-    def _settle(self) -> None:
-        self.theta = theta = self.theta.detach().cpu().to(torch.float64, copy=True)
-        is_list = theta.ndim == 1 and len(theta) > 0
-        if not is_list or (has_values(theta) and not theta.isfinite().all()):
-            raise ValueError("theta must be a list of finite angles in degrees, with at least one")
+    def filtered_back_projection(self, sinogram: Any) -> Any:
+        """Return the classical reconstruction with the ramp filter, which is quick and noisy.
 
-    def _apply(self, x: Tensor) -> Tensor:
-        square = torch.nn.functional.pad(x, self._margins).reshape(-1, self._side, self._side)
-        rays = apply_opaque(square, self._project, self._smear)
-        return rays.mT.reshape(x.shape[:-2] + self.out_shape[-2:])
+        It maps a tensor or array of shape (..., detectors, angles) to one of shape (..., H, W), and
+        is differentiable. Each view counts for the angle between its neighbours.
 
-    def _adjoint(self, y: Tensor) -> Tensor:
-        square = apply_opaque(y.reshape(-1, *y.shape[-2:]).mT, self._smear, self._project)
-        x = torch.nn.functional.pad(square, [-margin for margin in self._margins])
-        return x.reshape(y.shape[:-2] + self.in_shape[-2:])
+        Example:
+            >>> scanner, square = Radon((32, 32)), torch.zeros(32, 32)
+            >>> square[8:24, 8:24] = 1
+            >>> round(float(scanner.filtered_back_projection(scanner(square))[16, 16]), 1)
+            1.0
+        """
+        one, rays = self.repeated(()), as_real_tensor(sinogram, "the sinogram")
+        rays = rays.to(torch.promote_types(rays.dtype, torch.float32))
+        self._check(rays, one.out_shape, "has a back-projection that takes")
+        # The samples cover the pixels unevenly, which would leave rings and a dot on the axis.
+        cover = one.adjoint(rays.new_ones(one.out_shape)) / len(self.theta)
+        image = one.adjoint(ramp_filtered(rays, self._radians)) / cover.clamp(min=_LEAST_COVER)
+        return image if isinstance(sinogram, torch.Tensor) else image.numpy()
 
-    def _norm(self) -> Tensor:
-        return nonnegative_norm(self.repeated(()))
-
-    def _project(self, square: Tensor) -> Tensor:
-        """Map (images, side, side) to (images, angles, detectors)."""
-        if self._is_stored(square):
-            return self._matrix.apply(square.flatten(1)).unflatten(1, (-1, self._side))
-        turned = (
-            torch.grid_sampler_2d(
-                square.expand(len(grid), -1, -1, -1), grid, _BILINEAR, _ZEROS, False
-            )
-            for _, grid in self._grids(square)
-        )
-        return torch.cat([images.sum(2) for images in turned]).transpose(0, 1)
-
-    def _smear(self, rays: Tensor) -> Tensor:
-        side = self._side
-        if self._is_stored(rays):
-            return self._matrix.adjoint(rays.flatten(1)).unflatten(1, (side, side))
-        square = rays.new_zeros(len(rays), side, side)
-        for angles, grid in self._grids(square):
-            smeared = rays[:, angles, None].transpose(0, 1).expand(-1, -1, side, -1)
-            square += torch.ops.aten.grid_sampler_2d_backward(
-                smeared, smeared, grid, _BILINEAR, _ZEROS, False, (True, False)
-            )[0].sum(0)
-        return square
-
-    def _is_stored(self, x: Tensor) -> bool:
-        return x.device.type == "cpu" and self._side**2 * len(self.theta) <= _STORED_UP_TO
-
-    def _samples(self, theta: Tensor) -> Tensor:
-        """Return the (column, row) at each (angle, step along the ray, detector)."""
-        centre = self._side // 2
-        across = torch.arange(self._side, dtype=theta.dtype, device=theta.device) - centre
-        radians, along = theta.deg2rad()[:, None, None], across[:, None]
-        cos, sin = radians.cos(), radians.sin()
-        return torch.stack([cos * across + sin * along, cos * along - sin * across], -1) + centre
-
-    def _grids(self, square: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        count = max(_SAMPLES_AT_ONCE // square.numel(), 1)
-        for first in range(0, len(self.theta), count):
-            angles = slice(first, first + count)
-            samples = self._samples(self.constant("theta", square)[angles])
-            yield angles, samples.mul_(2 / self._side).add_(1 / self._side - 1)
+    @classmethod
+    def _trial(cls) -> "Radon":
+        return Radon((4, 4), [20.0, 115.0], 1.7, detectors=5)
 
     @property
-    def _matrix(self) -> Matrix:
-        return self.derived("matrix", self._find_matrix)
+    def _size(self) -> Shape:
+        return tuple(min(length, self._side) for length in self.in_shape[-2:])
 
-    def _find_matrix(self) -> Matrix:
-        from scipy import sparse
+    @property
+    def _diameter(self) -> float:
+        return min(self._side, super()._diameter)
 
-        return Matrix(sparse.vstack([self._view(angle[None]) for angle in self.theta], "csr"))
+    def _rays(self) -> Rays:
+        radians, (height, width) = self.theta.deg2rad()[:, None], self._size
+        cos, sin = radians.cos(), radians.sin()
+        t, s = torch.arange(self.out_shape[-2]).to(cos) - self._center, -(self._side // 2)
+        first = torch.stack([width // 2 + cos * t + sin * s, height // 2 + cos * s - sin * t], -1)
+        return Rays(first, torch.stack([sin, cos], -1), self._side)
 
-    def _view(self, angle: Tensor) -> Any:
-        """Return the matrix's rows for one angle."""
-        from scipy import sparse
-
-        side = self._side
-        # The four neighbours of each sample, by (detector, step, row, column).
-        position = self._samples(angle)[0].transpose(0, 1).numpy()[..., None]
-        pixel = np.floor(position).astype(np.int32) + np.arange(2, dtype=np.int32)
-        share = (1 - np.abs(position - pixel)) * ((pixel >= 0) & (pixel < side))
-        pixel = pixel.clip(0, side - 1)
-        weights = share[:, :, 1, :, None] * share[:, :, 0, None]
-        columns = side * pixel[:, :, 1, :, None] + pixel[:, :, 0, None]
-        starts = np.arange(side + 1, dtype=np.int32) * 4 * side
-        rows = sparse.csr_array((weights.ravel(), columns.ravel(), starts), (side, side**2))
-        rows.eliminate_zeros()
-        rows.sum_duplicates()
-        return rows
+    def _passes(self) -> Passes:
+        height, width = self._size
+        return parallel.passes(self._radians, (height // 2, width // 2), self._center, self._side)

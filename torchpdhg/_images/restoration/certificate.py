@@ -23,6 +23,7 @@ from torchpdhg._images.restoration.steps import (
     BlockScales,
     ImageScale,
     block_scales,
+    damped_primal_weight,
     first_primal_weight,
     measure_scale,
     typical_gradient,
@@ -33,6 +34,10 @@ from torchpdhg.functions import L1
 from torchpdhg.functions._weighted import WeightedSum
 
 _RELAXATION = 1.9  # The iterations fall about in proportion, until they oscillate near 2.
+_RELAXATION_NESTED = 1.6  # More magnifies the errors of an inexact prox.
+# Of a nested iteration's primal weight, over the one that gives a picture soonest. A larger one
+# ends the solve sooner, until in float32 it keeps the proof from closing.
+_MOST_GROWTH = 2.5
 _ROUNDINGS = 4  # in machine epsilons: what rounding may add to x, or to a term of a sum
 # A weight of this many times the data term's gradient may flatten an image. Below it, the search
 # for a constant solution would cost some iterations' time and find none.
@@ -51,10 +56,16 @@ class Restoration(Structure):
     Args:
         proves: If false, the KKT error stops a solve whose checks have no gap. That suits solves
             whose accuracy is not reported.
+
+    Attributes:
+        is_nested: `tuning` has chosen the iteration of `nested.py`.
+        data_share: The data block's part of the limit on τσ, if it is preconditioned.
     """
 
     problem: ImageProblem
     dual_step: Preconditioner | None = None
+    is_nested = False
+    data_share = 1.0
     check_cost = 5.0
 
     def __init__(self, problem: ImageProblem, accelerate: Accelerator, proves: bool = True) -> None:
@@ -104,15 +115,22 @@ class Restoration(Structure):
         )
         # The ℓ2 fidelity takes up a primal residual at little cost, but cannot reach a field's.
         is_forgiving = self.task.fidelity.is_quadratic and not p.variable.fields
+        first = first_primal_weight(p, self._image_scale, self.weight.typical())
+        damped = np.full_like(first, math.inf)
         is_free = precondition and self.runs_as_tuned and p.is_split and not is_linear
         if metric := p.K._dual_metric() if is_free else None:
             # Checks and the balance take the mean of the metric's steps for all entries.
-            self._scales = block_scales(p, metric.typical_norm)
-            self.dual_step = Preconditioner(p, metric, float(self._scales.dual[0]))
+            norm, self.is_nested = metric.typical_norm, metric.is_dear
+            scales = self._scales = block_scales(p, norm)
+            self.dual_step = Preconditioner(p, metric, float(scales.dual[0]))
+            self.data_share = float(scales.dual[0]) * (norm / scales.norm) ** 2
+            if self.is_nested and self.task.fidelity.is_quadratic:
+                damped = damped_primal_weight(p, scales, norm)
         return Tuning(
             "halpern" if is_linear else "pdhg",
-            relaxation=_RELAXATION,
-            primal_weight=first_primal_weight(p, self._image_scale, self.weight.typical()),
+            relaxation=_RELAXATION_NESTED if self.is_nested else _RELAXATION,
+            primal_weight=np.minimum(first, damped),
+            largest_primal_weight=_MOST_GROWTH * damped,
             scaling=self._scales.as_scaling(p) if precondition else None,
             needs_stationarity=not (is_linear or is_forgiving or self._is_denoising),
         )

@@ -13,7 +13,7 @@ from torchpdhg._images.contrast import Contrast, measure_contrast
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.reach import within_reach
 from torchpdhg._images.task import Task
-from torchpdhg._tensors import Parameter, hypot, tensor_like, value_range
+from torchpdhg._tensors import Parameter, hypot, tensor_like, to_host, value_range
 from torchpdhg.operators import Downsample
 from torchpdhg.regularizers._base import Term
 
@@ -21,6 +21,9 @@ from torchpdhg.regularizers._base import Term
 # and does so fastest if, as in a zoom, K loses no part of it. They change a solve by about a tenth,
 # but `unroll` takes them too, and trained networks depend on that.
 _DATA_NORM, _DATA_NORM_L1, _DATA_NORM_ZOOM = 0.6, 1.0, 0.35
+# In the nested iteration, the ℓ2 fidelity's dual variable settles soonest at a mean step of this
+# many times its weight.
+_DAMPED_STEP = 0.8
 # The first primal weight, over the size of y over that of x. The balance soon mends it, but the
 # short trials of weight="auto" feel it: one value for all moves the chosen weight by some percent.
 # It is larger where most pixels soon settle and y then has far to go: with an ℓ1 fidelity, and in
@@ -121,6 +124,13 @@ def first_primal_weight(problem: ImageProblem, scale: ImageScale, weight: np.nda
     # However large the weight, y need only carry the data term's gradient across the image.
     width = max(np.multiply(task.grid.spatial_shape, task.grid.spacing))
     return np.minimum(factor * size, _LONGEST * width * gradient) / distance
+
+
+def damped_primal_weight(problem: ImageProblem, scales: BlockScales, norm: float) -> np.ndarray:
+    """Return the largest first one for a nested iteration. `norm` is K's typical one."""
+    weight = tensor_like(problem.task.data_weight, problem.task.data).expand_as(problem.task.data)
+    mean = to_host(problem._batch.flatten(weight).mean(1)).astype(float)
+    return _DAMPED_STEP * mean * norm**2 / scales.norm
 
 
 def _is_plain_zoom(task: Task) -> bool:

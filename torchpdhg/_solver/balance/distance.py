@@ -22,7 +22,8 @@ class DistanceBalance(Balance):
     # off that the other stays at its bounds would never be corrected.
     _ONE_SIDED = 4.0
 
-    def __init__(self, start: Point) -> None:
+    def __init__(self, start: Point, largest: float | np.ndarray = math.inf) -> None:
+        self._largest = largest
         self._last, self.last_at = start.copy(), np.zeros((), np.int64)
         self._prefetched: torch.Tensor | None = None
 
@@ -43,6 +44,7 @@ class DistanceBalance(Balance):
             change = self._by_moves(moves, sizes, eps)
             change = self._against_rounding(change, moves, sizes, moving, age * eps)
         factor = self._limited(np.where(due, change, 0.0), self._LIMIT)
+        factor = np.minimum(factor, np.maximum(self._largest / steps.primal_weight, 1))
 
         for last, now in zip(self._last, point, strict=True):
             steps.batch.assign(last, now, due)

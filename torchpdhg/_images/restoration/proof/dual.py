@@ -92,7 +92,9 @@ class Dual:
 
     def nearest(self, block: int, y: Tensor) -> Tensor:
         """Project onto the domain of a conjugate, by its prox with a step of rounding size."""
-        step = self.batch.spread(torch.finfo(y.dtype).eps * self._sigma, y)
+        # The fidelity's y is amplified by K, and so would be the error of a step.
+        sigma = self._sigma / max(self.K.norm(), 1.0) ** 2 if block == 0 else self._sigma
+        step = self.batch.spread(torch.finfo(y.dtype).eps * sigma, y)
         return self.functions[block].conjugate_prox(y, step)
 
     def completed(self, known: Blocks, fit: Tensor) -> Blocks:

@@ -49,8 +49,12 @@ def choose_metric(dual: Dual, y: Blocks) -> Metric:
     task, batch, grid = dual.task, dual.batch, dual.task.grid
     scales, unit, norm = term_scales(dual.terms, task), grid.gradient.norm() or 1.0, dual.K.norm()
     offered, gains = task.operator and task.operator._dual_metric(), None
+    normal: Parameter = 1.0  # KᵀWK on the cosines, over its share
     if offered and offered.axis is None:
         norm, gains = offered.typical_norm, offered.relative_gains(y[0])
+    elif offered and offered.normal is not None:
+        # W stays diagonal, since a filter would not go with the projection onto a domain.
+        norm, normal = offered.typical_norm, offered.normal.to(y[0].dtype).to(y[0].device)
     of_terms = sum(
         batch.dot(part, part) / scale.factor for part, scale in zip(y[1:], scales, strict=False)
     )
@@ -74,20 +78,21 @@ def choose_metric(dual: Dual, y: Blocks) -> Metric:
         steps[block] = steps[block] if is_free.all() else steps[block] * is_free.to(part.dtype)
         two_sided.append(None if torch.equal(is_free, is_inside) else is_inside.to(part.dtype))
     if task.bounds is not None:  # They are the last block.
-        share = share * (1 + to_host(batch.flatten(is_free).any(1)))
-    eigenvalues = _eigenvalues(dual, scales, share, y[0])
+        normal = normal + batch.spread(batch.flatten(is_free).any(1), y[-1])
+    image = y[0].new_zeros(()).expand(task.image_shape)
+    eigenvalues = _eigenvalues(dual, scales, batch.spread(share, image) * normal, y[0])
     return Metric(steps, two_sided, dual.transforms.divider(eigenvalues, grid.spatial_dims))
 
 
-def _eigenvalues(dual: Dual, scales: list[TermScale], share: np.ndarray, y: Tensor) -> Tensor:
-    """Add up a bound on each term's AᵀWA, and the constant `share` for the other blocks."""
+def _eigenvalues(dual: Dual, scales: list[TermScale], others: Parameter, y: Tensor) -> Tensor:
+    """Add up a bound on each term's AᵀWA, and that of the other blocks."""
     laplacian, planes = laplacian_eigenvalues(dual.task.grid.gradient, y), list[Tensor]()
     image = torch.zeros_like(laplacian)
     for term, scale in zip(dual.terms, scales, strict=True):
         bounds = term.inverse.normal_bound if term.inverse else ((term.scales.norm**2, 0.0),)
         own, *fields = (scale.factor * (a + b * laplacian) for a, b in bounds)
         image, planes = image + own, planes + fields
-    image = image + dual.batch.spread(share, image.expand(dual.task.image_shape))
+    image = image + others
     if not planes:
         return image
     return torch.stack(torch.broadcast_tensors(image, *planes), dual.variable.axis)
