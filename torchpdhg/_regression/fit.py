@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpdhg._core.fork import fork_safe
+from torchpdhg._fork import fork_safe
 from torchpdhg._precision import full_precision
 from torchpdhg._regression.blas import one_blas_thread
 from torchpdhg._regression.certificate import Assessment, Certificate

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from torchpdhg._core.fork import kernel_threads
+from torchpdhg._fork import kernel_threads
 from torchpdhg._numba.jit import kernel
 from torchpdhg._sparse.simd import address
 from torchpdhg._threads import run_together

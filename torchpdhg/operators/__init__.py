@@ -7,11 +7,13 @@ requires a gradient is not copied, and gets one.
 
 from torchpdhg.operators._algebra import Identity, Stack
 from torchpdhg.operators._base import LinearOperator
+from torchpdhg.operators._center import find_center
 from torchpdhg.operators._convolution import Convolution
 from torchpdhg.operators._custom import Custom
 from torchpdhg.operators._dot_test import dot_test
 from torchpdhg.operators._downsample import Downsample
 from torchpdhg.operators._espirit import estimate_coil_maps
+from torchpdhg.operators._fan_beam import FanBeam
 from torchpdhg.operators._fourier import Fourier
 from torchpdhg.operators._gradient import Gradient
 from torchpdhg.operators._kernels import gaussian_kernel, motion_kernel
@@ -25,6 +27,7 @@ __all__ = [
     "Convolution",
     "Custom",
     "Downsample",
+    "FanBeam",
     "Fourier",
     "Gradient",
     "Identity",
@@ -36,6 +39,7 @@ __all__ = [
     "Stack",
     "dot_test",
     "estimate_coil_maps",
+    "find_center",
     "gaussian_kernel",
     "measured_kernel",
     "motion_kernel",

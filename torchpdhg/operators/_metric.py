@@ -23,11 +23,17 @@ class DualMetric:
         norm: A bound on ‖M^½A‖₂. One that is too low can make the solve diverge.
         axis: None if M is diagonal. Otherwise M is a filter along this axis of Ax, which is counted
             from the end and mirrored at its borders. The gains are then those of its cosines.
+        is_dear: A's products cost tens of times as much as a step of total variation, so the
+            regulariser should take many steps for each.
+        normal: For a filter, about the most that AᵀA multiplies each cosine of the image by, over
+            `typical_norm`². It broadcasts against x, and makes a proof quicker.
     """
 
     gains: Tensor
     norm: float
     axis: int | None = None
+    is_dear: bool = False
+    normal: Tensor | None = None
 
     @classmethod
     def measured(cls, A: Any, gains: Tensor, axis: int | None = None) -> "DualMetric":
