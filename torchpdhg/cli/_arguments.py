@@ -10,6 +10,7 @@ from torchpdhg.cli._console import UsageError
 from torchpdhg.io._atomic import check_writable
 
 _NEGATIVE_NUMBER = re.compile(r"-([\d.]+(e[-+]?\d+)?|inf)", re.IGNORECASE)
+_PLOT_SUFFIXES = (".png", ".jpg", ".pdf", ".svg")
 
 
 def non_negative(text: str) -> float:
@@ -96,13 +97,18 @@ def check_checkpoint(checkpoint: Path | None, source: Path, output: Path) -> Non
         raise UsageError("--checkpoint needs a file of its own, not the input or the output")
 
 
-def check_output(output: Path | None, *inputs: Path) -> None:
-    """Refuse, before any work, a `-o` that is an input or that cannot be written."""
+def check_plot_format(plot: Path) -> None:
+    if plot.suffix.lower() not in _PLOT_SUFFIXES:
+        raise UsageError(f"--plot {plot} must end in one of {', '.join(_PLOT_SUFFIXES)}")
+
+
+def check_output(output: Path | None, *inputs: Path, flag: str = "-o") -> None:
+    """Refuse, before any work, an output that is an input or that cannot be written."""
     if output is None:
         return
     for path in inputs:
         if output.exists() and output.samefile(path):
-            raise UsageError(f"-o would overwrite the input {path}; choose another name")
+            raise UsageError(f"{flag} would overwrite the input {path}; choose another name")
     check_writable(output)
 
 

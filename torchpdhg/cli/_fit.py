@@ -1,7 +1,6 @@
 """Fit a sparse linear model to a table or a LIBSVM file, to a proven gap, and save it."""
 
 import argparse
-import json
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -16,35 +15,28 @@ from torchpdhg.cli._arguments import (
     add_solver_arguments,
     check_checkpoint,
     check_output,
-    non_negative,
+    check_plot_format,
 )
-from torchpdhg.cli._console import (
-    DONE,
-    STOPPED_SHORT,
-    UsageError,
-    show,
-    show_json,
-    shows_progress,
-    warn,
+from torchpdhg.cli._console import DONE, STOPPED_SHORT, UsageError, note, show, show_json, warn
+from torchpdhg.cli._data import add_data, data_files
+from torchpdhg.cli._estimator import (
+    CLASSIFIERS,
+    add_model,
+    alpha_of,
+    check_model_flags,
+    estimator,
+    set_alpha,
 )
-from torchpdhg.cli._data import add_data, data_files, holds_table, read_data_table
+from torchpdhg.cli._samples import Samples, gathered, read_samples
 from torchpdhg.cli._scores import in_words, scores
 from torchpdhg.cli._startup import importing
 from torchpdhg.cli._torchrun import add_rank_timeout, joined, launched, own_device, worst_status
 
 if TYPE_CHECKING:
     from torchpdhg._ranks import Ranks
+    from torchpdhg.cli._search import Curve
 
 SUMMARY = "fit a linear model to a table or a LIBSVM file"
-
-_MODELS = {
-    "svm": "SparseSVC",
-    "lasso": "Lasso",
-    "elastic-net": "ElasticNet",
-    "ridge": "Ridge",
-    "quantile": "QuantileRegressor",
-}
-_CLASSIFIERS = {"svm"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,20 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=[0, 1],
         help="the first index of LIBSVM text (default: 1, unless DATA holds an index 0)",
     )
-    model = parser.add_argument_group("model")
-    model.add_argument(
-        "--model", choices=list(_MODELS), default="svm", help="what to fit (default: svm)"
-    )
-    model.add_argument(
-        "--alpha", type=non_negative, default=1.0, help="the weight of the penalty (default: 1)"
-    )
-    model.add_argument(
-        "--l1-ratio", type=non_negative, metavar="R", help="for elastic-net (default: 0.5)"
-    )
-    model.add_argument(
-        "--quantile", type=non_negative, metavar="Q", help="for quantile (default: 0.5, the median)"
-    )
-    model.add_argument("--no-intercept", action="store_true", help="fit no intercept")
+    add_model(parser)
     solver = add_solver_arguments(
         parser,
         tol=None,
@@ -86,100 +65,94 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_checkpoint(solver)
     add_rank_timeout(solver)
-    add_report_arguments(parser)
+    add_report_arguments(parser).add_argument(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw the coefficients against alpha, and with --cv the validation curve",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
-    _check_model_flags(args)
+    check_model_flags(args)
+    _check_files(args)
+    classes = args.model in CLASSIFIERS
+    if args.checkpoint is None and not launched():
+        # The data come first, so that a bad file is refused before torch is loaded.
+        samples = read_samples(args, classes)
+        with importing():
+            from torchpdhg._ranks import Ranks
+
+        return _fit(args, samples, Ranks(), lambda model, *rows: model.fit(*rows))
+
+    with importing():
+        from torchpdhg.distributed import fit
+
+    with joined(own_device(args.device), args.rank_timeout) as ranks:
+        samples = read_samples(args, classes, ranks)
+        return _fit(args, samples, ranks, partial(fit, checkpoint=args.checkpoint))
+
+
+def _check_files(args: argparse.Namespace) -> None:
     for source in data_files(args):
         check_checkpoint(args.checkpoint, source, args.output)
     check_output(args.output, *data_files(args))
-    return _fit_alone(args) if args.checkpoint is None and not launched() else _fit_on_ranks(args)
-
-
-class _Samples(NamedTuple):
-    X: Any
-    y: Any
-    weights: Any = None
-    index_base: int | None = None
-    features: list[str] | None = None
-    target: str | None = None
+    if args.plot is not None:
+        check_plot_format(args.plot)
+        if args.plot.resolve() in [
+            path.resolve() for path in (args.output, args.checkpoint) if path
+        ]:
+            raise UsageError("--plot needs a file of its own, not the model or the checkpoint")
+        check_output(args.plot, *data_files(args), flag="--plot")
 
 
 class _Fitted(NamedTuple):
     model: Any
-    samples: _Samples
+    samples: Samples
     predicted: Any
     labels: Any
+    curve: "Curve | None"
     timing: Timing
     warnings: list[warnings.WarningMessage]
 
 
-def _fit_alone(args: argparse.Namespace) -> int:
-    from torchpdhg.io._libsvm import read_libsvm
+def _fit(
+    args: argparse.Namespace, samples: Samples, ranks: "Ranks", fit: Callable[..., Any]
+) -> int:
+    labels = gathered(samples.y, ranks)
+    _check_labels(args, labels)
+    model, curve = estimator(args, samples), None
+    if args.cv or args.plot:
+        from torchpdhg.cli._search import Search
 
-    # The data come first, so that a bad file is refused before torch is loaded.
-    if holds_table(args):
-        samples = _table(args)
-    else:
-        data = read_libsvm(args.data, index_base=args.index_base, progress=shows_progress(args))
-        samples = _Samples(data[0], data[1], index_base=data.index_base)
-    X, y, weights = samples[:3]
-    _check_labels(args, y)
-    model = _estimator(args)
-    watched = _watch(partial(model.fit, X, y, weights))
-    return _conclude(args, _Fitted(model, samples, model.predict(X), y, *watched))
-
-
-def _fit_on_ranks(args: argparse.Namespace) -> int:
-    with importing():
-        from torchpdhg.distributed import fit
-        from torchpdhg.io._libsvm import read_share
-
-    with joined(own_device(args.device), args.rank_timeout) as ranks:
-        with ranks.together():
-            samples = _table(args, ranks.index, ranks.count) if holds_table(args) else None
-        if samples is None:
-            data = read_share(args.data, args.index_base, ranks)
-            samples = _Samples(data[0], data[1], index_base=data.index_base)
-        X, y, weights = samples[:3]
-        labels = _gathered(y, ranks)
-        _check_labels(args, labels)
-        model = _estimator(args)
-        watched = _watch(partial(fit, model, X, y, weights, checkpoint=args.checkpoint))
-        predicted = _gathered(model.predict(X) if len(y) else y, ranks)
-        fitted = _Fitted(model, samples, predicted, labels, *watched)
-        with ranks.together():
-            status = _conclude(args, fitted) if ranks.index == 0 else DONE
-        return worst_status(status, ranks)
-
-
-def _table(args: argparse.Namespace, rank: int = 0, ranks: int = 1) -> _Samples:
-    kind = "numbers" if args.model not in _CLASSIFIERS else "text" if args.text_labels else "labels"
-    table = read_data_table(
-        args, target_kind=kind, weight=args.sample_weight, rank=rank, ranks=ranks
-    )
-    return _Samples(table.X, table.y, table.weights, None, table.features, table.target)
-
-
-def _gathered(values: Any, ranks: "Ranks") -> Any:
-    """Join the labels of all ranks. Only floats travel as they are, and the rest as codes."""
-    import numpy as np
-
-    if values.dtype.kind == "f":
-        return ranks.concatenate(values.astype(float))
-    texts = ranks.texts(json.dumps(np.unique(values).tolist()))
-    classes = np.unique([label for text in texts for label in json.loads(text)])
-    return classes[ranks.concatenate(np.searchsorted(classes, values))]
-
-
-def _watch(fit: Callable[[], object]) -> tuple[Timing, list[warnings.WarningMessage]]:
-    """Call `fit`, and return its time and its warnings."""
+        search = Search(model, samples, labels, ranks)
     stopwatch = Stopwatch()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        fit()
-    return stopwatch.read(), caught
+        if args.cv:
+            curve = search.validate(args)
+            set_alpha(model, float(curve.alphas[curve.best]))
+        fit(model, samples.X, samples.y, samples.weights)
+    timing = stopwatch.read()
+    predicted = gathered(model.predict(samples.X) if len(samples.y) else samples.y, ranks)
+    fitted = _Fitted(model, samples, predicted, labels, curve, timing, caught)
+    with ranks.together():
+        status = _conclude(args, fitted) if ranks.index == 0 else DONE
+    if args.plot:  # It comes last, so that the model is safe whatever happens here.
+        alphas = search.alphas(args, around=alpha_of(model)) if curve is None else curve.alphas
+        path = search.path(alphas)
+        with ranks.together():
+            if ranks.index == 0:
+                from torchpdhg.cli._path_plot import draw  # Matplotlib is slow to import.
+
+                draw(args.plot, model, samples, alphas, path, curve)
+    return worst_status(status, ranks)
+
+
+def _check_labels(args: argparse.Namespace, y: Any) -> None:
+    fractional = args.model in CLASSIFIERS and y.dtype.kind == "f" and (y % 1).any()
+    if fractional and len(set(y.tolist())) > 2:
+        raise ValueError(f"the labels of {args.data} are not classes; choose another --model")
 
 
 def _conclude(args: argparse.Namespace, fitted: _Fitted) -> int:
@@ -196,49 +169,26 @@ def _conclude(args: argparse.Namespace, fitted: _Fitted) -> int:
     for warning in fitted.warnings:
         warn(args.data, warning.message)
     if not model.coef_.any():
-        warn(args.data, "every coefficient is zero; lower --alpha")
+        advice = "no alpha did better in the validation" if args.cv else "lower --alpha"
+        warn(args.data, f"every coefficient is zero; {'raise --C' if args.C else advice}")
+    if fitted.curve is not None and fitted.curve.is_falling:
+        note("the smallest alpha did best; pass smaller --alphas to look further", args)
     short = any(issubclass(each.category, ConvergenceWarning) for each in fitted.warnings)
     _report(args, fitted, converged=not short if model.tol > 0 else bool(model.dual_gap_ <= 0))
     return STOPPED_SHORT if short else DONE
 
 
-def _check_labels(args: argparse.Namespace, y: Any) -> None:
-    fractional = args.model in _CLASSIFIERS and y.dtype.kind == "f" and (y % 1).any()
-    if fractional and len(set(y.tolist())) > 2:
-        raise ValueError(f"the labels of {args.data} are not classes; choose another --model")
-
-
-def _check_model_flags(args: argparse.Namespace) -> None:
-    if args.text_labels and args.model not in _CLASSIFIERS:
-        raise UsageError(f"--text-labels belongs to a classifier, and {args.model} needs numbers")
-    if args.l1_ratio is not None and args.model != "elastic-net":
-        raise UsageError("--l1-ratio belongs to --model elastic-net")
-    if args.l1_ratio is not None and args.l1_ratio > 1:
-        raise UsageError("--l1-ratio must lie from 0 to 1")
-    if args.quantile is not None and args.model != "quantile":
-        raise UsageError("--quantile belongs to --model quantile")
-    if args.quantile is not None and not 0 < args.quantile < 1:
-        raise UsageError("--quantile must lie strictly between 0 and 1")
-
-
-def _estimator(args: argparse.Namespace) -> Any:
-    with importing():
-        from torchpdhg import linear_model
-
-    given = {name: getattr(args, name) for name in ("l1_ratio", "quantile", "tol", "max_iter")}
-    return getattr(linear_model, _MODELS[args.model])(
-        alpha=args.alpha,
-        fit_intercept=not args.no_intercept,
-        device=own_device(args.device),
-        verbose=shows_progress(args),
-        **{name: value for name, value in given.items() if value is not None},
-    )
-
-
 def _report(args: argparse.Namespace, fitted: _Fitted, converged: bool) -> None:
-    model, timing = fitted.model, fitted.timing
+    import numpy as np
+
+    model, timing, curve = fitted.model, fitted.timing, fitted.curve
     measures = scores(model, fitted.predicted, fitted.labels)
-    nonzeros = int((model.coef_ != 0).sum())
+    nonzeros, iterations = int((model.coef_ != 0).sum()), int(np.max(model.n_iter_))
+    validation, chosen = {}, ""
+    if curve is not None:
+        errors = curve.errors.mean(1).tolist()
+        validation = dict(folds=args.cv, alphas=curve.alphas.tolist(), validation_errors=errors)
+        chosen = f"alpha {alpha_of(model):.6g}, validation error {min(errors):.6g}, "
     if args.json:
         record = dict(
             input=str(args.data),
@@ -247,16 +197,17 @@ def _report(args: argparse.Namespace, fitted: _Fitted, converged: bool) -> None:
             samples=len(fitted.labels),
             features=model.n_features_in_,
             nonzeros=nonzeros,
+            alpha=alpha_of(model),
             objective=model.objective_,
             gap=model.dual_gap_,
-            iterations=model.n_iter_,
+            iterations=iterations,
             converged=converged,
             **timing._asdict(),
         )
-        show_json(record | measures)
+        show_json(record | measures | validation)
     elif not args.quiet:
         show(
-            f"{args.output}: objective {model.objective_:.8g}, gap {model.dual_gap_:.2e}, "
-            f"{model.n_iter_} iterations, {timing.in_words()}, {nonzeros} of {model.coef_.size} "
+            f"{args.output}: {chosen}objective {model.objective_:.8g}, gap {model.dual_gap_:.2e}, "
+            f"{iterations} iterations, {timing.in_words()}, {nonzeros} of {model.coef_.size} "
             f"coefficients nonzero, training {in_words(measures)}"
         )

@@ -2,13 +2,15 @@
 
 import argparse
 import sys
+from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from torchpdhg.cli._arguments import add_report_arguments, check_output
-from torchpdhg.cli._console import DONE, note, say, show, show_json, shows_progress
+from torchpdhg.cli._console import DONE, UsageError, note, say, show, show_json, shows_progress
 from torchpdhg.cli._data import add_data, data_files, holds_table, read_data_table
-from torchpdhg.cli._scores import in_words, scores
+from torchpdhg.cli._scores import in_words, scores, written
 from torchpdhg.cli._startup import importing
 from torchpdhg.io._atomic import atomic_write
 
@@ -28,6 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write one prediction a line here (default: standard output, unless --json)",
     )
     parser.add_argument(
+        "--probabilities",
+        action="store_true",
+        help="for logistic: write a table with a column for each class instead",
+    )
+    parser.add_argument(
         "--raw-labels",
         action="store_true",
         help="write text labels without the marks that keep them text in a spreadsheet",
@@ -41,13 +48,18 @@ def run(args: argparse.Namespace) -> int:
         from torchpdhg.io._models import load_model
 
     model = load_model(args.model)
+    if args.probabilities and not hasattr(model, "predict_proba"):
+        raise UsageError(f"--probabilities needs a logistic model, not a {type(model).__name__}")
     names = vars(model).pop("feature_names_in_", None)  # The reader puts the columns in order.
     # A pipe cannot be looked into, and may bring LIBSVM text to a model with names from Python.
     from_table = model.target_name_ is not None or (names is not None and args.data.is_file())
     is_table = holds_table(args, expected=from_table)
     X, y, ignored = _read_table(args, model, names) if is_table else _read_libsvm(args, model)
     predicted = model.predict(X)
-    _write(args, predicted, is_table)
+    if args.probabilities:
+        _write_probabilities(args, model.classes_, model.predict_proba(X))
+    else:
+        _write_predictions(args, predicted, is_table)
 
     measures = scores(model, predicted, y) if _comparable(predicted, y) else {}
     if args.json:
@@ -103,21 +115,32 @@ def _comparable(predicted: Any, y: Any) -> bool:
     return y is not None and predicted.shape == y.shape and _is_text(predicted) == _is_text(y)
 
 
-def _write(args: argparse.Namespace, predicted: Any, from_table: bool) -> None:
+def _write_predictions(args: argparse.Namespace, predicted: Any, from_table: bool) -> None:
     from torchpdhg.io._tables import as_cell
 
-    to_sheet = args.output is not None and args.output.suffix.lower() in (".csv", ".tsv")
-    guarded = _is_text(predicted) and (from_table or to_sheet) and not args.raw_labels
-    text = "".join(f"{(as_cell if guarded else _written)(value)}\n" for value in predicted.tolist())
+    guarded = _is_text(predicted) and (from_table or _to_sheet(args)) and not args.raw_labels
+    _write(args, map(as_cell if guarded else written, predicted.tolist()), guarded)
+
+
+def _write_probabilities(args: argparse.Namespace, classes: Any, probabilities: Any) -> None:
+    from torchpdhg.io._tables import as_cell, quoted_cell
+
+    guarded = _is_text(classes) and not args.raw_labels
+    header = [as_cell(name) if guarded else quoted_cell(written(name)) for name in classes.tolist()]
+    delimiter = "\t" if args.output and args.output.suffix.lower() == ".tsv" else ","
+    rows = (map(repr, row.tolist()) for row in probabilities)
+    _write(args, map(delimiter.join, chain([header], rows)), guarded)
+
+
+def _to_sheet(args: argparse.Namespace) -> bool:
+    return args.output is not None and args.output.suffix.lower() in (".csv", ".tsv")
+
+
+def _write(args: argparse.Namespace, lines: Iterable[str], guarded: bool) -> None:
+    text = "".join(f"{line}\n" for line in lines)
     if args.output is not None:
-        marked = guarded and to_sheet and not text.isascii()  # Excel needs a BOM to see UTF-8.
+        marked = guarded and _to_sheet(args) and not text.isascii()  # Excel needs a BOM for UTF-8.
         with atomic_write(args.output) as file:
             file.write(text.encode("utf-8-sig" if marked else "utf-8"))
     elif not args.json:
         sys.stdout.write(text)
-
-
-def _written(value: Any) -> str:
-    if isinstance(value, list):
-        return " ".join(map(_written, value))
-    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -1,4 +1,4 @@
-"""The scores of a linear model, which `fit` and `predict` report."""
+"""How `fit` and `predict` report a linear model's scores and predictions."""
 
 from typing import Any
 
@@ -27,3 +27,9 @@ def in_words(measures: dict[str, float]) -> str:
         "pinball_loss": "pinball loss {:.6g}",
     }
     return ", ".join(forms[name].format(value) for name, value in measures.items())
+
+
+def written(value: Any) -> str:
+    if isinstance(value, list):
+        return " ".join(map(written, value))
+    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -8,17 +8,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
+from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from torchpdhg import linear_model
 from torchpdhg.io._atomic import PathLike, atomic_write
+from torchpdhg.io._model_parameters import decode, encode
 from torchpdhg.io._versions import too_new, version_in
 
-# Version 2 adds "target". A model without one is written as version 1, which every release opens.
 _FORMAT, _VERSION = "torchpdhg linear model", 2
-_MODELS = ("ElasticNet", "Lasso", "QuantileRegressor", "Ridge", "SparseSVC")
+_FIRST_MODELS = ("ElasticNet", "Lasso", "QuantileRegressor", "Ridge", "SparseSVC")
+_MODELS = (*_FIRST_MODELS, "ElasticNetCV", "GroupLasso", "LassoCV", "LogisticRegression")
+# A reader of version 1 passes `parameters` to estimators that lack these, but skips unknown keys.
+# So the first kind needs version 2 if it is in use, and the second goes under a key of its own.
+_LATER = {"penalty_factor": None, "positive": False}
+_INERT = ("copy_X", "precompute", "random_state", "selection", "solver", "solver_options")
 _NUMBERS = ("objective_", "dual_gap_", "n_iter_")
+_VALIDATION = ("alpha_", "l1_ratio_", "alphas_", "mse_path_")
 _LABELS = ("classes_", "feature_names_in_")
 _DAMAGE = (
     AttributeError,
@@ -56,14 +62,13 @@ def save_model(path: PathLike, model: Any, *, index_base: int | None = None) -> 
     base = getattr(model, "index_base_", None) if index_base is None else index_base
     if base not in (None, 0, 1):
         raise ValueError(f"index_base must be 0 or 1, not {base!r}")
-    parameters = model.get_params()
-    if isinstance(parameters.get("class_weight"), dict):  # JSON would turn its keys into text.
-        parameters["class_weight"] = list(parameters["class_weight"].items())
-    header = dict(format=_FORMAT, version=1, model=name, index_base=base)
+    coefficients = model.coef_.toarray() if sparse.issparse(model.coef_) else model.coef_
+    arrays = dict(coef_=coefficients, intercept_=model.intercept_)
+    header = dict(format=_FORMAT, model=name, index_base=base) | _parameters(model, arrays)
+    header |= {key: getattr(model, key) for key in _NUMBERS}
     if (target := getattr(model, "target_name_", None)) is not None:
-        header |= dict(version=2, target=target)
-    header |= dict(parameters=parameters) | {key: getattr(model, key) for key in _NUMBERS}
-    arrays = dict(coef_=model.coef_, intercept_=model.intercept_)
+        header["target"] = target
+    arrays |= {key: getattr(model, key) for key in _VALIDATION if hasattr(model, key)}
     for key in _LABELS:
         if (labels := getattr(model, key, None)) is not None:
             # NumPy would pickle an array of objects, so those go in the header.
@@ -112,8 +117,29 @@ def load_model(path: PathLike) -> Any:
     raise too_new(path, version, _VERSION)
 
 
+def _parameters(model: Any, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Return the header's keys for the parameters, and the first version that can hold them."""
+    parameters = model.get_params()
+    if isinstance(parameters.get("class_weight"), dict):  # JSON would turn its keys into text.
+        parameters["class_weight"] = list(map(list, parameters["class_weight"].items()))
+    for name, value in parameters.items():
+        try:
+            parameters[name] = encode(value, arrays)
+        except TypeError as error:
+            raise TypeError(f"{error}; call set_params({name}=None), which keeps the fit") from None
+    inert = {name: parameters.pop(name) for name in _INERT if name in parameters}
+    for name, off in _LATER.items():
+        if parameters.get(name) is off:
+            parameters.pop(name, None)
+    is_first = type(model).__name__ in _FIRST_MODELS and not any(
+        name in _LATER or isinstance(value, dict) for name, value in parameters.items()
+    )
+    return dict(version=1 if is_first else 2, parameters=parameters, inert_parameters=inert)
+
+
 def _restored(header: dict[str, Any], archive: Any) -> Any:
-    parameters = header["parameters"]
+    stored = header["parameters"] | header.get("inert_parameters", {})
+    parameters = {name: decode(value, archive) for name, value in stored.items()}
     if isinstance(parameters.get("class_weight"), list):
         parameters["class_weight"] = dict(parameters["class_weight"])
     model = getattr(linear_model, _MODELS[_MODELS.index(header["model"])])(**parameters)
@@ -125,7 +151,10 @@ def _restored(header: dict[str, Any], archive: Any) -> Any:
     model.n_features_in_, model.index_base_ = coefficients.shape[-1], header["index_base"]
     model.target_name_ = header.get("target")
     for key in _NUMBERS:
-        setattr(model, key, header[key])
+        setattr(model, key, np.array(header[key]) if isinstance(header[key], list) else header[key])
+    for key in _VALIDATION:
+        if key in archive:
+            setattr(model, key, archive[key] if archive[key].ndim else archive[key].item())
     for key in _LABELS:
         if key in header or key in archive:
             setattr(model, key, np.array(header[key], object) if key in header else archive[key])
@@ -135,6 +164,4 @@ def _restored(header: dict[str, Any], archive: Any) -> Any:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    if isinstance(value, torch.device):
-        return str(value)
     raise TypeError(f"a model file cannot hold a {type(value).__name__}; use numbers or text")

@@ -7,8 +7,10 @@ from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, clone
+from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
@@ -25,7 +27,7 @@ from torchpdhg.linear_model._data import FORMATS, Data, on_host
 Solver = Callable[[Fitter, int, float], Fit]
 
 _PATH_RANGE = 1e-2  # the last alpha of a path, over the first
-_PATH_MARGIN = 1.001  # At the threshold itself, a nonsmooth loss has other optima beside zero.
+PATH_MARGIN = 1.001  # At the threshold itself, a nonsmooth loss has other optima beside zero.
 
 
 class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -62,6 +64,14 @@ class Solution(NamedTuple):
     fit: Fit
     coefficients: np.ndarray
     intercepts: np.ndarray
+
+
+class Ending(NamedTuple):
+    """How a fit ended, without its vectors."""
+
+    status: Status
+    iterations: int
+    gap: float
 
 
 class LinearModel(BaseEstimator, ABC):
@@ -118,7 +128,7 @@ class LinearModel(BaseEstimator, ABC):
             ConvergenceWarning: The fit stopped before it had proven `tol`. A filter for this
                 package's class or for scikit-learn's catches it.
         """
-        self.fit_prepared(self._prepare(X, y, sample_weight))
+        self.fit_prepared(self.prepare(X, y, sample_weight))
         return self
 
     def path(
@@ -137,20 +147,21 @@ class LinearModel(BaseEstimator, ABC):
             A `RegularizationPath`.
         """
         model = clone(self)
-        data = model._prepare(X, y, sample_weight)
+        data = model.prepare(X, y, sample_weight)
         fitters = list(model.fitters(data))
         if isinstance(alphas, Integral):
             grid = np.geomspace(1, _PATH_RANGE, max(int(alphas), 0))
-            alphas = _PATH_MARGIN * largest_alpha(fitters) * grid
+            alphas = PATH_MARGIN * largest_alpha(fitters) * grid
         alphas = checked_alphas(alphas)
         rows = []
         by_task = [model.solutions(fitter, data, alphas) for fitter in fitters]
         for solutions in zip(*by_task, strict=True):
             model._keep(data, solutions)
-            rows.append((model.coef_, model.intercept_, model.dual_gap_, model.n_iter_))
+            rows.append((model.coef_, model.intercept_, model.dual_gap_, np.max(model.n_iter_)))
         return RegularizationPath(alphas, *map(np.array, zip(*rows, strict=True)))
 
-    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Data:
+    def prepare(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        """Internal: check the parameters and the input."""
         self.check_parameters()
         device = X.device if self.device is None and isinstance(X, Tensor) else self.device
         return Data.of(*self._validated(on_host(X), on_host(y), on_host(sample_weight)), device)
@@ -192,7 +203,10 @@ class LinearModel(BaseEstimator, ABC):
     def _resume(self, fitter: Fitter, data: Data, k: int) -> None:
         """Start task k from the fitted attributes, if they have its shape."""
         task, duals, tasks = fitter.task, getattr(self, "_duals", None), data.targets[0].size
-        outputs, coefficients = task.design.outputs, np.atleast_2d(self.coef_)
+        outputs, last = task.design.outputs, self.coef_
+        coefficients = np.atleast_2d(last.toarray() if sparse.issparse(last) else last).astype(
+            float
+        )
         if coefficients.shape != (tasks * outputs, self.n_features_in_):
             return
         own = slice(k * outputs, (k + 1) * outputs)
@@ -214,19 +228,19 @@ class LinearModel(BaseEstimator, ABC):
 
     def _keep(self, data: Data, solutions: Sequence[Solution]) -> None:
         fits, coefficients, intercepts = zip(*solutions, strict=True)
-        self.coef_: np.ndarray = np.concatenate(coefficients)
+        self.coef_: Any = np.concatenate(coefficients)
         self.intercept_: Any = np.concatenate(intercepts)
         if data.targets.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
         self.objective_ = sum(fit.objective for fit in fits)
         self.dual_gap_ = max(fit.gap for fit in fits)
-        self.n_iter_ = max(fit.iterations for fit in fits)
+        self.n_iter_: Any = max(fit.iterations for fit in fits)
         warn_if_short(fits, self.tol)
 
     def _linear_function(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
         X = validate_data(self, on_host(X), reset=False, **FORMATS)
-        return X @ self.coef_.T + self.intercept_
+        return safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -250,14 +264,16 @@ def checked_alphas(alphas: Any) -> np.ndarray:
     return alphas
 
 
-def warn_if_short(fits: Sequence[Fit], tol: float) -> None:
+def warn_if_short(fits: Sequence[Fit | Ending], tol: float, subject: str = "") -> None:
     if tol > 0 and (short := [fit for fit in fits if fit.status is not Status.CONVERGED]):
+        iterations, gap = max(fit.iterations for fit in short), max(fit.gap for fit in short)
         advice = "Rounding stops all progress short of the tolerance; raise tol."
         if any(fit.status is Status.MAX_ITER for fit in short):
             advice = "max_iter was reached before the tolerance; raise max_iter or tol."
-        iterations, gap = max(fit.iterations for fit in short), max(fit.gap for fit in short)
+            if iterations < DEFAULT_MAX_ITER:
+                advice += f" Iterations are cheaper than epochs; the default is {DEFAULT_MAX_ITER}."
         warnings.warn(
-            f"stopped after {iterations} iterations with an error of {gap:.1e}, "
+            f"{subject}stopped after {iterations} iterations with an error of {gap:.1e}, "
             f"above tol={tol:g}. {advice}",
             FitWarning,
             stacklevel=5,

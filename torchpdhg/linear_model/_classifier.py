@@ -2,13 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_consistent_length, column_or_1d, validate_data
+from sklearn.utils.validation import (
+    check_consistent_length,
+    check_is_fitted,
+    column_or_1d,
+    validate_data,
+)
 
 from torchpdhg._regression import sample_weights
 from torchpdhg._tensors import as_parameter
@@ -40,6 +46,18 @@ class Classifier(ClassifierMixin, LinearModel):
             check_consistent_length(predicted, labels)
             return float(np.average(predicted == labels, weights=on_host(sample_weight)))
         return super().score(X, labels, on_host(sample_weight))
+
+    def sparsify(self) -> Self:
+        """Store `coef_` as a sparse matrix, which is smaller if most of it is zero."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = sparse.csr_array(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Undo `sparsify`."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = self.coef_.toarray() if sparse.issparse(self.coef_) else self.coef_
+        return self
 
     def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, Any]:
         X, y = validate_data(self, X, y, **FORMATS)

@@ -2,11 +2,12 @@
 
 import copy
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
 from sklearn.utils.validation import column_or_1d
-from tqdm.auto import tqdm
 
 from torchpdhg._checks import check_count
 from torchpdhg._regression import Design, RegressionTask, objectives
@@ -14,7 +15,7 @@ from torchpdhg._solver.options import DEFAULT_MAX_ITER
 from torchpdhg.linear_model._base import Solver, checked_alphas, largest_alpha
 from torchpdhg.linear_model._data import Data
 from torchpdhg.linear_model._regressors import NetRegressor
-from torchpdhg.linear_model._validation import folds_of, validation_errors
+from torchpdhg.linear_model._validation import folds_of, progress, validation_errors
 
 _LEAST_ALPHA = 1e-15  # of a grid, as in scikit-learn, when nothing correlates with y
 
@@ -26,6 +27,7 @@ class _CrossValidated(NetRegressor):
     cv: Any
     n_jobs: int | None
     warm_start = False
+    __metadata_request__fit: ClassVar = {"groups": UNUSED}  # It is the splitter that asks for them.
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Choose the penalty, and then fit the model to all samples.
@@ -39,11 +41,19 @@ class _CrossValidated(NetRegressor):
         Returns:
             The estimator.
         """
-        self.fit_prepared(self._prepare(X, y, sample_weight), groups=groups)
+        self.fit_prepared(self.prepare(X, y, sample_weight), groups=groups)
         return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Tell scikit-learn's pipelines and searches to pass on the groups that `cv` needs."""
+        split = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(splitter=check_cv(self.cv), method_mapping=split)
 
     def check_parameters(self) -> None:
         super().check_parameters()
+        if not np.size(self.l1_ratio):
+            raise ValueError("l1_ratio is empty; give a share from 0 to 1, or a list of them")
         if not (isinstance(self.eps, Real) and 0 < self.eps < np.inf):
             raise ValueError(f"eps must be a positive number, but is {self.eps!r}")
 
@@ -52,18 +62,23 @@ class _CrossValidated(NetRegressor):
             raise ValueError("cross-validation takes one target; fit an estimator to each column")
         data = data._replace(targets=column_or_1d(data.targets, warn=True))
         folds, ratios = folds_of(self, data, self.cv, groups), np.ravel(self.l1_ratio).tolist()
-        grids, errors = [], []
-        for ratio in ratios:
-            (model := copy.copy(self)).l1_ratio_ = ratio
-            grids.append(model._grid(data))
-            shown = bool(self.verbose) and data.ranks.index == 0
-            steps = tqdm(folds, unit="fold", leave=False, disable=not shown)
-            errors.append(validation_errors(model, data, steps, grids[-1], self.n_jobs))
+        models = [copy.copy(self) for _ in ratios]
+        for model, ratio in zip(models, ratios, strict=True):
+            model._ratio = ratio
+        grids = [model._grid(data) for model in models]
+        with progress(self, data, len(folds) * sum(map(len, grids))) as advance:
+            errors = [
+                validation_errors(model, data, folds, grid, self.n_jobs, advance)
+                for model, grid in zip(models, grids, strict=True)
+            ]
         mean = np.mean(errors, axis=2)
         ratio, step = np.unravel_index(mean.argmin(), mean.shape)
-        self.alpha_, self.l1_ratio_ = float(grids[ratio][step]), ratios[ratio]
+        self.alpha_ = float(grids[ratio][step])
         self.alphas_ = np.array(grids) if len(ratios) > 1 and self._count() else grids[0]
         self.mse_path_ = np.squeeze(errors)
+        self._ratio = ratios[ratio]
+        if "l1_ratio" in vars(self):  # A lasso has no ratio to choose.
+            self.l1_ratio_ = self._ratio
         super().fit_prepared(data, solver)
 
     def _count(self) -> int:
@@ -85,7 +100,7 @@ class _CrossValidated(NetRegressor):
         return [self.alpha_]
 
     def _task(self, design: Design, target: np.ndarray, columns: Any) -> RegressionTask:
-        ratio = getattr(self, "l1_ratio_", np.ravel(self.l1_ratio).tolist()[0])
+        ratio = getattr(self, "_ratio", np.ravel(self.l1_ratio).tolist()[0])
         return objectives.elastic_net(
             design, target, self._factors()[columns], ratio, self.positive
         )

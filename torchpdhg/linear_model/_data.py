@@ -32,6 +32,17 @@ class Data(NamedTuple):
         place = resolve_device(device, torch.device("cpu"))
         return cls(X, targets, weights, columns, place, Ranks())
 
+    @classmethod
+    def share(
+        cls, X: Any, targets: np.ndarray, weights: np.ndarray, device: Any, ranks: Ranks
+    ) -> "Data":
+        """Hold one rank's rows. If it has none, a row of no weight stands in."""
+        if not len(weights):
+            X, weights = np.zeros((1, X.shape[1])), np.zeros(1)
+            targets = np.ones((1, *targets.shape[1:]), targets.dtype)
+        place = resolve_device(device, torch.device("cpu"))
+        return cls(X, targets, weights, slice(None), place, ranks)
+
     def design(self, intercept: bool) -> Design:
         return matrix_design(self.X, self.weights, intercept, self.device, self.ranks)
 

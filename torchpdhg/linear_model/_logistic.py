@@ -35,6 +35,9 @@ class LogisticRegression(Classifier):
         dual, intercept_scaling, n_jobs, random_state, solver: scikit-learn's choices of how to
             solve, which have no effect here. The intercept is never penalised.
 
+    Attributes:
+        n_iter_: The iterations, in an array of shape (1,) as in scikit-learn.
+
     Example:
         >>> X, y = [[2, 1], [3, 0], [-2, 1], [-3, 0]], ["b", "b", "a", "a"]
         >>> model = LogisticRegression(l1_ratio=1).fit(X, y)
@@ -112,6 +115,7 @@ class LogisticRegression(Classifier):
 
     def _keep(self, data: Data, solutions: Sequence[Solution]) -> None:
         super()._keep(data, solutions)
+        self.n_iter_ = np.array([self.n_iter_])
         if len(self.classes_) > 2:
             # What all classes share changes no probability, and only a penalty would settle it.
             free = self._factors() * self._alphas(1)[0] == 0

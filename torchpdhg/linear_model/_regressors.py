@@ -1,10 +1,11 @@
 """Linear regressors with scikit-learn's objectives and parameter names."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import validate_data
 
 from torchpdhg._checks import check_choice, check_non_negative
@@ -37,6 +38,11 @@ class NetRegressor(Regressor):
     l1_ratio: Any
     positive: bool
     selection: str
+
+    @property
+    def sparse_coef_(self) -> sparse.csr_array:
+        """`coef_` as a sparse matrix, with a row for each target."""
+        return sparse.csr_array(np.atleast_2d(self.coef_))
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -81,6 +87,7 @@ class Lasso(NetRegressor):
     """
 
     l1_ratio: Any = 1.0
+    __metadata_request__fit: ClassVar = {"check_input": UNUSED}
 
     def __init__(
         self,
@@ -129,6 +136,8 @@ class ElasticNet(NetRegressor):
         >>> ElasticNet().fit([[0, 1], [1, 0], [2, 1], [3, 0]], [0, 2, 4, 6]).coef_.round(3)
         array([1.143, 0.   ])
     """
+
+    __metadata_request__fit: ClassVar = {"check_input": UNUSED}
 
     def __init__(
         self,

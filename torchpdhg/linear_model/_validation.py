@@ -4,7 +4,8 @@ A fold gives its held-out samples a weight of zero. Their predictions then come 
 rows that are shared out among ranks stay where they are.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,7 @@ from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 
-from torchpdhg._regression import Fit
-from torchpdhg.linear_model._base import LinearModel, warn_if_short
+from torchpdhg.linear_model._base import Ending, LinearModel, warn_if_short
 from torchpdhg.linear_model._data import Data
 
 Fold = tuple[np.ndarray, np.ndarray]  # the rows to fit to, and those to validate on
@@ -41,21 +41,38 @@ def folds_of(model: LinearModel, data: Data, cv: Any, groups: Any = None) -> lis
     return [(own(train), own(test)) for train, test in folds]
 
 
+@contextmanager
+def progress(model: LinearModel, data: Data, steps: int) -> Iterator[Callable[[], object]]:
+    """Yield a function to call after each fit, of which every task has `steps`."""
+    if not model.verbose or data.ranks.index:
+        yield lambda: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=steps * data.targets[0].size, unit="fit", leave=False) as bar:
+        yield bar.update
+
+
 def validation_errors(
-    model: LinearModel, data: Data, folds: Iterable[Fold], alphas: np.ndarray, jobs: int | None
+    model: LinearModel,
+    data: Data,
+    folds: Iterable[Fold],
+    alphas: np.ndarray,
+    jobs: int | None = None,
+    advance: Callable[[], object] = lambda: None,
 ) -> np.ndarray:
     """Return the mean error on the held-out samples, of shape (alphas, folds)."""
     if sparse.issparse(data.X):  # Each fold would transpose it again.
         data = data._replace(X=data.X.tocsc())
     parallel = Parallel(jobs if data.ranks.count == 1 else 1, require="sharedmem")
-    outcomes = parallel(delayed(_validate)(model, data, fold, alphas) for fold in folds)
-    warn_if_short([fit for _, fits in outcomes for fit in fits], model.tol)
+    outcomes = parallel(delayed(_validate)(model, data, fold, alphas, advance) for fold in folds)
+    warn_if_short([end for _, ends in outcomes for end in ends], model.tol, "a fit to a fold ")
     return np.column_stack([errors for errors, _ in outcomes])
 
 
 def _validate(
-    model: LinearModel, data: Data, fold: Fold, alphas: np.ndarray
-) -> tuple[np.ndarray, list[Fit]]:
+    model: LinearModel, data: Data, fold: Fold, alphas: np.ndarray, advance: Callable[[], object]
+) -> tuple[np.ndarray, list[Ending]]:
     rows = np.arange(len(data.weights))
     train, test = (data.weights * np.bincount(rows[part], minlength=len(rows)) for part in fold)
     totals = data.ranks.sum([train.sum(), test.sum()])
@@ -63,14 +80,16 @@ def _validate(
         raise ValueError(
             "a fold has no sample with a weight to fit to or to validate on; change cv"
         )
-    errors, fits, held_out = np.zeros(len(alphas)), [], np.flatnonzero(test)
+    errors, endings, held_out = np.zeros(len(alphas)), [], np.flatnonzero(test)
     fitters, options = model.fitters(data._replace(weights=train)), model.options()
     for fitter, target in zip(fitters, np.atleast_2d(data.targets.T), strict=True):
         offset = np.reshape(fitter.task.loss.offset, (-1, 1))
+        weights, target = test[held_out], target[held_out]
         for k, alpha in enumerate(alphas.tolist()):
             fit = fitter.fit(alpha, options)
-            scores = fit.Ax.reshape(len(offset), -1)[:, held_out] + offset
             if len(held_out):
-                errors[k] += (test[held_out] * model.errors(scores, target[held_out])).sum()
-            fits.append(fit._replace(x=rows, y=rows, Ax=rows))  # Only its measures are kept.
-    return data.ranks.sum(errors) / totals[1], fits
+                scores = fit.Ax.reshape(len(offset), -1)[:, held_out] + offset
+                errors[k] += (weights * model.errors(scores, target)).sum()
+            endings.append(Ending(fit.status, fit.iterations, fit.gap))
+            advance()
+    return data.ranks.sum(errors) / totals[1], endings

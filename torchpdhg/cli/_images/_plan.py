@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from torchpdhg.cli._arguments import check_plot_format
 from torchpdhg.cli._console import UsageError, note
 from torchpdhg.io._formats import (
     SUFFIXES,
@@ -23,7 +24,6 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries the samples inside the package, and a checkout beside it.
 _SAMPLE_FOLDERS = (_PACKAGE / "images", _PACKAGE.parent / "images")
 _SHARED_SUFFIXES = (".map", ".rec", ".st", ".ali")  # by MRC and by files of other kinds
-_PLOT_SUFFIXES = (".png", ".jpg", ".pdf", ".svg")
 
 
 @dataclass(frozen=True)
@@ -180,8 +180,7 @@ def _check_side_files(jobs: list[Job], args: argparse.Namespace) -> None:
         return
     if len(jobs) > 1:
         raise UsageError("--plot draws one image; give a single input")
-    if plot.suffix.lower() not in _PLOT_SUFFIXES:
-        raise UsageError(f"--plot {plot} must end in one of {', '.join(_PLOT_SUFFIXES)}")
+    check_plot_format(plot)
     if _identity(plot) in map(_identity, [jobs[0].source, *paths.values()]):
         raise UsageError(f"--plot {plot} would overwrite an input; choose another name")
 

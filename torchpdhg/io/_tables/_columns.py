@@ -5,6 +5,7 @@ import shlex
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from torchpdhg.io._tables._table import Request, TableError, listed, quoted
@@ -35,6 +36,16 @@ class Columns:
     def name(self, index: int | None) -> str | None:
         return self.names[index] or None if self.names and index is not None else None
 
+    def named(self, name: str) -> list[int]:
+        return self._exact.get(tidy(name)) or self._caseless.get(tidy(name).casefold(), [])
+
+    def like(self, pattern: str) -> list[int]:
+        """Return the columns whose names match a pattern, in which * stands for any text."""
+        literal = re.sub(r"[\[?]", r"[\g<0>]", tidy(pattern).casefold())
+        return [
+            k for k, name in enumerate(self.names or ()) if fnmatchcase(name.casefold(), literal)
+        ]
+
     def place(self, index: int) -> str:
         name = self.name(index)
         return f"column {index + 1}" + (f" ({quoted(name)})" if name else "")
@@ -49,7 +60,7 @@ class Columns:
         ignored = {index for name in request.ignore for index in self._find(name, "--ignore")}
         target = weight = None
         if request.target_optional:
-            found = self._named(request.target or "") if request.target else []
+            found = self.named(request.target or "") if request.target else []
             target = found[0] if len(found) == 1 and found[0] not in ignored else None
         elif request.target is not None:
             target = self._one(self._find(request.target, "--target"), ignored)
@@ -71,7 +82,7 @@ class Columns:
         known = set(map(tidy, names))
         # Another case will do, unless the model knows that spelling as another column.
         found = [
-            [i for i in self._named(name) if self.name(i) == name or self.name(i) not in known]
+            [i for i in self.named(name) if self.name(i) == name or self.name(i) not in known]
             for name in map(tidy, names)
         ]
         if missing := [name for name, places in zip(names, found, strict=True) if not places]:
@@ -96,11 +107,8 @@ class Columns:
                     raise TableError(f"it has no name; {remedy}", self.place(index))
                 self._one(self._exact[self.names[index]], left_out)
 
-    def _named(self, name: str) -> list[int]:
-        return self._exact.get(tidy(name)) or self._caseless.get(tidy(name).casefold(), [])
-
     def _find(self, name: str, flag: str) -> list[int]:
-        if found := self._named(name):
+        if found := self.named(name):
             return found
         if re.fullmatch(r"-?[0-9]{1,12}", name) and 0 < abs(number := int(name)) <= self.count:
             return [number - 1 if number > 0 else self.count + number]

@@ -65,6 +65,8 @@ def read_csv(path: Path, request: Request, dialect: Dialect) -> Table:
         columns.names and [columns.names[index] for index in roles.features],
         columns.name(roles.target),
         notes,
+        roles.features,
+        columns.count,
     )
 
 

@@ -46,6 +46,8 @@ def read_labels(places: dict[str, str], decimal: str, as_text: bool) -> np.ndarr
 
 def as_cell(label: str) -> str:
     """Return a text label as a CSV cell that a spreadsheet neither computes nor converts."""
-    if _NOT_TEXT.match(label):
-        label = "'" + label
+    return quoted_cell("'" + label if _NOT_TEXT.match(label) else label)
+
+
+def quoted_cell(label: str) -> str:
     return '"' + label.replace('"', '""') + '"' if re.search('[,;"\t\r\n]', label) else label

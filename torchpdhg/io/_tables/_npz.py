@@ -45,7 +45,8 @@ def read_npz(path: Path, request: Request) -> Table:
         target_optional=y is not None or target is None,
         weight=request.weight if weights is None else None,
     )
-    roles = Columns(X.shape[1]).roles(from_columns)
+    columns = Columns(X.shape[1])
+    roles = columns.roles(from_columns)
     y = _vector(X, y, roles.target, "targets", request.target_kind)
     weights = _vector(X, weights, roles.weight, "weights", "numbers")
     if len(roles.features) < X.shape[1]:
@@ -53,7 +54,7 @@ def read_npz(path: Path, request: Request) -> Table:
     _check_finite(X, "", roles.features)
     if request.ranks > 1:  # Copies, so that the other ranks' rows are freed.
         X, y, weights = (a if a is None else a[request.share()].copy() for a in (X, y, weights))
-    return Table(X, y, weights, None, None, [])
+    return Table(X, y, weights, None, None, [], roles.features, columns.count)
 
 
 def _load(path: Path) -> tuple[Any, dict[str, np.ndarray]]:

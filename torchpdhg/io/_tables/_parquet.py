@@ -65,6 +65,8 @@ def _read(file: Any, request: Request) -> Table:
         columns.names and [columns.names[index] for index in roles.features],
         columns.name(target),
         notes,
+        roles.features,
+        columns.count,
     )
 
 

@@ -50,6 +50,8 @@ class Table(NamedTuple):
     features: list[str] | None
     target: str | None
     notes: list[str]
+    places: list[int]  # of the features among the file's columns, from 0
+    width: int  # the number of those columns
 
 
 class TableError(ValueError):
