@@ -36,6 +36,17 @@ def denoise(capsys):
 
 
 @pytest.fixture
+def command(capsys):
+    """Run any sub-command in this process, and return its status and both streams."""
+
+    def run(line, *more):
+        status = main([*line.split(), *map(str, more)])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
 def speckled(tmp_path):
     """Write a flat grey image with one white speck, which denoising removes."""
 

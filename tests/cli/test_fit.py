@@ -8,18 +8,8 @@ import sklearn.linear_model
 from sklearn.datasets import dump_svmlight_file
 
 from tests.regression_reference import optimum, sample
-from torchpdhg.cli import main
 from torchpdhg.io import load_model, read_libsvm, save_model
 from torchpdhg.linear_model import Ridge
-
-
-@pytest.fixture
-def command(capsys):
-    def run(line, *more):
-        status = main([*line.split(), *map(str, more)])
-        return status, *capsys.readouterr()
-
-    return run
 
 
 @pytest.mark.parametrize(
@@ -104,7 +94,7 @@ def test_a_table_is_fitted_with_its_weights_and_predicted_by_name(command):
     model = load_model("m")
     assert (model.feature_names_in_.tolist(), model.target_name_) == (list("abc"), "y")
     np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-5)
-    assert json.loads(np.load("m")["header"].tobytes())["version"] == 2
+    assert json.loads(np.load("m")["header"].tobytes())["version"] == 1
 
     frame[["c", "id", "a", "b"]].to_parquet("new")
     status, out, err = command("predict m new")

@@ -1,5 +1,6 @@
 """Draws a model's coefficients against alpha, and its validation curve."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchpdhg.cli._console import escaped
+from torchpdhg.cli._console import escaped, warn
 from torchpdhg.cli._estimator import alpha_of
 from torchpdhg.cli._samples import Samples
 from torchpdhg.cli._scores import written
@@ -27,7 +28,7 @@ def draw(
     file: Path, model: Any, samples: Samples, alphas: np.ndarray, path: Any, curve: Curve | None
 ) -> None:
     """`path` is sparse, with a row for each alpha and a column for each entry of `coef_`."""
-    with matplotlib.rc_context({"text.usetex": False}):
+    with matplotlib.rc_context({"text.usetex": False, "svg.fonttype": "none"}):
         figure = Figure(figsize=(9, 4.5 if curve is None else 7.5), layout="constrained")
         panels = figure.subplots(1 + (curve is not None), sharex=True, squeeze=False)[:, 0]
         _draw_path(panels[0], model, samples, alphas, path)
@@ -44,8 +45,16 @@ def draw(
         )
         panels[-1].set(xscale="log", xlabel="alpha = 1/C" if hasattr(model, "C") else "alpha")
         panels[-1].invert_xaxis()
-        with atomic_write(file) as stream:
-            figure.savefig(stream, format=file.suffix[1:].lower())
+        _save(figure, file)
+
+
+def _save(figure: Figure, file: Path) -> None:
+    kind = file.suffix[1:].lower()
+    with warnings.catch_warnings(record=True) as caught, atomic_write(file) as stream:
+        warnings.simplefilter("always", UserWarning)
+        figure.savefig(stream, format=kind)
+    if kind != "svg" and any("missing from" in str(each.message) for each in caught):
+        warn(file, "the font lacks some letters of the names; an .svg file keeps them")
 
 
 def _draw_path(panel: Any, model: Any, samples: Samples, alphas: np.ndarray, path: Any) -> None:

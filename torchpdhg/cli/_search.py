@@ -12,11 +12,13 @@ from sklearn.model_selection import KFold, StratifiedKFold
 
 from torchpdhg._ranks import Ranks
 from torchpdhg.cli._samples import Samples
+from torchpdhg.cli._scores import written
 from torchpdhg.linear_model._base import PATH_MARGIN
 from torchpdhg.linear_model._data import Data
 from torchpdhg.linear_model._validation import Fold, progress, validation_errors
 
-_PER_DECADE, _MOST_VALUES = 10, 60
+_PER_DECADE, _MOST_DECADES = 10, 6  # A longer range gets no more values.
+_COSTLY, _COSTLY_PER_DECADE = ("svm", "quantile"), 4  # Their fits gain little from the last one.
 # With more features than samples, a small alpha fits every sample, and slowly.
 _WIDE_DECADES, _TALL_DECADES = 2, 3
 _MOST_SPREAD = 6  # the decades that are added for features in different units
@@ -61,7 +63,7 @@ class Search:
         curve = Curve(alphas, errors(alphas))
         for _ in range(0 if args.alphas else _EXTENSIONS):
             if curve.is_falling:
-                more = curve.alphas[-1] * np.logspace(0, -1, _PER_DECADE + 1)[1:]
+                more = curve.alphas[-1] * np.logspace(0, -1, _per_decade(args) + 1)[1:]
                 curve = Curve(np.r_[curve.alphas, more], np.r_[curve.errors, errors(more)])
         return curve
 
@@ -84,7 +86,7 @@ class Search:
                 largest /= self._data.ranks.sum([self._data.weights.sum()])[0]
             decades += 1 + spread + math.log10(len(varied) or 1)
         largest = largest or 1.0
-        count = min(round(_PER_DECADE * decades) + 1, _MOST_VALUES)
+        count = round(_per_decade(args) * min(decades, _MOST_DECADES)) + 1
         least = min(largest / 10**decades, around or np.inf)
         return np.geomspace(max(largest, around), least, count)
 
@@ -112,9 +114,10 @@ class Search:
         if stratified:
             classes, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
             if sizes.min() < 2:
+                rare = written(classes.tolist()[sizes.argmin()])
                 raise ValueError(
-                    f"the class {classes.tolist()[sizes.argmin()]!r} has one sample, and --cv needs "
-                    "one to fit to and another to validate on; drop it, or pass --alpha"
+                    f"the class {rare} has one sample, and --cv "
+                    "needs one to fit to and another to validate on; drop it, or pass --alpha"
                 )
         if (most := sizes.max() if stratified else rows) < count:
             raise ValueError(
@@ -128,6 +131,10 @@ class Search:
                 fold[held_out] = k
         fold = fold[own]
         return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(count)]
+
+
+def _per_decade(args: argparse.Namespace) -> int:
+    return _COSTLY_PER_DECADE if args.model in _COSTLY else _PER_DECADE
 
 
 def _prepared(model: Any, samples: Samples, labels: np.ndarray, ranks: Ranks) -> Data:

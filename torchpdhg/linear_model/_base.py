@@ -17,6 +17,7 @@ from torch import Tensor
 from torchpdhg._checks import check_count, check_non_negative
 from torchpdhg._errors import ConvergenceWarning
 from torchpdhg._regression import Design, Fit, Fitter, RegressionTask, check_flag
+from torchpdhg._regression.blas import one_blas_thread
 from torchpdhg._regression.inputs import as_vector
 from torchpdhg._solver.options import DEFAULT_MAX_ITER, Options
 from torchpdhg._solver.progress import progress_bar
@@ -155,9 +156,11 @@ class LinearModel(BaseEstimator, ABC):
         alphas = checked_alphas(alphas)
         rows = []
         by_task = [model.solutions(fitter, data, alphas) for fitter in fitters]
-        for solutions in zip(*by_task, strict=True):
-            model._keep(data, solutions)
-            rows.append((model.coef_, model.intercept_, model.dual_gap_, np.max(model.n_iter_)))
+        with one_blas_thread():  # Each fit would set the limit and lift it again.
+            for solutions in zip(*by_task, strict=True):
+                model._keep(data, solutions)
+                iterations = max(each.fit.iterations for each in solutions)
+                rows.append((model.coef_, model.intercept_, model.dual_gap_, iterations))
         return RegularizationPath(alphas, *map(np.array, zip(*rows, strict=True)))
 
     def prepare(self, X: Any, y: Any, sample_weight: Any) -> Data:

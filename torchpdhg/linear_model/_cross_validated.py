@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
-from sklearn.utils.validation import column_or_1d
+from sklearn.utils.validation import check_scalar, column_or_1d
 
 from torchpdhg._checks import check_count
 from torchpdhg._regression import Design, RegressionTask, objectives
@@ -62,6 +62,8 @@ class _CrossValidated(NetRegressor):
             raise ValueError("cross-validation takes one target; fit an estimator to each column")
         data = data._replace(targets=column_or_1d(data.targets, warn=True))
         folds, ratios = folds_of(self, data, self.cv, groups), np.ravel(self.l1_ratio).tolist()
+        if not folds:
+            raise ValueError("cv gives no fold; a generator serves one fit only, so pass a list")
         models = [copy.copy(self) for _ in ratios]
         for model, ratio in zip(models, ratios, strict=True):
             model._ratio = ratio
@@ -91,6 +93,8 @@ class _CrossValidated(NetRegressor):
 
     def _grid(self, data: Data) -> np.ndarray:
         if not (count := self._count()):
+            for k, alpha in enumerate(self.alphas if isinstance(self.alphas, list | tuple) else ()):
+                check_scalar(alpha, f"alphas[{k}]", Real, min_val=0.0)
             return np.sort(checked_alphas(self.alphas))[::-1]
         if (largest := largest_alpha(self.fitters(data))) <= _LEAST_ALPHA:
             return np.full(count, _LEAST_ALPHA)

@@ -14,6 +14,7 @@ from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 
+from torchpdhg._regression.blas import one_blas_thread
 from torchpdhg.linear_model._base import Ending, LinearModel, warn_if_short
 from torchpdhg.linear_model._data import Data
 
@@ -65,7 +66,8 @@ def validation_errors(
     if sparse.issparse(data.X):  # Each fold would transpose it again.
         data = data._replace(X=data.X.tocsc())
     parallel = Parallel(jobs if data.ranks.count == 1 else 1, require="sharedmem")
-    outcomes = parallel(delayed(_validate)(model, data, fold, alphas, advance) for fold in folds)
+    with one_blas_thread():  # Each fit would set the limit and lift it again.
+        outcomes = parallel(delayed(_validate)(model, data, f, alphas, advance) for f in folds)
     warn_if_short([end for _, ends in outcomes for end in ends], model.tol, "a fit to a fold ")
     return np.column_stack([errors for errors, _ in outcomes])
 
