@@ -4,7 +4,8 @@
     python scripts/sklearn_tests.py -k quantile --tb=short    # further arguments go to pytest
 
 The tests come from the installed scikit-learn. A case counts if its code or its parameters name one
-of the estimators. docs/migrating.md explains the failures.
+of the estimators. The exit status is 1 if a test fails that is not in `KNOWN`, whose reasons
+docs/migrating.md explains.
 """
 
 import sys
@@ -21,6 +22,34 @@ from torchpdhg import linear_model
 
 NAMES = {name for name in linear_model.__all__ if hasattr(sklearn.linear_model, name)}
 FILES = ["coordinate_descent", "sparse_coordinate_descent", "ridge", "quantile", "logistic"]
+# The tests in which some or all cases are known to fail, by the reason.
+KNOWN = {
+    "a particular solver, its limits or its steps": """ridge_regression check_solver_option n_iter
+        ridge_fit_intercept_sparse_error ridge_fit_intercept_sparse_sag ridge_positive_error_test
+        lbfgs_solver_error error_interior_point_future liblinear_dual_random_state
+        warm_start_newton_solver lasso_alpha_warning elasticnet_precompute_incorrect_gram
+        overridden_gram_matrix check_input_false enet_copy_X_False_check_input_False
+        enet_coordinate_descent_raises_convergence sparse_input_convergence_warning
+        sparse_enet_coordinate_descent""",
+    "the words of a message": """max_iter enet_l1_ratio enet_nonfinite_params
+        ridge_individual_penalties""",
+    "more digits than tol proves": """1d_multioutput_enet_and_multitask_enet_cv sparse_input
+        1d_multioutput_lasso_and_multitask_lasso_cv enet_ridge_consistency asymmetric_error
+        equivariance logistic_glmnet consistency_path logistic_cv""",
+    "the least norm among many optima": """ridge_regression_unpenalized regularization_limits_ridge
+        ridge_regression_unpenalized_hstacked_X ridge_regression_unpenalized_vstacked_X""",
+    "float32 coefficients": "enet_float_precision dtype_match dtype_match_cholesky",
+    "the shape or meaning of an attribute": "lasso_dual_gap enet_multitarget ridge_shapes_type",
+    "input that is accepted here": """cv_estimators_reject_params_with_no_routing_enabled
+        raises_value_error_if_sample_weights_greater_than_1d""",
+    "scikit-learn's private code": """lassoCV_does_not_set_precompute logistic_cv_multinomial_score
+        logreg_predict_proba_multinomial""",
+}
+
+
+def reason_for(test: str) -> str | None:
+    name = test.removeprefix("test_")
+    return next((reason for reason, names in KNOWN.items() if name in names.split()), None)
 
 
 def names_an_estimator(value: Any) -> bool:
@@ -60,7 +89,8 @@ class Tally:
             print(f"{file}: {passed} of {total}")
             for key in tests:
                 if self.passed[key] < self.total[key]:
-                    print(f"    {key[1]}: {self.passed[key]} of {self.total[key]}")
+                    reason = reason_for(key[1]) or "UNEXPLAINED"
+                    print(f"    {key[1]}: {self.passed[key]} of {self.total[key]} ({reason})")
         print(f"scikit-learn {sklearn.__version__}: {self.passed.total()} of {self.total.total()}")
 
 
@@ -76,7 +106,9 @@ def main(arguments: list[str]) -> int:
         files = [tests / f"test_{name}.py" for name in FILES]
         status = pytest.main([*map(str, options + files), *arguments], [tally])
     tally.show()
-    return 0 if status == pytest.ExitCode.TESTS_FAILED else status
+    if status == pytest.ExitCode.TESTS_FAILED:
+        return int(not all(reason_for(test) for _, test in tally.total - tally.passed))
+    return status
 
 
 if __name__ == "__main__":

@@ -104,7 +104,12 @@ def test_cv_is_scikit_learns_on_shuffled_folds(fit):
     [
         ("ridge", theirs.Ridge(), Y, "neg_mean_squared_error"),
         ("quantile", theirs.QuantileRegressor(), Y, "neg_mean_absolute_error"),
-        ("logistic", theirs.LogisticRegression(tol=1e-10, solver="newton-cg"), CLASSES, "neg_log_loss"),
+        (
+            "logistic",
+            theirs.LogisticRegression(tol=1e-10, solver="newton-cg"),
+            CLASSES,
+            "neg_log_loss",
+        ),
     ],
     ids=["ridge", "quantile", "logistic"],
 )

@@ -147,7 +147,7 @@ def _restored(header: dict[str, Any], archive: Any) -> Any:
     finite = np.isfinite(coefficients).all() and np.isfinite(intercept).all()
     if not finite or intercept.shape != coefficients.shape[:-1]:
         raise ValueError("the coefficients are not those of a fit")
-    model.coef_, model.intercept_ = coefficients, intercept if intercept.ndim else float(intercept)
+    model.coef_, model.intercept_ = coefficients, intercept[()]
     model.n_features_in_, model.index_base_ = coefficients.shape[-1], header["index_base"]
     model.target_name_ = header.get("target")
     for key in _NUMBERS:

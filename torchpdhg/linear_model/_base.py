@@ -234,7 +234,7 @@ class LinearModel(BaseEstimator, ABC):
         self.coef_: Any = np.concatenate(coefficients)
         self.intercept_: Any = np.concatenate(intercepts)
         if data.targets.ndim == 1:
-            self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+            self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         self.objective_ = sum(fit.objective for fit in fits)
         self.dual_gap_ = max(fit.gap for fit in fits)
         self.n_iter_: Any = max(fit.iterations for fit in fits)
