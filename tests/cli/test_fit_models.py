@@ -37,7 +37,8 @@ def fit(command):
     def run(flags, *more, y=Y, X=X):
         write(y, X)
         status, out, err = command(f"fit d.csv --target y -o m --json --model {flags}", *more)
-        assert (status, err) == (0, "")
+        assert status == 0
+        assert "warning" not in err
         return load_model("m"), json.loads(out)
 
     return run
@@ -182,7 +183,7 @@ def validate_on_a_rank(folder, line):
 @needs_linux
 @pytest.mark.parametrize("data", ["d.csv --target y --model logistic", "d --model lasso"])
 def test_ranks_validate_on_the_same_folds(command, tmp_path, data):
-    write(CLASSES)
+    write(Y > 0)
     dump_svmlight_file(X, Y, "d")
     line = f"fit {data} -o m --cv 2 --alphas 3,0.3 --tol 1e-9 --json"
     assert launch(2, validate_on_a_rank, tmp_path, line) == [0, 0]

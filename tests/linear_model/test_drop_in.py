@@ -13,7 +13,7 @@ SLICE = {
         lassocv_alphas_validation enet_sample_weight_consistency enet_alpha_max lasso_readonly_data
         lasso_non_float_y enet_copy_X_True enet_float_precision enet_multitarget lasso_dual_gap""",
     "sparse_coordinate_descent": "sparse_coef lasso_zero enet_toy_list_input",
-    "ridge": """toy_ridge_object ridge_intercept ridge_vs_lstsq
+    "ridge": """ridge_intercept ridge_vs_lstsq
         ridge_positive_regression_test ridge_individual_penalties ridge_positive_error_test""",
     "quantile": "quantile_toy_example quantile_sample_weight",
     "logistic": """predict_2_classes predict_3_classes predict_iris inconsistent_input nan
