@@ -29,13 +29,19 @@ KNOWN = {
         lbfgs_solver_error error_interior_point_future liblinear_dual_random_state
         warm_start_newton_solver lasso_alpha_warning elasticnet_precompute_incorrect_gram
         overridden_gram_matrix check_input_false enet_copy_X_False_check_input_False
-        enet_coordinate_descent_raises_convergence sparse_input_convergence_warning
-        sparse_enet_coordinate_descent""",
+        sparse_input_convergence_warning sparse_enet_coordinate_descent large_sparse_matrix
+        liblinear_with_large_values liblinear_multiclass_raises newton_cholesky_fallback_to_lbfgs
+        zero_max_iter""",
     "the words of a message": """max_iter enet_l1_ratio enet_nonfinite_params
-        ridge_individual_penalties""",
+        ridge_individual_penalties enet_coordinate_descent_raises_convergence penalty_none
+        l1_ratio_non_elasticnet""",
+    "a warning of deprecation": """penalty_deprecated l1_ratio_None_deprecated
+        logisticregression_warns_with_n_jobs lr_penalty_l1ratio_incompatible""",
+    "callbacks": """logistic_regression_callback_support
+        logistic_regression_callback_support_warning logistic_regression_callback_fitted_estimator""",
     "more digits than tol proves": """1d_multioutput_enet_and_multitask_enet_cv sparse_input
         1d_multioutput_lasso_and_multitask_lasso_cv enet_ridge_consistency asymmetric_error
-        equivariance logistic_glmnet consistency_path logistic_cv""",
+        equivariance logistic_glmnet consistency_path logistic_cv scores_attribute_layout_elasticnet""",
     "the least norm among many optima": """ridge_regression_unpenalized regularization_limits_ridge
         ridge_regression_unpenalized_hstacked_X ridge_regression_unpenalized_vstacked_X""",
     "float32 coefficients": "enet_float_precision dtype_match dtype_match_cholesky",

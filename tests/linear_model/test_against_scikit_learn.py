@@ -90,6 +90,17 @@ def test_a_warm_start_from_the_users_own_integers():
     np.testing.assert_allclose(model.fit(X, Y).coef_, expected, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("penalty", "ignored", "same"),
+    [(None, dict(C=0.01), dict(C=np.inf)), ("l1", dict(l1_ratio=0.5), dict(l1_ratio=1))],
+)
+def test_the_older_penalty_says_what_it_overrides(penalty, ignored, same):
+    y = np.arange(45) % 2
+    with pytest.warns(UserWarning, match=f"overrides {next(iter(ignored))}"):
+        model = LogisticRegression(penalty=penalty, **ignored).fit(X, y)
+    np.testing.assert_array_equal(model.coef_, LogisticRegression(**same).fit(X, y).coef_)
+
+
 def test_paths():
     alphas, coefficients, _ = theirs.lasso_path(X, Y, alphas=[1, 0.3, 0.01], tol=1e-12)
     for kind in Lasso, GroupLasso:

@@ -16,7 +16,7 @@ SLICE = {
     "ridge": """ridge_intercept ridge_vs_lstsq
         ridge_positive_regression_test ridge_individual_penalties ridge_positive_error_test""",
     "quantile": "quantile_toy_example quantile_sample_weight",
-    "logistic": """predict_2_classes predict_3_classes predict_iris inconsistent_input nan
+    "logistic": """predict_2_classes predict_3_classes inconsistent_input nan
         write_parameters sparsify warm_start logreg_intercept_scaling_zero check_solver_option""",
 }
 

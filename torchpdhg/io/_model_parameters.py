@@ -55,7 +55,7 @@ def decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
-    return {
+    builders: dict[str, Any] = {
         "float": float,
         "tuple": tuple,
         "range": lambda ends: range(*ends),
@@ -64,7 +64,8 @@ def decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         "objects": lambda entries: np.array(entries, object),
         "array": arrays.__getitem__,
         "splitter": lambda call: _splitter(call[0])(**call[1]),
-    }[kind](decode(content, arrays))
+    }
+    return builders[kind](decode(content, arrays))
 
 
 def _splitter(name: str) -> Any:

@@ -26,6 +26,7 @@ class _CrossValidated(NetRegressor):
     n_alphas: int | None
     cv: Any
     n_jobs: int | None
+    _ratio: float
     warm_start = False
     __metadata_request__fit: ClassVar = {"groups": UNUSED}  # It is the splitter that asks for them.
 

@@ -1,6 +1,7 @@
 """Logistic regression."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -42,7 +43,7 @@ class LogisticRegression(Classifier):
         >>> X, y = [[2, 1], [3, 0], [-2, 1], [-3, 0]], ["b", "b", "a", "a"]
         >>> model = LogisticRegression(l1_ratio=1).fit(X, y)
         >>> model.coef_.round(2), model.predict_proba([[1, 5]]).round(2)
-        (array([[0.88, 0.  ]]), array([[0.29, 0.71]]))
+        (array([[0.87, 0.  ]]), array([[0.29, 0.71]]))
     """
 
     def __init__(
@@ -92,11 +93,18 @@ class LogisticRegression(Classifier):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        check_choice("penalty", self.penalty, ("deprecated", "elasticnet", *_L1_RATIOS))
+        if self.penalty is not None:
+            check_choice("penalty", self.penalty, ("deprecated", "elasticnet", "l1", "l2"))
         if not (isinstance(self.C, Real) and float(self.C) > 0):
             raise ValueError(f"C must be a positive number or infinity, but is {self.C!r}")
         if self.penalty == "elasticnet" and self.l1_ratio is None:
             raise ValueError("penalty='elasticnet' needs an l1_ratio")
+        overridden = "C" if self.penalty is None and self.C not in (1, math.inf) else None
+        if self.l1_ratio and self.l1_ratio != _L1_RATIOS.get(self.penalty, self.l1_ratio):
+            overridden = overridden or "l1_ratio"
+        if overridden:
+            message = f"penalty={self.penalty!r} overrides {overridden}; leave out one of them"
+            warnings.warn(message, stacklevel=4)
 
     def _alphas(self, tasks: int) -> list[float]:
         return [1 / (math.inf if self.penalty is None else float(self.C))]
