@@ -27,7 +27,6 @@ _OVERWHELMING, _NULL_TOL = 1e4, 1e-9
 class Fit(NamedTuple):
     x: np.ndarray
     y: np.ndarray
-    Ax: np.ndarray
     objective: float
     gap: float
     iterations: int
@@ -83,7 +82,7 @@ class Fitter:
         short = Status.STALLED if record.stalled else Status.MAX_ITER
         status = Status.CONVERGED if record.converged else short
         self._last = best = record.best
-        return Fit(best.x, best.y, best.Ax, best.objective, record.gap, record.iterations, status)
+        return Fit(best.x, best.y, best.objective, record.gap, record.iterations, status)
 
     def zeroing_factor(self) -> float:
         """Return a factor of the penalty from which on the penalised coefficients are all zero."""
