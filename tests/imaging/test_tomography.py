@@ -9,7 +9,9 @@ import torch
 from skimage import data, transform
 
 from tests import imaging_reference as known
+from tests.pretend import PretendDevice
 from torchpdhg import io, restore
+from torchpdhg._triton import check
 from torchpdhg.imaging import restore_with_result
 from torchpdhg.operators import FanBeam, Radon
 
@@ -114,3 +116,15 @@ def test_a_subclass_does_not_inherit_the_filter():
     sinogram = 5 * scanner(torch.tensor(TRUTH))
     own, scaled = (restore(sinogram, K, 5.0) for K in (Amplified(SHAPE, THETA), 5 * scanner))
     torch.testing.assert_close(own, scaled, rtol=0, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_gpu_reconstructs_on_kernels_that_pass_their_checks():
+    pytest.importorskip("triton")
+    if not check.is_interpreted():
+        pytest.skip("only the interpreter can run kernels on a pretend device")
+    scanner, options = Radon((4, 4), [20, 115]), dict(tol=0, max_iter=1)
+    sinogram = scanner(torch.eye(4))
+    with PretendDevice("cuda") as gpu:
+        found = restore(sinogram.to(gpu.device), scanner, 0.1, **options).cpu()
+    torch.testing.assert_close(found, restore(sinogram, scanner, 0.1, **options))

@@ -12,12 +12,14 @@ the usual iteration, and the checks and the proof are the same.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
 from torchpdhg._core.backend import Backend, Block
 from torchpdhg._core.state import Point, Steps
+from torchpdhg._images.denoising.in_memory import Denoising
 from torchpdhg._images.fidelities import L2Fidelity
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.certificate import Restoration
@@ -90,5 +92,6 @@ class NestedBackend(TorchBackend):
         scales = block_scales(problem)
         rule = StepRule(problem, scales.as_scaling(problem))
         steps = rule.from_primal_weight(1 / (_PRIMAL_STEP * tau * scales.norm))
-        structure = Restoration(problem, self.structure.accelerate, proves=False)
+        kind = Denoising if problem.task.is_plain else partial(Restoration, proves=False)
+        structure = kind(problem, self.structure.accelerate)
         return select_backend(structure, self.name), steps
