@@ -38,10 +38,12 @@ KNOWN = {
     "a warning of deprecation": """penalty_deprecated l1_ratio_None_deprecated
         logisticregression_warns_with_n_jobs lr_penalty_l1ratio_incompatible""",
     "callbacks": """logistic_regression_callback_support
-        logistic_regression_callback_support_warning logistic_regression_callback_fitted_estimator""",
+        logistic_regression_callback_support_warning
+        logistic_regression_callback_fitted_estimator""",
     "more digits than tol proves": """1d_multioutput_enet_and_multitask_enet_cv sparse_input
         1d_multioutput_lasso_and_multitask_lasso_cv enet_ridge_consistency asymmetric_error
-        equivariance logistic_glmnet consistency_path logistic_cv scores_attribute_layout_elasticnet""",
+        equivariance logistic_glmnet consistency_path logistic_cv
+        scores_attribute_layout_elasticnet""",
     "the least norm among many optima": """ridge_regression_unpenalized regularization_limits_ridge
         ridge_regression_unpenalized_hstacked_X ridge_regression_unpenalized_vstacked_X""",
     "float32 coefficients": "enet_float_precision dtype_match dtype_match_cholesky",
