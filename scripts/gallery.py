@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import skimage.data
 import torch
+from benchmarks._microscope import record, widefield_psf
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 from skimage.transform import iradon, resize
@@ -112,6 +113,23 @@ def zoom() -> Pictures:
     return truth, Image.fromarray(data.numpy()).resize(truth.shape, Image.BICUBIC), result
 
 
+def microscopy() -> Pictures:
+    """A slice of a widefield stack of 1,000 photons, with the input scaled to its own peak"""
+    shape, psf = (20, SIDE // 2, SIDE // 2), widefield_psf((19, 63, 63))
+    truth, stack = record("membranes", shape, psf, 1000)
+    bead = np.random.default_rng(0).poisson(100 + 3e6 * np.roll(psf, (1, -3, 2), (0, 1, 2)))
+    margins = [(6, 6), (8, 8), (8, 8)]
+    # shown
+    data, seen = np.pad(stack, margins), np.pad(np.ones(shape, bool), margins)
+    blur = operators.Convolution(operators.measured_kernel(bead), data.shape, "circular")
+    result = restore(data, blur, "auto", mask=seen)[6:-6, 8:-8, 8:-8]
+    return _enlarged(truth, truth), _enlarged(stack, stack), _enlarged(result, truth)
+
+
+def _enlarged(volume: np.ndarray, white: np.ndarray) -> np.ndarray:
+    return np.kron(volume[len(volume) // 2] / white[len(white) // 2].max(), np.ones((2, 2)))
+
+
 def phantom() -> torch.Tensor:
     return torch.from_numpy(resize(skimage.data.shepp_logan_phantom(), (SIDE, SIDE))).float()
 
@@ -127,6 +145,27 @@ def mri() -> Pictures:
     return truth, scanner.adjoint(torch.view_as_real(data)), result
 
 
+def gridded(scanner: operators.NonuniformFourier, data: torch.Tensor) -> torch.Tensor:
+    return scanner.adjoint(torch.view_as_real(data / scanner.trajectory.density())).norm(dim=0)
+
+
+def radial_mri() -> Pictures:
+    """MRI from 32 spokes and 6 coils whose maps are estimated, beside gridding"""
+    truth, side = phantom(), torch.linspace(-1, 1, SIDE)
+    places = torch.exp(2j * torch.pi / 6 * torch.arange(6))[:, None, None]
+    coils = 1 / (side[:, None] + 1j * side - 2 * places)
+    coils /= coils.norm(dim=0)
+    radii = torch.arange(-SIDE, SIDE) / 2
+    spokes = torch.view_as_real(radii * torch.exp(1j * torch.pi / 32 * torch.arange(32))[:, None])
+    simulation = operators.NonuniformFourier(spokes, truth.shape, coils)
+    data = torch.view_as_complex(noisy(simulation(truth), 0.01))
+    # shown
+    maps = operators.estimate_coil_maps(data, spokes, truth.shape)
+    scanner = operators.NonuniformFourier(spokes, truth.shape, maps, complex_image=True)
+    result = restore(data, scanner, 0.005, tol=1e-2).abs()
+    return truth, gridded(scanner, data), result
+
+
 def ct() -> Pictures:
     """CT from 30 noisy views, beside filtered back-projection"""
     truth, angles = phantom(), np.arange(0, 180, 6)
@@ -135,6 +174,16 @@ def ct() -> Pictures:
     data = noisy(scanner(truth), 0.5)
     result = restore(data, scanner, "auto", bounds=(0, 1))
     return truth, iradon(data.numpy(), angles), result
+
+
+def ct_off_centre() -> Pictures:
+    """CT with the axis 7.3 detectors off the middle, before and after finding it"""
+    truth, angles = phantom(), np.arange(0, 180, 1.5)
+    data = noisy(operators.Radon(truth.shape, angles, SIDE // 2 + 7.3)(truth), 0.5)
+    # shown
+    scanner = operators.Radon(truth.shape, angles, operators.find_center(data, angles))
+    result = restore(data, scanner, 8.0, bounds=(0, None), tol=0, max_iter=20)
+    return truth, operators.Radon(truth.shape, angles).filtered_back_projection(data), result
 
 
 def section(task: Callable[[], Pictures]) -> str:
@@ -156,7 +205,8 @@ def section(task: Callable[[], Pictures]) -> str:
 def main() -> None:
     (DOCS / "gallery").mkdir(exist_ok=True)
     denoising = gaussian_noise, smooth_shading, salt_and_pepper, photon_counts
-    sections = map(section, (*denoising, motion_blur, inpainting, zoom, mri, ct))
+    instruments = microscopy, mri, radial_mri, ct, ct_off_centre
+    sections = map(section, (*denoising, motion_blur, inpainting, zoom, *instruments))
     (DOCS / "gallery.md").write_text(HEAD + "".join(sections) + CREDITS, encoding="utf-8")
 
 

@@ -20,6 +20,7 @@ _FIDELITIES = ("l1", "l2", "huber", "poisson")
 _REGULARIZERS = ("tv", "anisotropic_tv", "huber_tv", "tgv")
 _IMAGE, _VOLUME, _SIGNAL = (32, 32), (8, 16, 16), (256,)
 _LARGE_IMAGE = (96, 96)  # large enough to be blurred by Fourier transforms
+_LARGE_VOLUME = (32, 32, 32)  # likewise
 _SHARED_IMAGE = (512, 512)  # large enough to be shared among threads
 _SHORT: dict[str, Any] = dict(max_iter=30)
 _BRIEF: dict[str, Any] = dict(max_iter=2)
@@ -59,6 +60,10 @@ def _volumes(precision: str) -> None:
             denoise(volume, 0.1, **model, **layout, **_SHORT)
         for fidelity in "l2", "poisson":
             restore(volume, blur, 0.01, fidelity=fidelity, bounds=(0, None), **layout, **_SHORT)
+    volume, kernel = _noise(_LARGE_VOLUME, precision), operators.gaussian_kernel([3.0] * 3)
+    for boundary, mask in product(("reflect", "circular"), (None, volume > 0.2)):
+        wide = operators.Convolution(kernel, _LARGE_VOLUME, boundary)
+        restore(volume, wide, 0.01, mask=mask, **_BRIEF)
 
 
 def _signals(precision: str) -> None:
@@ -82,6 +87,17 @@ def _restore(precision: str) -> None:
         restore(image, blur, "auto", **layout, **_SHORT)
         for model in _each_model():
             restore(image, blur, 0.01, **model, **layout, **_SHORT)
+
+
+def _tomography(precision: str) -> None:
+    theta = range(0, 180, 20)
+    for scanner in (
+        operators.Radon(_IMAGE, theta),
+        operators.FanBeam(_IMAGE, theta, source_distance=99),
+    ):
+        for slices, bounds in product(((), (2,)), (None, (0, None))):
+            sinogram = _noise(slices + scanner.out_shape, precision)
+            restore(sinogram, scanner, 0.1, bounds=bounds, **_BRIEF)
 
 
 def _backward(precision: str) -> None:
@@ -137,6 +153,7 @@ CALLS = {
     "volumes": _volumes,
     "signals": _signals,
     "restore": _restore,
+    "tomography": _tomography,
     "backward": _backward,
     "regression": _regression,
     "programs": _programs,

@@ -1,7 +1,7 @@
 """Cross-validation along a path, for any of the estimators.
 
-A fold gives its held-out samples a weight of zero. Their predictions then come with each fit, and
-rows that are shared out among ranks stay where they are.
+A fold gives its held-out samples a weight of zero. So X is not cut for it, and rows that are shared
+out among ranks stay where they are.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -14,11 +14,14 @@ from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 
+from torchpdhg._regression import Fitter
 from torchpdhg._regression.blas import one_blas_thread
+from torchpdhg._regression.compression import compressed
 from torchpdhg.linear_model._base import Ending, LinearModel, warn_if_short
 from torchpdhg.linear_model._data import Data
 
 Fold = tuple[np.ndarray, np.ndarray]  # the rows to fit to, and those to validate on
+_MODELS_AT_ONCE = 10  # They share one pass over the held-out rows.
 
 
 def folds_of(model: LinearModel, data: Data, cv: Any, groups: Any = None) -> list[Fold]:
@@ -83,15 +86,26 @@ def _validate(
             "a fold has no sample with a weight to fit to or to validate on; change cv"
         )
     errors, endings, held_out = np.zeros(len(alphas)), [], np.flatnonzero(test)
-    fitters, options = model.fitters(data._replace(weights=train)), model.options()
-    for fitter, target in zip(fitters, np.atleast_2d(data.targets.T), strict=True):
-        offset = np.reshape(fitter.task.loss.offset, (-1, 1))
-        weights, target = test[held_out], target[held_out]
-        for k, alpha in enumerate(alphas.tolist()):
-            fit = fitter.fit(alpha, options)
+    X, weights, options = data.X[held_out], test[held_out], model.options()
+    fitters = model.fitters(data._replace(weights=train))
+    for whole, target in zip(fitters, np.atleast_2d(data.targets.T)[:, held_out], strict=True):
+        fitter = Fitter(compressed(whole.task))
+        for part in np.array_split(np.arange(len(alphas)), 1 + len(alphas) // _MODELS_AT_ONCE):
+            models = []
+            for alpha in alphas[part].tolist():
+                fit = fitter.fit(alpha, options)
+                models.append(whole.task.split(fit.x))
+                endings.append(Ending(fit.status, fit.iterations, fit.gap))
+                advance()
             if len(held_out):
-                scores = fit.Ax.reshape(len(offset), -1)[:, held_out] + offset
-                errors[k] += (weights * model.errors(scores, target)).sum()
-            endings.append(Ending(fit.status, fit.iterations, fit.gap))
-            advance()
+                errors[part] += [
+                    (weights * model.errors(s, target)).sum() for s in _scores(X, models)
+                ]
     return data.ranks.sum(errors) / totals[1], endings
+
+
+def _scores(X: Any, models: list[tuple[np.ndarray, Any]]) -> list[np.ndarray]:
+    """Return Xw + b of each model, as (outputs, samples)."""
+    coefficients, intercepts = zip(*models, strict=True)
+    scores = (X @ np.vstack(coefficients).T + np.hstack(intercepts)).T
+    return np.split(scores, len(models))

@@ -11,6 +11,8 @@ from torchpdhg._images.problem import ImageProblem
 from torchpdhg._tensors import tensor_like, to_host
 from torchpdhg.functions._numerics import rounding
 from torchpdhg.operators import Convolution, LinearOperator
+from torchpdhg.operators._metric import DualMetric
+from torchpdhg.operators._scanner import Scanner
 
 _CONJUGATE_STEPS = 3  # With one, ill-conditioned operators take up to twice the iterations.
 _FILTER_STEP = 64.0  # over ‖K‖²: frequencies that K weakens less than 8 times are brought back
@@ -40,8 +42,14 @@ def first_guess(problem: ImageProblem) -> Guess:
         image = data / gain
     elif problem.filter:
         image = problem.filter.prox(flat, _FILTER_STEP / K.norm() ** 2)
-    else:
-        image = flat + _conjugate_gradients(K, rest, tensor_like(task.data_weight, data), batch)
+    elif (metric := K._dual_metric()) and metric.axis is not None:
+        image = flat + _back_projected(K, metric, rest, batch)
+    else:  # With a diagonal metric the first step is gridding, whose errors the others mend.
+        weight = tensor_like(task.data_weight, data)
+        weight = weight * metric.relative_gains(data) if metric else weight
+        image = flat + _conjugate_gradients(K, rest, weight, batch)
+    if isinstance(K, Scanner):  # The constant would be very slow to leave what no coil sees.
+        image = image * K.constant("support", image)
     return Guess(batch.select(is_flat, flat, image), to_host(is_flat))
 
 
@@ -51,6 +59,14 @@ def _deconvolved(fidelity: LeastSquares, data: Tensor) -> Tensor:
     eigenvalues, analyse, synthesise = fidelity.spectrum
     gain = K.constant("response", data).conj() / (K.norm() ** 2 / _FILTER_STEP + eigenvalues)
     return synthesise(gain * analyse(data))
+
+
+def _back_projected(K: LinearOperator, metric: DualMetric, data: Tensor, batch: Batch) -> Tensor:
+    """Return the multiple of KᵀM·data that fits best: filtered back-projection."""
+    image = K.adjoint(metric(data))
+    fit = K.apply(image)
+    length = _quotient(batch.sum(image.square()), batch.sum(fit * metric(fit)))
+    return batch.spread(length, image) * image
 
 
 def _gain_of_blur(K: LinearOperator) -> float | None:
