@@ -33,7 +33,7 @@ distributed.fit(model, X[:2000], y[:2000])
 dist.barrier()
 started = time.perf_counter()
 distributed.fit(model, X, y)
-figures = time.perf_counter() - started, model.n_iter_, status("VmHWM") - before
+figures = time.perf_counter() - started, int(np.max(model.n_iter_)), status("VmHWM") - before
 sys.stdout.write(json.dumps(figures) + "\\n")
 """
 

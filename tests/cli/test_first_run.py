@@ -17,7 +17,7 @@ PROGRAM = "NAME\nROWS\n N c\n G r\nCOLUMNS\n x c 1 r 1\nRHS\n b r 2\nENDATA\n"
 COMMANDS = [
     "denoise in.png",
     "denoise in.png --checkpoint state",
-    "fit data -o model --model ridge",
+    "fit data -o model --model quantile --alpha 0.01",
     "lp p.mps --time-limit 500",
 ]
 

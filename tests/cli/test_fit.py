@@ -94,7 +94,7 @@ def test_a_table_is_fitted_with_its_weights_and_predicted_by_name(command):
     model = load_model("m")
     assert (model.feature_names_in_.tolist(), model.target_name_) == (list("abc"), "y")
     np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-5)
-    assert json.loads(np.load("m")["header"].tobytes())["version"] == 1
+    assert json.loads(np.load("m")["header"].tobytes())["version"] == 2
 
     frame[["c", "id", "a", "b"]].to_parquet("new")
     status, out, err = command("predict m new")

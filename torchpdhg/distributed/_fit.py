@@ -88,22 +88,22 @@ def fit(
         y, weights = estimator.encode_labels(y, weights, _all_labels(y, ranks), ranks.sum)
     if checkpoint is not None:
         identity["input"] = ranks.concatenate(np.array([_checksum(X, y, weights)])).tolist()
-    if not len(weights):  # One row of no weight stands in, so that no array is empty.
-        X, weights = np.zeros((1, X.shape[1])), np.zeros(1)
-        y = np.ones((1, *y.shape[1:]), y.dtype)
-    counts = ranks.concatenate(np.array([len(weights)]))
+    data = Data.share(X, y, weights, device, ranks)
+    counts = ranks.concatenate(np.array([len(data.weights)]))
     rows = int(counts[: ranks.index].sum()), int(counts.sum())
 
     def solve_one(fitter: Fitter, index: int, alpha: float) -> Fit:
         saved = None
         if checkpoint is not None:
-            path = Path(checkpoint if y[0].size == 1 else f"{os.fspath(checkpoint)}.{index}")
+            path = Path(
+                checkpoint if data.targets[0].size == 1 else f"{os.fspath(checkpoint)}.{index}"
+            )
             saved = CheckpointFile(path, identity, _RowShare(fitter.task.design, *rows))
         options = estimator.options()
         with progress_bar(options, bool(estimator.verbose) and ranks.index == 0) as show:
             return _fit_resumably(fitter, alpha, options, show, saved)
 
-    estimator.fit_prepared(Data(X, y, weights, slice(None), device, ranks), solve_one)
+    estimator.fit_prepared(data, solve_one)
     return estimator
 
 

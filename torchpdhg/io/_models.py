@@ -19,10 +19,11 @@ from torchpdhg.io._versions import too_new, version_in
 _FORMAT, _VERSION = "torchpdhg linear model", 2
 _FIRST_MODELS = ("ElasticNet", "Lasso", "QuantileRegressor", "Ridge", "SparseSVC")
 _MODELS = (*_FIRST_MODELS, "ElasticNetCV", "GroupLasso", "LassoCV", "LogisticRegression")
-# A reader of version 1 passes `parameters` to estimators that lack these, but skips unknown keys.
-# So the first kind needs version 2 if it is in use, and the second goes under a key of its own.
-_LATER = {"penalty_factor": None, "positive": False}
-_INERT = ("copy_X", "precompute", "random_state", "selection", "solver", "solver_options")
+# Version 1 does not know these parameters, so they are left out while they have their defaults.
+_LATER = {
+    *("penalty_factor", "positive", "copy_X", "precompute"),
+    *("random_state", "selection", "solver", "solver_options"),
+}
 _NUMBERS = ("objective_", "dual_gap_", "n_iter_")
 _VALIDATION = ("alpha_", "l1_ratio_", "alphas_", "mse_path_")
 _LABELS = ("classes_", "feature_names_in_")
@@ -67,7 +68,7 @@ def save_model(path: PathLike, model: Any, *, index_base: int | None = None) -> 
     header = dict(format=_FORMAT, model=name, index_base=base) | _parameters(model, arrays)
     header |= {key: getattr(model, key) for key in _NUMBERS}
     if (target := getattr(model, "target_name_", None)) is not None:
-        header["target"] = target
+        header |= dict(version=2, target=target)
     arrays |= {key: getattr(model, key) for key in _VALIDATION if hasattr(model, key)}
     for key in _LABELS:
         if (labels := getattr(model, key, None)) is not None:
@@ -127,19 +128,18 @@ def _parameters(model: Any, arrays: dict[str, Any]) -> dict[str, Any]:
             parameters[name] = encode(value, arrays)
         except TypeError as error:
             raise TypeError(f"{error}; call set_params({name}=None), which keeps the fit") from None
-    inert = {name: parameters.pop(name) for name in _INERT if name in parameters}
-    for name, off in _LATER.items():
-        if parameters.get(name) is off:
-            parameters.pop(name, None)
+    defaults = type(model)().get_params()
+    for name in _LATER & set(parameters):
+        if parameters[name] == defaults[name]:
+            del parameters[name]
     is_first = type(model).__name__ in _FIRST_MODELS and not any(
         name in _LATER or isinstance(value, dict) for name, value in parameters.items()
     )
-    return dict(version=1 if is_first else 2, parameters=parameters, inert_parameters=inert)
+    return dict(version=1 if is_first else 2, parameters=parameters)
 
 
 def _restored(header: dict[str, Any], archive: Any) -> Any:
-    stored = header["parameters"] | header.get("inert_parameters", {})
-    parameters = {name: decode(value, archive) for name, value in stored.items()}
+    parameters = {name: decode(value, archive) for name, value in header["parameters"].items()}
     if isinstance(parameters.get("class_weight"), list):
         parameters["class_weight"] = dict(parameters["class_weight"])
     model = getattr(linear_model, _MODELS[_MODELS.index(header["model"])])(**parameters)
