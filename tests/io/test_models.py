@@ -99,7 +99,7 @@ def test_tensors_series_and_sparse_coefficients_come_back_as_arrays(tmp_path):
     ("model", "version"),
     [
         *((kind(), 1) for kind in (ElasticNet, QuantileRegressor, Ridge, SparseSVC)),
-        (Lasso(random_state=np.random.RandomState(0), selection="random"), 1),
+        (Lasso(random_state=np.random.RandomState(0), selection="random"), 2),
         (Lasso(positive=True), 2),
         (Ridge(penalty_factor=[0, 1, 1, 1]), 2),
         (LogisticRegression(np.inf), 2),

@@ -33,6 +33,7 @@ _FREE_PARAMETERS = {
     *("device", "verbose", "max_iter", "warm_start", "n_jobs", "copy_X", "precompute"),
     *("random_state", "selection", "solver", "solver_options"),
 }
+_OFF = {"positive": False, "penalty_factor": None}
 
 
 def fit(
@@ -159,8 +160,7 @@ def _identity(estimator: LinearModel) -> dict[str, Any]:
     An option that is switched off is left out, so a checkpoint from before it existed still fits.
     """
     parameters = {k: v for k, v in estimator.get_params().items() if k not in _FREE_PARAMETERS}
-    if not parameters.get("positive"):
-        parameters.pop("positive", None)
+    parameters = {k: v for k, v in parameters.items() if k not in _OFF or v is not _OFF[k]}
     return json.loads(json.dumps({**parameters, "model": type(estimator).__name__}, default=_plain))
 
 
