@@ -4,9 +4,11 @@ OpenMP's threads do not survive a fork, and a child that calls on them waits for
 even for a sparse product of a hundred entries.
 """
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -19,7 +21,7 @@ _withheld: ContextVar[int] = ContextVar("withheld", default=0)
 def fork_safe() -> Iterator[None]:
     """In a forked child, give torch one thread for the time being. Elsewhere do nothing."""
     threads = torch.get_num_threads()
-    if threads == 1 or not _is_forked():
+    if threads == 1 or not _is_forked(os.getpid()):
         yield
         return
     token = _withheld.set(threads)
@@ -36,7 +38,8 @@ def kernel_threads() -> int:
     return _withheld.get() or torch.get_num_threads()
 
 
-def _is_forked() -> bool:
+@cache
+def _is_forked(process: int) -> bool:
     """Ask the system, since a hook would miss a fork that came before this import."""
     try:
         after_name = Path("/proc/self/stat").read_bytes().rpartition(b")")[2]

@@ -40,6 +40,7 @@ class Fitter:
         self.task, self._certificate = task, Certificate(task)
         self._smooth = SmoothRounds()
         self._last: Assessment | None = None
+        self._solutions: list[tuple[float, np.ndarray]] = []  # the last two, each with its factor
         design = task.design
         entries = design.height if design.entries is None else int(design.entries.sum())
         self._need = Need(design.device, entries * design.dtype.itemsize // design.ranks.count)
@@ -72,7 +73,7 @@ class Fitter:
         with self._context():
             point = record.note(certificate.reassess(self._last))
             if design.entries is not None and loss.curvature is not None:
-                point = self._smooth.fit(task, point, record)
+                point = self._smooth.fit(task, self._predicted(factor, point, record), record)
             elif design.entries is not None and loss.kink is not None and penalty.is_l1:
                 point = fit_piecewise(Complementarity(task), point, record)
             else:
@@ -82,6 +83,7 @@ class Fitter:
         short = Status.STALLED if record.stalled else Status.MAX_ITER
         status = Status.CONVERGED if record.converged else short
         self._last = best = record.best
+        self._solutions = [*self._solutions[-1:], (factor, best.x)]
         return Fit(best.x, best.y, best.objective, record.gap, record.iterations, status)
 
     def zeroing_factor(self) -> float:
@@ -93,6 +95,17 @@ class Fitter:
             return factor
         null = self.fit(_OVERWHELMING * (factor or 1.0), Options(tol=_NULL_TOL))
         return self._certificate.zeroing_factor(null.y)
+
+    def _predicted(self, factor: float, point: Assessment, record: Record) -> Assessment:
+        """Continue the line through the last two solutions, if that is a better start."""
+        if len(self._solutions) < 2 or not (self._smooth.gains_from_start and record.running):
+            return point
+        (first, older), (second, newer) = self._solutions
+        if first == second:
+            return point
+        x = newer + (factor - second) / (second - first) * (newer - older)
+        record.measure(np.where((x * newer > 0) | self.task.penalty.is_free, x, 0.0), None)
+        return record.best
 
     @contextmanager
     def _context(self) -> Iterator[None]:

@@ -37,6 +37,7 @@ class SmoothRounds:
     def __init__(self) -> None:
         self._exact: ActiveSet | None = None
         self._loop, self._expected = SmoothLoop(), 0
+        self.gains_from_start = False  # One exact solve costs the same from any start nearby.
 
     def fit(self, task: RegressionTask, point: Assessment, record: Record) -> Assessment:
         """Run rounds from `point` until the record stops them, and return where they ended."""
@@ -51,6 +52,7 @@ class SmoothRounds:
         while record.running:
             point = self._round(point)
             record.stalled |= record.gap < ROUNDING
+        self.gains_from_start = self._iterations > 0 or not task.loss.quadratic
         if task.loss.quadratic:
             self._expected = self._iterations or self._expected
         return point
