@@ -12,6 +12,7 @@ from torchpdhg._regression.task import RegressionTask
 from torchpdhg._sparse.cholesky import Cholesky
 
 _EXPECTED_STEPS, _MOST_STEPS, _MOST_HALVINGS = 2, 50, 30
+_OVERRUN = 3  # times the allowed work; many groups that leave one by one take many steps
 _ROUNDING = 1e-15  # of the objective, and of the Gram matrix per column
 
 
@@ -22,12 +23,13 @@ def polished(task: RegressionTask, point: Assessment, allowed: float) -> np.ndar
     own = penalty.restricted(columns)
     if own is None or not len(columns) or not penalty.has_derivatives:
         return None
-    if _EXPECTED_STEPS * ActiveSet(design, loss.curvature).work(columns, x, 0, penalty) > allowed:
+    work = ActiveSet(design, loss.curvature).work(columns, x, 0, penalty)
+    if _EXPECTED_STEPS * work > allowed:
         return None
     gram = design.gram(columns, 0, loss.curvature)
     gram += np.diag(_ROUNDING * len(gram) * gram.diagonal())  # It must not be indefinite.
     w, slope = x[columns], design.partial_adjoint(loss.derivative(point.Ax), columns)
-    for _ in range(_MOST_STEPS):
+    for _ in range(min(int(_OVERRUN * allowed / work), _MOST_STEPS)):
         move, gain = _descend(own, gram, slope, w)
         w, slope = w + move, slope + gram @ move
         if gain <= _ROUNDING * point.objective:

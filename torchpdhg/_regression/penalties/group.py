@@ -32,9 +32,10 @@ class GroupNorm(Penalty):
     def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         norms = _norms(self.groups, x)
         norms[norms == 0] = np.inf
-        unit, together = x / norms, self.groups[:, None] == self.groups
-        across = np.eye(len(x)) - together * np.outer(unit, unit)
-        return self.threshold * unit, (self.threshold / norms)[:, None] * across
+        unit, (i, j) = x / norms, np.nonzero(self.groups[:, None] == self.groups)
+        hessian = np.zeros((len(x), len(x)))
+        hessian[i, j] = (self.threshold / norms)[i] * ((i == j) - unit[i] * unit[j])
+        return self.threshold * unit, hessian
 
     def terms(self, x: Any) -> Any:
         return _terms(self.groups, self.threshold, x)
