@@ -99,6 +99,13 @@ def test_fidelities_with_weights_and_holes(name, bounds, fidelity):
     assert_same_iterates(problems.restoration(data, A, [0.05, 0.3], **model))
 
 
+def test_counts_on_rays_that_miss_the_image_cost_the_same():
+    A = ops.Radon((7, 19), [0, 50, 100], circle=False)
+    data = np.random.default_rng(0).random((8, 2, *A.out_shape))
+    model = dict(fidelity="poisson", regularizer="huber_tv", mask=np.full(A.out_shape, 0.5))
+    assert_same_iterates(problems.restoration(data, A, np.geomspace(0.01, 0.3, 8), **model))
+
+
 def assert_same_operator(A, expected=None):
     fused, x = fuse_operator(A), torch.tensor(rng.random((2, *A.in_shape)))
     y = torch.tensor(rng.random((2, *A.out_shape)))

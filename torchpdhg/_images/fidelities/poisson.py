@@ -8,6 +8,9 @@ from torchpdhg._images.fidelities.base import Fidelity
 from torchpdhg._tensors import Parameter
 from torchpdhg.functions import Function, Poisson
 
+# What a fit of zero counts as, in smallest normal numbers. The kernels' logarithm goes no lower.
+LEAST_FIT = 4
+
 
 class PoissonFidelity(Fidelity):
     default_weight = 0.2

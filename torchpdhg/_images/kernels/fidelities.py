@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from torchpdhg._images.fidelities import HuberFidelity, L1Fidelity, L2Fidelity, PoissonFidelity
+from torchpdhg._images.fidelities.poisson import LEAST_FIT
 from torchpdhg._tracing.symbols import Symbol, clamp, log_ratio, maximum, sqrt, tiny, where
 
 
@@ -114,7 +115,7 @@ class Huber(NamedTuple):
 
 class Poisson(NamedTuple):
     def feasible(self, u: Symbol) -> Symbol:
-        return maximum(tiny(u), u)
+        return maximum(LEAST_FIT * tiny(u), u)
 
     def value(self, u: Symbol, data: Symbol) -> Symbol:
         is_outside = (u < 0) | ((u <= 0) & (data > 0))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpdhg._core import measures
 from torchpdhg._core.state import Batch, Point, Steps
+from torchpdhg._images.fidelities.poisson import LEAST_FIT
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.steps import (
     BlockScales,
@@ -104,7 +105,7 @@ class PlainSums:
         feasible, conjugate = fit, self._total(h.conjugate_terms(y))
         counted = like(task.data_weight, y) > 0
         if task.fidelity.takes_counts:  # Kx is positive only in the limit, or up to rounding.
-            feasible = fit.clamp(min=torch.finfo(fit.dtype).tiny)
+            feasible = fit.clamp(min=LEAST_FIT * torch.finfo(fit.dtype).tiny)
             shortfall = self.batch.flatten((feasible - fit) * counted).amax(1)
             outside = shortfall > rounding(fit) * self.batch.flatten(fit).amax(1)
             conjugate = conjugate.masked_fill(outside, math.nan)

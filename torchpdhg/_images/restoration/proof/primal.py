@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg._core.state import Batch
+from torchpdhg._images.fidelities.poisson import LEAST_FIT
 from torchpdhg._images.restoration.proof.dual import Blocks, Dual
 from torchpdhg._images.task import Task
 from torchpdhg._tensors import like, to_host, widest_dtype
@@ -38,7 +39,7 @@ class Primal:
         dual, (fit, *others) = self._dual, products
         if dual.task.fidelity.takes_counts:
             is_rounding = fit >= -self._noise(fit)
-            fit = fit.clamp(min=torch.finfo(fit.dtype).tiny).where(is_rounding, fit)
+            fit = fit.clamp(min=LEAST_FIT * torch.finfo(fit.dtype).tiny).where(is_rounding, fit)
         pairs = zip(dual.functions, [fit, *others], strict=True)
         return dual.total(h.terms(Ax) for h, Ax in pairs)
 
