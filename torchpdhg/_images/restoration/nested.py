@@ -8,9 +8,11 @@ the regulariser is part of f instead, and only the data term has a dual step:
 
 The second line is a denoising. The usual back end runs a few iterations of it, from where the last
 one ended, and its dual variable is the regulariser's block of y. So the fixed points are those of
-the usual iteration, and the checks and the proof are the same.
+the usual iteration, and the checks and the proof are the same. A lone orthogonal term without
+bounds needs no iterations, since its prox has a formula.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -23,11 +25,12 @@ from torchpdhg._images.denoising.in_memory import Denoising
 from torchpdhg._images.fidelities import L2Fidelity
 from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.certificate import Restoration
+from torchpdhg._images.restoration.orthogonal import orthogonal_prox, orthogonal_term
 from torchpdhg._images.restoration.steps import block_scales
 from torchpdhg._solver.backends import select_backend
 from torchpdhg._solver.iteration import TorchBackend
 from torchpdhg._solver.steps import StepRule
-from torchpdhg._tensors import copy, zeros
+from torchpdhg._tensors import Parameter, copy, zeros
 
 # The denoising's iterations at first, their growth in each outer one, and their limit. With five
 # the gap stalls. They grow because an inexact prox converges only if its errors fall.
@@ -57,9 +60,9 @@ class NestedBackend(TorchBackend):
         assert preconditioner is not None
         image, y = p.variable.image(z.x), p.duals(z.y)[0]
         of_terms = batch.flatten(z.y)[:, y.numel() // batch.size :]
-        denoiser, steps = self._denoiser(block.steps.tau)
-        inner = Point(copy(z.x), copy(of_terms).view(denoiser.problem.dual_shape))
-        tau = batch.spread(block.steps.tau, image)
+        inner, tau = Point(copy(z.x), copy(of_terms)), batch.spread(block.steps.tau, image)
+        is_exact = len(p.terms) == 1 and orthogonal_term(p) is not None
+        denoise = partial(self._shrink, tau, block.active) if is_exact else self._iterated(block)
 
         alone = replace(block.steps, sigma=block.steps.sigma / self.structure.data_share)
         with preconditioner.for_data(z, replace(block, steps=alone)) as ascend:
@@ -68,12 +71,27 @@ class NestedBackend(TorchBackend):
                 self._noisy.copy_(image - tau * p.K.adjoint(y.lerp(new, 2.0)))
                 batch.assign(y, y.lerp(new, relaxation), block.active)
 
-                count = min(_FIRST_COUNT + 2 * int(_GROWTH * self._iterations / 2), _MOST)
-                factors = np.append(np.full(count - 1, _RELAXATION), 1.0)
-                denoiser.advance(inner, Block(steps, block.active, factors, block.age))
+                denoise(inner)
                 batch.assign(z.x, z.x.lerp(inner.x, relaxation), block.active)
                 self._iterations += 1
-        of_terms.copy_(batch.flatten(inner.y))
+        of_terms.copy_(inner.y)
+
+    def _shrink(self, tau: Parameter, active: np.ndarray, inner: Point) -> None:
+        term = self.problem.terms[0]
+        x, slope = orthogonal_prox(term.function, term.operator, self._noisy, tau)
+        inner.x.copy_(x)
+        self.batch.assign(inner.y.view(slope.shape), slope, active)
+
+    def _iterated(self, block: Block) -> Callable[[Point], None]:
+        denoiser, steps = self._denoiser(block.steps.tau)
+
+        def denoise(inner: Point) -> None:
+            count = min(_FIRST_COUNT + 2 * int(_GROWTH * self._iterations / 2), _MOST)
+            factors = np.append(np.full(count - 1, _RELAXATION), 1.0)
+            point = Point(inner.x, inner.y.view(denoiser.problem.dual_shape))
+            denoiser.advance(point, Block(steps, block.active, factors, block.age))
+
+        return denoise
 
     def _denoiser(self, tau: np.ndarray) -> tuple[Backend, Steps]:
         """Return that of ‖x − noisy‖²/2τ + R(x), and its steps."""

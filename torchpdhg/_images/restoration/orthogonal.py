@@ -13,10 +13,12 @@ from torch import Tensor
 
 from torchpdhg._core.backend import Block
 from torchpdhg._core.state import Point
+from torchpdhg._images.problem import ImageProblem
 from torchpdhg._images.restoration.certificate import Restoration
 from torchpdhg._solver.iteration import TorchBackend
 from torchpdhg._tensors import Parameter, like
 from torchpdhg.functions import Function
+from torchpdhg.operators import LinearOperator
 from torchpdhg.regularizers._inverse import OrthogonalInverse
 
 
@@ -34,12 +36,8 @@ class OrthogonalProx(TorchBackend):
     @classmethod
     def if_possible(cls, structure: Restoration) -> "OrthogonalProx | None":
         """f must be free, and the user must not have asked for a method or steps."""
-        p = structure.problem
-        if structure.runs_as_tuned and p.is_split and not (p.task.bounds or p.variable.fields):
-            for index, term in enumerate(p.terms, start=1):
-                if isinstance(term.inverse, OrthogonalInverse):
-                    return cls(structure, index)
-        return None
+        index = orthogonal_term(structure.problem) if structure.runs_as_tuned else None
+        return None if index is None else cls(structure, index)
 
     def advance(self, z: Point, block: Block) -> None:
         if block.anchor or block.mean:  # These mix iterates, and restart, in the stated problem.
@@ -65,10 +63,27 @@ class OrthogonalProx(TorchBackend):
                     new = ascend(ys[k], A.apply(x), relaxation)
                     moved = moved - tau * A.adjoint(ys[k].lerp(new, 2.0))
                     ys[k] = new.lerp_(ys[k], 1 - relaxation)
-                slope = h.conjugate_prox(W.apply(moved) / tau, 1 / tau)  # Moreau's identity
-                x = x.lerp(moved - tau * W.adjoint(slope), relaxation)
+                shrunk, slope = orthogonal_prox(h, W, moved, tau)
+                x = x.lerp(shrunk, relaxation)
             for target, source in zip([z.x, own, *duals], [x, slope, *ys], strict=True):
                 self.batch.assign(target, source, block.active)
+
+
+def orthogonal_term(p: ImageProblem) -> int | None:
+    """Return the index among the blocks of g of a term that can be f, which must be free."""
+    if p.is_split and not (p.task.bounds or p.variable.fields):
+        for index, term in enumerate(p.terms, start=1):
+            if isinstance(term.inverse, OrthogonalInverse):
+                return index
+    return None
+
+
+def orthogonal_prox(
+    h: Function, W: LinearOperator, x: Tensor, tau: Parameter
+) -> tuple[Tensor, Tensor]:
+    """Return the prox of τ·h(Wx), and its dual variable."""
+    slope = h.conjugate_prox(W.apply(x) / tau, 1 / tau)  # Moreau's identity
+    return x - tau * W.adjoint(slope), slope
 
 
 def _ascent(h: Function, sigma: Parameter) -> Callable[[Tensor, Tensor, float], Tensor]:
