@@ -14,6 +14,8 @@ from torchpdhg import io, restore
 from torchpdhg._triton import check
 from torchpdhg.imaging import restore_with_result
 from torchpdhg.operators import FanBeam, Radon
+from torchpdhg.regularizers import Wavelet
+from torchpdhg.regularizers._wavelet_transform import WaveletTransform
 
 SHAPE, THETA, rng = (10, 10), np.arange(0, 360, 25), np.random.default_rng(0)
 TRUTH = np.pad(np.array([[1.0, 0.3], [0.3, 0.6]]).repeat(3, 0).repeat(3, 1), 2)
@@ -76,6 +78,31 @@ def test_twenty_iterations_give_the_picture():
     assert abs(20 * torch.log10((early - truth).norm() / (final - truth).norm())) < 0.2
     assert result.converged
     assert result.iterations <= 170
+
+
+@pytest.mark.parametrize("theta", [np.arange(0, 360, 18), np.arange(40) * 222.5 % 360])
+def test_views_that_differ_are_not_taken_for_noise(theta):
+    truth = torch.tensor(transform.resize(data.camera(), (32, 32)))
+    scanner = 2 * FanBeam(truth.shape, theta, source_distance=64)
+    noise = np.random.default_rng(0).normal(0, 0.5, scanner.out_shape)
+    _, result = restore_with_result(scanner(truth).numpy() + noise, scanner, "auto", tol=0.1)
+    assert 0.4 < result.noise < 0.8
+
+
+def test_a_lone_wavelet_takes_one_transform_for_each_projection(monkeypatch):
+    cp, calls, apply = pytest.importorskip("cvxpy"), [], WaveletTransform._apply
+    W = WaveletTransform([0.5**0.5] * 2, SHAPE, 2, 1)(torch.eye(100).double().reshape(-1, *SHAPE))
+    x = cp.Variable(100)
+    misfit, size = MATRIX @ x - SINOGRAM.ravel(), cp.norm1(W.flatten(1).T.numpy() @ x)
+    optimum = cp.Problem(cp.Minimize(cp.sum_squares(misfit) / 2 + size / 2)).solve(cp.CLARABEL)
+    options = dict(regularizer=Wavelet("haar", 1), tol=1e-3)
+    _, result = restore_with_result(SINOGRAM, FAN, 0.5, **options)
+    assert result.converged
+    assert result.objective * (1 - result.gap) <= optimum <= result.objective * (1 + 1e-7)
+
+    monkeypatch.setattr(WaveletTransform, "_apply", lambda W, x: calls.append(0) or apply(W, x))
+    restore(SINOGRAM, FAN, 0.5, **options)
+    assert len(calls) < 5 * result.iterations
 
 
 def test_the_manual_reconstructs_a_tooth(shared_data, tmp_path, monkeypatch):

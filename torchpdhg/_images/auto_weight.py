@@ -20,9 +20,11 @@ from torchpdhg._images.blur_noise import noise_under_blur, unexplained_noise
 from torchpdhg._images.denoising.signal import exact_start, has_exact_start
 from torchpdhg._images.fill import interpolate
 from torchpdhg._images.impulses import find_impulses
+from torchpdhg._images.measurement import projects
 from torchpdhg._images.noise import (
     noise_far_out,
     noise_in_images,
+    noise_in_sinograms,
     noise_in_spectrum,
     rounding_noise,
     white_noise,
@@ -243,6 +245,8 @@ def _level(planes: np.ndarray, known: np.ndarray, task: Task) -> float:
         radius = K.trajectory.frequencies.norm(dim=1).numpy()
         samples, usable = (part.reshape(-1, len(radius), 2) for part in (planes, known))
         return max(noise_far_out(samples, np.asarray(usable.any((0, 2))), radius), least)
+    if K is not None and projects(K):
+        return max(noise_in_sinograms(planes, known), least)
     if not isinstance(K, Convolution):
         return max(noise_in_images(planes, known), least)
     # The root of blurred counts has detail past the blur, which would be taken for noise.

@@ -119,11 +119,11 @@ def read_measurement(
 
 def gives_a_picture(operator: LinearOperator) -> bool:
     """Whether its output is pixels, whose integer type would suit the image too."""
-    return len(operator.out_shape) == len(operator.in_shape) and not _projects(operator)
+    return len(operator.out_shape) == len(operator.in_shape) and not projects(operator)
 
 
-def _projects(operator: LinearOperator) -> bool:
-    return isinstance(operator, Projector) or any(map(_projects, parts_of(operator)))
+def projects(operator: LinearOperator) -> bool:
+    return isinstance(operator, Projector) or any(map(projects, parts_of(operator)))
 
 
 def _as_pairs(observed: Tensor | np.ndarray, operator: LinearOperator) -> Tensor:

@@ -50,6 +50,16 @@ def white_noise_and_colour(planes: np.ndarray, known: np.ndarray) -> tuple[float
     return high, blocks.upper_level() >= _SURELY_WHITE * high
 
 
+def noise_in_sinograms(planes: np.ndarray, known: np.ndarray) -> float:
+    """Measure as `white_noise` does, or within each view if that finds less.
+
+    Views that are far apart, or out of order, differ by much more than their noise.
+    """
+    views, usable = (part.swapaxes(-1, -2).reshape(-1, part.shape[-2]) for part in (planes, known))
+    levels = white_noise(planes, known), white_noise(views, usable)
+    return min(levels) or max(levels)
+
+
 def noise_in_spectrum(values: np.ndarray, measured: np.ndarray, centered: bool) -> float:
     """Measure the outermost samples of k-space, of shape (..., *measured.shape, 2)."""
     frequencies = np.ix_(*map(np.fft.fftfreq, measured.shape))
