@@ -158,19 +158,23 @@ def _both_losses(name: str, X: Any, intercept: bool, share: float) -> dict[str, 
 
 
 def _large_cases() -> dict[str, Case]:
-    from torchpdhg.linear_model import Lasso
+    """Supports that are too large for a Gram matrix."""
+    from torchpdhg.linear_model import Lasso, LogisticRegression, Ridge
 
     X, y = text_like(72_309, 20_958, 4_000_000)
     X, largest = X.tocsc(), abs(X.T @ (y - y.mean())).max() / len(y)
-    return {
-        f"Lasso at {share:g} on large text": partial(_fit, Lasso(share * largest), X, y)
-        for share in (0.05, 0.01)
+    models = {
+        "Lasso at 0.01": Lasso(0.01 * largest),
+        "Ridge": Ridge(),
+        "ℓ1 logistic": LogisticRegression(l1_ratio=1, fit_intercept=False),
+        "ℓ2 logistic": LogisticRegression(),
     }
+    return {f"{name} on large text": partial(_fit, model, X, y) for name, model in models.items()}
 
 
 def _fit(model: Any, X: Any, y: np.ndarray) -> float:
     model.fit(X, y)
-    return model.n_iter_ if model.dual_gap_ <= model.tol else math.inf
+    return np.max(model.n_iter_) if model.dual_gap_ <= model.tol else math.inf
 
 
 def _path(model: Any, X: Any, y: np.ndarray) -> float:
