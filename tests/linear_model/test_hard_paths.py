@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, signal, sparse, special
+from sklearn import datasets
 from sklearn import linear_model as theirs
 
 from tests.regression_reference import sample
@@ -86,3 +87,25 @@ def test_sparse_logistic_regression_on_a9a(shared_data):
     slopes = -y * special.expit(-y * model.decision_function(X))
     assert_optimal(X.T @ slopes, model.coef_[0], 1.0, 1e-4)
     assert abs(slopes.sum()) < 1e-4
+
+
+def test_a_weak_l1_penalty_on_separable_text(shared_data):
+    X, y = read_libsvm(shared_data / "libsvm" / "rcv1_1000")
+    model = LogisticRegression(C=100, l1_ratio=1, tol=1e-9, max_iter=3000).fit(X, y)
+    gradient = X.T @ (-y * special.expit(-y * model.decision_function(X)))
+    assert_optimal(gradient, model.coef_[0], 0.01, 1e-5)
+
+
+def test_classes_that_unpenalised_columns_separate():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X, y = rng.normal(size=(3, 20)) * 10 ** rng.uniform(-3, 3, 20), np.arange(3)
+        factors = np.arange(20) % 4
+        model = LogisticRegression(C=50, penalty_factor=factors, fit_intercept=False, max_iter=300)
+        np.testing.assert_allclose(model.fit(X, y).predict_proba(X), np.eye(3), atol=1e-9)
+
+
+def test_a_warm_start_that_is_worse_than_zero_is_dropped():
+    X, y = datasets.load_breast_cancer(return_X_y=True)
+    warm = LogisticRegression(C=1e3, warm_start=True).fit(X / X.std(0), y).fit(X, y)
+    np.testing.assert_array_equal(warm.coef_, LogisticRegression(C=1e3).fit(X, y).coef_)

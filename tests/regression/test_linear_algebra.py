@@ -89,3 +89,9 @@ def test_blas_gets_its_threads_back_after_the_last_user():
             first.__exit__(None, None, None)
             assert 1 in threads()
         assert threads() == before
+
+
+def test_a_gram_matrix_that_underflows_is_still_factorised():
+    (factor := Cholesky()).append(np.array([[1e-320, 2e-320], [2e-320, 1e-320]]))
+    right = np.array([1e-300, -1e-300])
+    assert 0 < factor.solve(right) @ right < np.inf

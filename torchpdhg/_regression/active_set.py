@@ -101,7 +101,7 @@ class ActiveSet:
             self._add(self._newcomers(violation, scale), own)
             before, steps = np.sign(w), steps + 1
             self._descend(w, slope + own.threshold * signs, signs * ~own.is_free)
-            if is_settled and np.array_equal(before, np.sign(w)):
+            if is_settled and ((before == np.sign(w)) | own.is_free).all():
                 break  # That was the last step, or rounding has turned every newcomer back.
             is_settled = True
         x = x.copy()

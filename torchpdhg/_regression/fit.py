@@ -55,6 +55,10 @@ class Fitter:
             y = y.clip(*loss.slopes)
         with self._context():
             self._last = self._certificate.assess(x, y)
+            # Where most rows are far on the wrong side, Newton's method has no curvature to go by.
+            is_newton = loss.curvature is not None and not loss.quadratic
+            if is_newton and not self._last.loss <= self._certificate.null_objective:
+                self._last = self._certificate.assess(0 * x, None)
 
     def fit(
         self,

@@ -28,6 +28,10 @@ _ROUND_ITERATIONS, _ROUND_WORK = 3, 5e6
 # Conjugate gradients give way to the loop after so many steps. One that fails counts for several.
 _MOST_STEPS, _FAILED_STEP = 30, 10
 _SUFFICIENT_DESCENT, _MOST_HALVINGS = 0.01, 50  # of the line search
+# Rows that are classified with confidence have next to no curvature, so a model would let their
+# columns move without limit. As in Levenberg's method, a step that the line search cuts raises the
+# least curvature, as a share of the mean loss, and a whole step lowers it.
+_DAMPING, _DAMPING_FACTOR = 1e-2, 4
 _ASTRAY = 100  # times the best objective; the loop does not descend at every step
 
 
@@ -44,6 +48,7 @@ class SmoothRounds:
         self._spent, self._iterations, self._trusts_gram = 0.0, 0, True
         # Each of their iterations would wait for a device.
         self._steps_left = _MOST_STEPS if task.design.device.type == "cpu" else 0
+        self._damping = 0.0
         self._loop.begin(task, record)
         # Under a huge ridge penalty zero is within tol, but users expect the small coefficients.
         if not point.x.any() and ROUNDING < record.gap <= record.tol and record.iterations_left:
@@ -56,8 +61,9 @@ class SmoothRounds:
         return point
 
     def _round(self, start: Assessment) -> Assessment:
-        (_, loss, penalty), record = self._task, self._record
-        model = loss.quadratic_model(start.Ax) or loss
+        (design, loss, penalty), record = self._task, self._record
+        damping = self._damping * min(start.loss / design.total_weight, 1)
+        model = loss.quadratic_model(start.Ax, damping) or loss
         if model.quadratic and penalty.piecewise_quadratic:
             if (x := self._solve_exactly(model, start)) is not None:
                 gap, end = record.gap, self._search_line(start, x)
@@ -147,7 +153,14 @@ class SmoothRounds:
             share /= 2
             objective = design.total(loss.terms(start.Ax + share * change))
             objective += penalty.terms(start.x + share * (x - start.x)).sum()
+        else:
+            share = 0.0
         if share == 1:
+            self._damping /= _DAMPING_FACTOR
             return end
+        self._damping = min(max(_DAMPING_FACTOR * self._damping, _DAMPING), 1)
         self._steps_left -= _FAILED_STEP
+        if share == 0:  # The loop's ω may be to blame.
+            self._loop.primal_weight = None
+            return start
         return self._record.measure(start.x + share * (x - start.x), None)

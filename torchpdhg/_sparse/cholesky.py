@@ -9,6 +9,7 @@ from torchpdhg._numba.jit import inlined, kernel
 from torchpdhg._sparse.simd import address
 
 _DAMPING = 1e-15  # of the diagonal, per column. It lets collinear columns through.
+_TINY = np.finfo(float).tiny  # A damping that underflows to zero could never grow.
 _GROWTH = 1.5  # of the storage, when it is full
 
 
@@ -27,7 +28,8 @@ class Cholesky:
         self._storage = with_room(self._storage, old, new)
         above = self._solve(columns[:old], transposed=False) if old else columns[:0]
         complement, diagonal = columns[old:] - above.T @ above, columns[old:].diagonal()
-        damping, failed = _DAMPING * new * np.where(diagonal > 0, diagonal, 1.0), True
+        damping = np.maximum(_DAMPING * new * np.where(diagonal > 0, diagonal, 1.0), _TINY)
+        failed = True
         while failed and np.isfinite(damping).all():  # Rounding may leave it indefinite.
             corner, failed = lapack.dpotrf(complement + np.diag(damping))
             damping *= 100

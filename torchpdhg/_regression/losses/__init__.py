@@ -39,8 +39,11 @@ class Loss:
         """Return the loss as an elementwise function, with terms, a prox and a conjugate."""
         raise TypeError(f"{type(self).__name__} is minimised through its quadratic models")
 
-    def quadratic_model(self, prediction: Any) -> "Loss | None":
-        """Offer a loss with the same first and second derivatives there, for Newton's method."""
+    def quadratic_model(self, prediction: Any, damping: float = 0.0) -> "Loss | None":
+        """Offer a loss with the same first and second derivatives there, for Newton's method.
+
+        Its second derivatives are raised to about the share `damping` of `curvature`, if lower.
+        """
         return None
 
     def terms(self, prediction: Any) -> Any:

@@ -33,9 +33,10 @@ class Logistic(Loss):
     def correction_weights(self, y: Any) -> Any:
         return abs(y) * (1 - y * self._inverse).clip(0, 1)
 
-    def quadratic_model(self, prediction: Any) -> Loss:
+    def quadratic_model(self, prediction: Any, damping: float = 0.0) -> Loss:
         y = self.derivative(prediction)
         curvature = abs(y) * (1 - y * self._inverse).clip(LEAST_CURVATURE, None)
+        curvature = np.maximum(curvature, damping * self.curvature)
         return Squared(prediction - y / (curvature + TINY), curvature)
 
     def _errors(self, prediction: Any) -> Any:

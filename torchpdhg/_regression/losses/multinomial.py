@@ -57,9 +57,10 @@ class Multinomial(_Coupled):
     def correction_weights(self, y: Any) -> Any:
         return (y - self.slopes[0]).clip(0, None)
 
-    def quadratic_model(self, prediction: Any) -> Loss:
+    def quadratic_model(self, prediction: Any, damping: float = 0.0) -> Loss:
         y = self.derivative(prediction)
         weights = np.maximum(self.correction_weights(y), LEAST_CURVATURE * abs(y))
+        weights = np.maximum(weights, damping / self.classes * self.curvature)
         return _Quadratic(self.classes, prediction - y / (weights + TINY), weights)
 
     def _scores(self, prediction: Any) -> Any:
