@@ -18,7 +18,9 @@ from torchpdhg._regression.task import RegressionTask
 # one step, or as many as are there already.
 _LEAST_JOINING = 1000
 _ROUGH = 0.3  # the reduction of the residual after which it shows which coefficients change sign
-_MOST_ITERATIONS = 40  # Equations that need more are too ill-conditioned for this.
+# Equations that need more iterations are too ill-conditioned to tell their signs. Without signs,
+# no other first-order method would be faster.
+_MOST_ITERATIONS, _MOST_WITHOUT_SIGNS = 40, 200
 
 
 class Step(NamedTuple):
@@ -54,9 +56,10 @@ def newton_step(
         change = model.weighted(model.curvature, design.apply(padded))
         return design.partial_adjoint(change, free) + curvature * move
 
+    limit = min(most, _MOST_ITERATIONS if signs.any() else _MOST_WITHOUT_SIGNS)
     direction, previous, iterations = 0 * w, math.inf, 0
     size = first = restarted = _dot(residual, inverse * residual)
-    while size > reduction**2 * first and iterations < min(most, _MOST_ITERATIONS):
+    while size > reduction**2 * first and iterations < limit:
         direction = inverse * residual + size / previous * direction
         image, iterations = hessian(direction), iterations + 1
         if not (length := _dot(direction, image)) > 0:

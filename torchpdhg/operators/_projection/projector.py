@@ -192,7 +192,7 @@ def read_number(value: Any, name: str, is_length: bool = False) -> float:
     number = (
         float(value if isinstance(value, float) else values) if values.numel() == 1 else math.nan
     )
-    if not math.isfinite(number) or (is_length and number <= 0):
+    if isinstance(value, bool) or not math.isfinite(number) or (is_length and number <= 0):
         kind = "positive" if is_length else "finite"
         raise ValueError(f"{name} must be one {kind} number, but is {value!r}")
     return number
