@@ -118,7 +118,9 @@ class Restoration(Structure):
         first = first_primal_weight(p, self._image_scale, self.weight.typical())
         damped = np.full_like(first, math.inf)
         is_free = precondition and self.runs_as_tuned and p.is_split and not is_linear
-        if metric := p.K._dual_metric() if is_free else None:
+        metric = p.K._dual_metric() if is_free else None
+        # Under a filter, an ℓ1 fidelity gains little on noisy data and stalls on clean data.
+        if metric and not (metric.axis is not None and self.task.fidelity.is_piecewise_linear):
             # Checks and the balance take the mean of the metric's steps for all entries.
             norm, self.is_nested = metric.typical_norm, metric.is_dear
             scales = self._scales = block_scales(p, norm)
