@@ -7,7 +7,8 @@ from sklearn import datasets
 from sklearn import linear_model as theirs
 
 from tests.regression_reference import sample
-from torchpdhg._regression import active_set
+from torchpdhg._regression import active_set, smooth_rounds
+from torchpdhg._regression.round import RoundStructure
 from torchpdhg.io import read_libsvm
 from torchpdhg.linear_model import ElasticNet, GroupLasso, Lasso, LogisticRegression, Ridge
 
@@ -79,6 +80,22 @@ def test_groups_of_nearly_collinear_columns():
     assert np.linalg.norm(slopes[~kept], axis=1).max() <= 0.01
     units = w[kept] / np.linalg.norm(w[kept], axis=1, keepdims=True)
     np.testing.assert_allclose(slopes[kept], 0.01 * units, atol=1e-7)
+
+
+def test_each_newton_model_starts_with_balanced_steps(monkeypatch):
+    """Carried from model to model, ω falls without end, and a fit takes 25 times as long."""
+    first_weights = []
+
+    def solve(self, *arguments, original=RoundStructure.solve):
+        first_weights.append(self.primal_weight)
+        return original(self, *arguments)
+
+    monkeypatch.setattr(RoundStructure, "solve", solve)
+    monkeypatch.setattr(active_set, "_MOST_COLUMNS", 0)
+    monkeypatch.setattr(smooth_rounds, "_MOST_STEPS", 0)
+    LogisticRegression(l1_ratio=1).fit(*sample(labels=True))
+    assert len(first_weights) > 2
+    assert set(first_weights) == {None}
 
 
 def test_sparse_logistic_regression_on_a9a(shared_data):

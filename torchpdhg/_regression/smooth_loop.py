@@ -49,17 +49,18 @@ class Run(NamedTuple):
 class SmoothLoop:
     def __init__(self) -> None:
         self._set: _Set | None = None
-        self.primal_weight: float | None = None
 
     def begin(self, task: RegressionTask, record: Record) -> None:
         self._task, self._record, self._met, self._iterations = task, record, math.inf, 0
+        # From a warm start the balance lowers ω each time, so a new penalty or model starts afresh.
+        self.primal_weight: float | None = None
 
     def run(self, model: Loss, point: Assessment) -> Run:
         """Descend from a point on the loss itself, or on a model of it."""
         (whole, loss, penalty), record, reduction = self._task, self._record, 0.0
         gap = record.relative(point.objective - point.estimate, point.objective)
         if model is not loss:
-            self._set, reduction = None, min(REDUCTION, gap**0.5)
+            self._set, self.primal_weight, reduction = None, None, min(REDUCTION, gap**0.5)
         if self._set is None or not self._set.holds[needed_columns(self._task, point)[0]].all():
             features, others_wait = grown_features(self._task, point, *_GROWTH)
             self._set, reduction = (

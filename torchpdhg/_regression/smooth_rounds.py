@@ -162,7 +162,6 @@ class SmoothRounds:
             return end
         self._damping = min(max(_DAMPING_FACTOR * self._damping, _DAMPING), 1)
         self._steps_left -= _FAILED_STEP
-        if share == 0:  # The loop's ω may be to blame.
-            self._loop.primal_weight = None
+        if share == 0:
             return start
         return self._record.measure(start.x + share * (x - start.x), None)
