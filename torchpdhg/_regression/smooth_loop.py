@@ -24,7 +24,7 @@ from torchpdhg._solver.options import Options
 from torchpdhg._solver.result import Status
 
 _GROWTH = 1000, 4  # the first columns of a set, and then at most so many times the support
-REDUCTION = 0.1  # of the gap, that a round aims for while columns wait or its model is rough
+_REDUCTION = 0.1  # of the gap, that a round aims for while columns wait or its model is rough
 _ROUND = 60  # iterations, at the cost of those on the whole task
 # Large, well-conditioned tasks end within so many iterations, which they check at short intervals.
 _BRIEF, _BRIEF_BLOCK, _LARGE_WORK = 100, 5, 2e5
@@ -46,6 +46,11 @@ class Run(NamedTuple):
     work: float  # in entries of a product
 
 
+def newton_reduction(gap: float) -> float:
+    """Say how far to solve a model: roughly at first, and more finely as it becomes exact."""
+    return min(_REDUCTION, gap**0.5)
+
+
 class SmoothLoop:
     def __init__(self) -> None:
         self._set: _Set | None = None
@@ -60,12 +65,12 @@ class SmoothLoop:
         (whole, loss, penalty), record, reduction = self._task, self._record, 0.0
         gap = record.relative(point.objective - point.estimate, point.objective)
         if model is not loss:
-            self._set, self.primal_weight, reduction = None, None, min(REDUCTION, gap**0.5)
+            self._set, self.primal_weight, reduction = None, None, newton_reduction(gap)
         if self._set is None or not self._set.holds[needed_columns(self._task, point)[0]].all():
             features, others_wait = grown_features(self._task, point, *_GROWTH)
             self._set, reduction = (
                 self._cut(features, model),
-                max(reduction, REDUCTION * others_wait),
+                max(reduction, _REDUCTION * others_wait),
             )
         features, design, _, scaling = self._set
         own = penalty.restricted(columns_of(whole, features)) or penalty

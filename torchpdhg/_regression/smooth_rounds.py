@@ -14,7 +14,7 @@ from torchpdhg._regression.losses import Loss
 from torchpdhg._regression.newton import newton_step
 from torchpdhg._regression.record import ROUNDING, Record
 from torchpdhg._regression.round import product_work
-from torchpdhg._regression.smooth_loop import REDUCTION, SmoothLoop
+from torchpdhg._regression.smooth_loop import SmoothLoop, newton_reduction
 from torchpdhg._regression.smooth_polish import polished
 from torchpdhg._regression.task import RegressionTask
 from torchpdhg._regression.working_set import columns_of, grown_features, needed_columns
@@ -121,7 +121,7 @@ class SmoothRounds:
         # With curvature in the penalty, the gap is about the square of the residual.
         reduction = min(max(record.tol, ROUNDING) / gap / 2, 0.5) ** (1 if penalty.is_l1 else 0.5)
         if model is not loss:
-            reduction = max(reduction, min(REDUCTION, gap**0.5))
+            reduction = max(reduction, newton_reduction(gap))
         gradient = self._gradient(point)
         step = newton_step(self._task, model, point, gradient, reduction, record.iterations_left)
         record.iterations += max(step.iterations, 1)

@@ -61,12 +61,11 @@ def run(
     ranks: Ranks,
     checkpoint: CheckpointFile | None,
     progress: bool,
-    x0: Any = None,
 ) -> Result:
-    """Solve, from the checkpoint if its file exists, and else from `x0` or the usual start."""
+    """Solve, from the checkpoint if its file exists, and else from the usual start."""
     state, saver = load(checkpoint, ranks), Saver(checkpoint, ranks)
     with torch.no_grad(), progress_bar(options, progress and ranks.index == 0) as show:
-        loop = Loop(structure, options, None if state else x0, checkpoint=state)
+        loop = Loop(structure, options, checkpoint=state)
         for iterations in loop:
             show(iterations, loop.monitor.error.max())
             saver.offer(loop.checkpoint(), final=not loop.monitor.running)
